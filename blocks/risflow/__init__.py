@@ -1,0 +1,1 @@
+"""Streaming channel estimation for circular-RIS links."""

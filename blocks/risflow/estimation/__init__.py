@@ -1,0 +1,1 @@
+"""Channel estimators, one algorithm a file, behind `base.Estimator`."""

@@ -1,0 +1,14 @@
+"""Sizes past which input is refused, all far above real use. docs/faults.md lists them."""
+
+MAX_MESSAGE_BYTES = 256 * 2**20
+MAX_TEXT_FILE_BYTES = 256 * 2**20
+MAX_EXPANDED_BYTES = 512 * 2**20  # of one compressed variable that has to be held whole
+MAX_TENSOR_ELEMENTS = 2**23
+MAX_AXIS_LENGTH = 8192  # pilots, slots, RIS cells
+MAX_ANTENNAS = 1024
+MAX_SHORT_AXIS_LENGTH = 256  # streams, symbols, half slots
+MAX_SUBCARRIERS = 2**16
+MAX_RIS_RADIUS_WAVELENGTHS = 1000.0
+MAX_SEARCH_GRID_POINTS = 2**22
+MAX_PATHS = 64
+MAX_PMT_DEPTH = 32

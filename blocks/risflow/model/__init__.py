@@ -1,0 +1,1 @@
+"""The physics in plain NumPy: link set-up, arrays, paths, scenarios, the bound and error measures."""
