@@ -1,0 +1,116 @@
+"""The interface of every estimator, and what they all do around their fit."""
+
+import time
+from typing import ClassVar
+
+import numpy as np
+
+from risflow.errors import InputError
+from risflow.estimation.quality import is_finite, judge
+from risflow.estimation.settings import EstimatorSettings
+from risflow.model.link import LinkSettings, LinkSetup
+from risflow.model.paths import Paths
+from risflow.model.record import Estimate
+from risflow.model.scenario import Scenario
+from risflow.model.signal import pilot_tensor, simulate
+
+MAX_MISSING_SHARE = 0.5
+_MAX_FILL_ROUNDS = 30
+
+
+class Estimator:
+    """Subclass it and write `fit`. The class then works in a notebook, a flowgraph and a study alike."""
+
+    name: ClassVar[str] = ""
+    """The record's `method`; if empty, the class's name."""
+    can_track: ClassVar[bool] = False
+    """Whether `settings.track` means anything to this method."""
+
+    def __init__(self, settings: EstimatorSettings | None = None) -> None:
+        self.settings = settings or EstimatorSettings()
+        self.method = self.name or type(self).__name__
+        if self.settings.track and not self.can_track:
+            raise InputError(f"track: method {self.method} cannot track; set track = false, or use ml")
+
+    def fit(self, y: np.ndarray, link: LinkSetup) -> Paths:
+        """The paths in `y`: finite, not all zero, complex, C-ordered, of shape `link.tensor_shape`. Do not write to it."""
+        raise NotImplementedError
+
+    def check(self, link: LinkSetup) -> None:
+        """Raise InputError if the settings cannot work on this link. It must be quick."""
+
+    def warm_up(self) -> None:
+        """Compile or load the kernels, on a tiny made-up subframe, so that the first real one does not wait."""
+        if type(self).__module__.startswith("risflow."):
+            rng = np.random.default_rng(0)
+            link = LinkSettings(ris_cells=32, ris_radius_wavelengths=2.0, pilots=8).draw(rng)
+            y = simulate(link, Scenario(paths=2).draw(link, rng), 20.0, rng)
+            twin = type(self)(EstimatorSettings(track=self.settings.track))
+            for subframe in range(2):
+                twin.estimate(y, link, subframe=subframe)
+
+    def estimate(
+        self,
+        y: np.ndarray,
+        link: LinkSetup,
+        *,
+        subframe: int = 0,
+        time_s: float | None = None,
+        missing: np.ndarray | None = None,
+    ) -> Estimate:
+        """One record for one tensor `y`, (N_s·N_b, N_st, K, M).
+
+        `time_s` is the start of the window, by default `subframe` periods. `missing` is True where samples were lost,
+        and broadcasts to the shape of `y`.
+        """
+        started = time.perf_counter()
+        y = _as_tensor(y, link)
+        time_s = subframe * link.subframe_period_s if time_s is None else time_s
+        if missing is not None and missing.any():
+            missing = np.broadcast_to(missing, y.shape)
+            if missing.mean() > MAX_MISSING_SHARE:
+                record = Estimate(status="invalid")
+            else:
+                record = self._record(np.where(missing, 0, y), link, time_s, missing)
+        else:
+            record = self._record(y, link, time_s, None)
+        record.subframe, record.time_s, record.method = int(subframe), float(time_s), self.method
+        record.compute_s = time.perf_counter() - started
+        return record
+
+    def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
+        if not np.isfinite(y.view(y.real.dtype)).all():
+            return Estimate(status="invalid")
+        if not y.any():
+            return Estimate(status="no_signal")
+        paths = self.fit(y, link)
+        if missing is not None:
+            paths, y = self._fit_around_holes(paths, y, link, missing)
+        return judge(y, link, paths, 0.0 if missing is None else float(missing.mean()))
+
+    def _fit_around_holes(
+        self, paths: Paths, y: np.ndarray, link: LinkSetup, missing: np.ndarray
+    ) -> tuple[Paths, np.ndarray]:
+        """Expectation-maximisation: fill the holes from the fit, and fit again until the filling settles."""
+        for _ in range(_MAX_FILL_ROUNDS):
+            if not is_finite(paths):
+                break
+            model = pilot_tensor(link, paths)
+            filled = np.where(missing, model, y).astype(y.dtype)
+            residual_power = np.mean(np.abs((y - model)[~missing].astype(np.complex128)) ** 2)
+            settled = np.sum(np.abs((filled - y).astype(np.complex128)) ** 2) < residual_power
+            y = filled
+            if settled:
+                break
+            paths = self.fit(y, link)
+        return paths, y
+
+
+def _as_tensor(y: np.ndarray, link: LinkSetup) -> np.ndarray:
+    y = np.asarray(y)
+    if y.shape != link.tensor_shape:
+        raise InputError(f"Y: expected shape {link.tensor_shape} (N_s·N_b, N_st, K, M), got {y.shape}")
+    if y.dtype.kind not in "iufc":
+        raise InputError(f"Y: expected numbers, got {y.dtype}")
+    single = y.dtype.kind == "c" and y.dtype.itemsize == 8
+    return np.require(y, np.complex64 if single else np.complex128, ["C", "A"])

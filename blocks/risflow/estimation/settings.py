@@ -1,0 +1,74 @@
+"""The parameters of the estimators, declared once for notebooks, flowgraphs, `estimate` and studies."""
+
+import math
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+from risflow import limits
+from risflow.errors import InputError
+from risflow.model import scenario
+from risflow.model.link import LinkSetup
+from risflow.model.scenario import Range
+
+# Users type π as 3.1416 or 3.15, and mean it.
+_ROUNDING_RAD = 0.02
+
+
+class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A method ignores the tuning parameters of the others."""
+
+    method: Annotated[str, Meta(description="ml, dlr4dtd, 4dstdce, cp-als-qr, or your own module:Class")] = "ml"
+    paths: Annotated[
+        Annotated[int, Meta(ge=1, le=limits.MAX_PATHS)] | Literal["auto"],
+        Meta(description="How many paths to fit, or auto"),
+    ] = "auto"
+    max_paths: Annotated[int, Meta(ge=1, le=limits.MAX_PATHS, description="The most that auto may find")] = 16
+    false_alarm_rate: Annotated[
+        float, Meta(gt=0, lt=1, description="ml: chance that auto takes noise for a path, a subframe")
+    ] = 1e-3
+    track: Annotated[bool, Meta(description="ml: carry state from subframe to subframe")] = False
+    ris_aoa_rad: Annotated[
+        float | None, Meta(description="Surveyed direction of the BS at the RIS; unset, it is estimated")
+    ] = None
+    max_elevation_rad: Annotated[
+        float, Meta(ge=0, le=math.pi / 2 + _ROUNDING_RAD, description="ml: above 0, each path's elevation is estimated")
+    ] = 0.0
+    bs_aod_range_rad: Annotated[Range, Meta(description="Where to look for bs_aod_rad")] = scenario.BS_AOD_RANGE_RAD
+    ris_aoa_range_rad: Annotated[Range, Meta(description="Where to look for ris_aoa_rad")] = scenario.RIS_AOA_RANGE_RAD
+    ris_aod_range_rad: Annotated[Range, Meta(description="Where to look for ris_aod_rad")] = scenario.RIS_AOD_RANGE_RAD
+    ms_aoa_range_rad: Annotated[Range, Meta(description="Where to look for ms_aoa_rad")] = scenario.MS_AOA_RANGE_RAD
+    delay_range_s: Annotated[
+        Range | None, Meta(description="Where to look for delay_s; unset, from 0 to where delay wraps")
+    ] = None
+    options: Annotated[
+        dict[str, bool | int | float | str], Meta(description="Passed on untouched, for your own method")
+    ] = {}
+    # The paper's methods
+
+    def __post_init__(self) -> None:
+        for name in EstimatorSettings.__struct_fields__:
+            bounds = getattr(self, name)
+            if "_range_" not in name or bounds is None:
+                continue
+            if len(bounds) != 2 or not -math.inf < bounds[0] < bounds[1] < math.inf:
+                raise InputError(f"{name}: expected [low, high] with low below high, got {list(bounds)}")
+            if name.endswith("_rad") and bounds[1] - bounds[0] > 2 * math.pi + _ROUNDING_RAD:
+                raise InputError(f"{name}: {list(bounds)} is more than a full circle; angles are in radians")
+
+    def delay_bounds_s(self, link: LinkSetup) -> Range:
+        """The delay range, cut to one wrap of this link."""
+        low, high = self.delay_range_s or (0.0, math.inf)
+        return low, min(high, low + link.delay_limit_s)
+
+
+def cosine_bounds(range_rad: Range) -> Range:
+    """The least and the greatest cosine within a range of angles: all that a line array sees of it."""
+    low, high = range_rad
+    ends = math.cos(low), math.cos(high)
+
+    def holds(angle_rad: float) -> bool:
+        return low + (angle_rad - low) % (2 * math.pi) <= high
+
+    return -1.0 if holds(math.pi) else min(ends), 1.0 if holds(0.0) else max(ends)
