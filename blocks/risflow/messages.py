@@ -1,0 +1,97 @@
+"""What travels between the radio blocks. The estimator's output is `model.record.Estimate`.
+
+    source ─Grid→ channel ─Burst→ assembler ─Slots→ buffer ─Tensor→ estimator ─Estimate→ sinks
+                     └──────────────────────── Truth ──────────────────────────────────→ metrics
+
+Arrays are complex64 unless said otherwise. Never write to one that was received or sent.
+"""
+
+import msgspec
+import numpy as np
+
+from risflow.model.frame import Layout
+from risflow.model.link import LinkSetup
+from risflow.model.packed import unpack
+from risflow.model.paths import Paths
+
+SharedLink = LinkSetup
+
+
+class Stream(msgspec.Struct, frozen=True, kw_only=True):
+    """What the check of a graph knows of a radio port before anything runs."""
+
+    link: LinkSetup
+    layout: Layout = Layout()
+
+
+class Grid(msgspec.Struct, kw_only=True, gc=False):
+    """One subframe as the BS sends it, before the precoder.
+
+    `symbols` has the five axes of `layout.shape(link)`; an axis along which nothing changes may have length 1.
+    """
+
+    link: SharedLink
+    layout: Layout = Layout()
+    subframe: int
+    symbols: np.ndarray
+
+
+class Tag(msgspec.Struct, frozen=True, gc=False):
+    """The sample at `offset` is the first of a subframe. Without a number, the assembler counts on."""
+
+    offset: int
+    subframe: int | None = None
+
+
+class Burst(msgspec.Struct, kw_only=True, gc=False):
+    """Any number of consecutive received samples, flat, in the order that `Layout` gives.
+
+    `offset` counts the stream's samples before this burst. If `aligned`, sample 0 is the first of subframe 0;
+    if not, only `tags` (those within this burst, in order) tell where subframes start.
+    An empty burst says how far the stream has come.
+    """
+
+    link: SharedLink
+    layout: Layout = Layout()
+    offset: int
+    samples: np.ndarray
+    aligned: bool = True
+    tags: tuple[Tag, ...] = ()
+
+
+class Slots(msgspec.Struct, kw_only=True, gc=False):
+    """The pilots of consecutive aggregated slots, (count, N_st, N_b, N_s, K); the stream's slots count from 0."""
+
+    link: SharedLink
+    first_slot: int
+    pilots: np.ndarray
+    missing: np.ndarray | None = None  # of the same shape; True where a sample was lost, and is 0
+
+
+class Tensor(msgspec.Struct, kw_only=True, gc=False):
+    """One window of slots, `link.tensor_shape`. `subframe` numbers the windows and `time_s` is this one's start."""
+
+    link: SharedLink
+    subframe: int
+    time_s: float
+    y: np.ndarray
+    missing: np.ndarray | None = None  # of the same shape; True where a sample was lost
+
+
+class Truth(msgspec.Struct, kw_only=True, gc=False):
+    """The channel of one subframe, for the sinks. Gains are referred to slot 0 of that subframe."""
+
+    link: SharedLink
+    subframe: int
+    rows: np.ndarray  # see model.packed
+    noise_variance: float
+
+    @property
+    def time_s(self) -> float:
+        """The start of the subframe."""
+        return self.subframe * self.link.subframe_period_s
+
+    @property
+    def paths(self) -> Paths:
+        """The true paths."""
+        return unpack(self.rows)

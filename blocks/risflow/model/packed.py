@@ -1,0 +1,33 @@
+"""Paths as the rows of one float64 array: cheap to send, and what the kernels take."""
+
+import numpy as np
+
+from risflow.model.paths import Paths
+
+COLUMNS = 10
+ID, BS_AOD, RIS_AOA, MS_AOA, RIS_AOD, ELEVATION, DELAY, DOPPLER, GAIN_RE, GAIN_IM = range(COLUMNS)
+
+
+def pack(paths: Paths) -> np.ndarray:
+    """(L, COLUMNS); every row repeats the two angles of the BS leg."""
+    rows = np.empty((len(paths), COLUMNS))
+    rows[:, ID], rows[:, BS_AOD], rows[:, RIS_AOA] = paths.ids, paths.bs_aod_rad, paths.ris_aoa_rad
+    rows[:, MS_AOA], rows[:, RIS_AOD], rows[:, ELEVATION] = paths.ms_aoa_rad, paths.ris_aod_rad, paths.ris_elevation_rad
+    rows[:, DELAY], rows[:, DOPPLER] = paths.delay_s, paths.doppler_hz
+    rows[:, GAIN_RE], rows[:, GAIN_IM] = paths.gain.real, paths.gain.imag
+    return rows
+
+
+def unpack(rows: np.ndarray) -> Paths:
+    """The inverse of `pack`. With no path, the BS leg's angles are 0."""
+    return Paths(
+        ids=rows[:, ID],
+        bs_aod_rad=rows[0, BS_AOD] if len(rows) else 0.0,
+        ris_aoa_rad=rows[0, RIS_AOA] if len(rows) else 0.0,
+        ms_aoa_rad=rows[:, MS_AOA],
+        ris_aod_rad=rows[:, RIS_AOD],
+        ris_elevation_rad=rows[:, ELEVATION],
+        delay_s=rows[:, DELAY],
+        doppler_hz=rows[:, DOPPLER],
+        gain=rows[:, GAIN_RE] + 1j * rows[:, GAIN_IM],
+    )

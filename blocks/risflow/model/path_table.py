@@ -1,0 +1,65 @@
+"""Snapshots of the RIS-to-vehicle leg, as a ray tracer or a geometry gives them."""
+
+from dataclasses import dataclass, field, fields
+
+import numpy as np
+
+from risflow import limits
+from risflow.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PathTable:
+    """One array entry for each path and snapshot, in any order. `path` is an id that is stable over time.
+
+    Azimuths are in one global frame. Zeniths default to π/2.
+    """
+
+    time_s: np.ndarray
+    path: np.ndarray
+    gain: np.ndarray
+    delay_s: np.ndarray
+    doppler_hz: np.ndarray
+    aod_az_rad: np.ndarray
+    aoa_az_rad: np.ndarray
+    aod_zenith_rad: np.ndarray = field(default_factory=lambda: np.empty(0))
+    aoa_zenith_rad: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def __post_init__(self) -> None:
+        rows = np.size(self.time_s)
+        if not rows:
+            raise InputError("the path table has no rows")
+        columns = {}
+        for name in (column.name for column in fields(self)):
+            values = np.asarray(getattr(self, name), np.complex128 if name == "gain" else np.float64).ravel()
+            if "zenith" in name and not len(values):
+                values = np.full(rows, np.pi / 2)
+            if len(values) != rows:
+                raise InputError(f"{name}: expected {rows} values, one for each time_s, got {len(values)}")
+            if not np.isfinite(values).all():
+                raise InputError(f"{name}: expected finite values, found NaN or infinity")
+            if name.endswith("_rad") and np.abs(values).max() > 2 * np.pi + 0.02:
+                raise InputError(f"{name}: expected radians, found {values[np.abs(values).argmax()]:g}")
+            columns[name] = values
+        ids = columns["path"]
+        if (ids != np.round(ids)).any() or np.abs(ids).max() > 2**53:
+            raise InputError("path: expected whole numbers")
+        columns["path"] = ids.astype(np.int64)
+        order = np.lexsort((ids, columns["time_s"]))
+        for name, values in columns.items():
+            object.__setattr__(self, name, values[order])
+        self._check_snapshots()
+
+    def _check_snapshots(self) -> None:
+        twice = np.flatnonzero((np.diff(self.time_s) == 0) & (np.diff(self.path) == 0))
+        if len(twice):
+            raise InputError(f"path: {self.path[twice[0]]} stands twice at time_s = {self.time_s[twice[0]]:g}")
+        times_s, counts = np.unique(self.time_s, return_counts=True)
+        if counts.max() > limits.MAX_PATHS:
+            raise InputError(
+                f"path: {counts.max()} paths at time_s = {times_s[counts.argmax()]:g} "
+                f"is past the limit of {limits.MAX_PATHS}"
+            )
+
+    def __len__(self) -> int:
+        return len(self.time_s)
