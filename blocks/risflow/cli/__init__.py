@@ -1,0 +1,1 @@
+"""The `risflow` command, one subcommand a file."""

@@ -1,0 +1,1 @@
+"""Blocks at the end of a flowgraph."""
