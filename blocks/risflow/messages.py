@@ -3,7 +3,7 @@
     source ─Grid→ channel ─Burst→ assembler ─Slots→ buffer ─Tensor→ estimator ─Estimate→ sinks
                      └──────────────────────── Truth ──────────────────────────────────→ metrics
 
-Arrays are complex64 unless said otherwise. Never write to one that was received or sent.
+Arrays are complex64 unless said otherwise.
 """
 
 import msgspec
@@ -13,8 +13,7 @@ from risflow.model.frame import Layout
 from risflow.model.link import LinkSetup
 from risflow.model.packed import unpack
 from risflow.model.paths import Paths
-
-SharedLink = LinkSetup
+from risflow.runtime.block import Shared
 
 
 class Stream(msgspec.Struct, frozen=True, kw_only=True):
@@ -27,10 +26,10 @@ class Stream(msgspec.Struct, frozen=True, kw_only=True):
 class Grid(msgspec.Struct, kw_only=True, gc=False):
     """One subframe as the BS sends it, before the precoder.
 
-    `symbols` has the five axes of `layout.shape(link)`; an axis along which nothing changes may have length 1.
+    `symbols` broadcasts to `layout.shape(link)`: an axis along which nothing changes may have length 1.
     """
 
-    link: SharedLink
+    link: Shared[LinkSetup]
     layout: Layout = Layout()
     subframe: int
     symbols: np.ndarray
@@ -51,7 +50,7 @@ class Burst(msgspec.Struct, kw_only=True, gc=False):
     An empty burst says how far the stream has come.
     """
 
-    link: SharedLink
+    link: Shared[LinkSetup]
     layout: Layout = Layout()
     offset: int
     samples: np.ndarray
@@ -62,7 +61,7 @@ class Burst(msgspec.Struct, kw_only=True, gc=False):
 class Slots(msgspec.Struct, kw_only=True, gc=False):
     """The pilots of consecutive aggregated slots, (count, N_st, N_b, N_s, K); the stream's slots count from 0."""
 
-    link: SharedLink
+    link: Shared[LinkSetup]
     first_slot: int
     pilots: np.ndarray
     missing: np.ndarray | None = None  # of the same shape; True where a sample was lost, and is 0
@@ -71,7 +70,7 @@ class Slots(msgspec.Struct, kw_only=True, gc=False):
 class Tensor(msgspec.Struct, kw_only=True, gc=False):
     """One window of slots, `link.tensor_shape`. `subframe` numbers the windows and `time_s` is this one's start."""
 
-    link: SharedLink
+    link: Shared[LinkSetup]
     subframe: int
     time_s: float
     y: np.ndarray
@@ -81,7 +80,7 @@ class Tensor(msgspec.Struct, kw_only=True, gc=False):
 class Truth(msgspec.Struct, kw_only=True, gc=False):
     """The channel of one subframe, for the sinks. Gains are referred to slot 0 of that subframe."""
 
-    link: SharedLink
+    link: Shared[LinkSetup]
     subframe: int
     rows: np.ndarray  # see model.packed
     noise_variance: float
