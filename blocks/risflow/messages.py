@@ -30,7 +30,7 @@ class Grid(msgspec.Struct, kw_only=True, gc=False):
     """
 
     link: Shared[LinkSetup]
-    layout: Layout = Layout()
+    layout: Shared[Layout] = Layout()
     subframe: int
     symbols: np.ndarray
 
@@ -47,11 +47,11 @@ class Burst(msgspec.Struct, kw_only=True, gc=False):
 
     `offset` counts the stream's samples before this burst. If `aligned`, sample 0 is the first of subframe 0;
     if not, only `tags` (those within this burst, in order) tell where subframes start.
-    An empty burst says how far the stream has come.
+    An empty burst says that nothing before its offset is still to come.
     """
 
     link: Shared[LinkSetup]
-    layout: Layout = Layout()
+    layout: Shared[Layout] = Layout()
     offset: int
     samples: np.ndarray
     aligned: bool = True
@@ -94,3 +94,30 @@ class Truth(msgspec.Struct, kw_only=True, gc=False):
     def paths(self) -> Paths:
         """The true paths."""
         return unpack(self.rows)
+
+
+class Steering(msgspec.Struct, kw_only=True, gc=False):
+    """The controller's choice for one steered subframe, complex128. Index 0 is the far vehicle and 1 the near one."""
+
+    subframe: int
+    precoder: np.ndarray  # (N_BS,)
+    pattern: np.ndarray  # (N_R,)
+    combiners: np.ndarray  # (vehicles, N_MS)
+    predicted: tuple[np.ndarray, ...]  # each vehicle's estimated paths, packed, as expected in this subframe
+    served: bool = True  # False until the first estimates have come back
+
+
+class Payload(msgspec.Struct, kw_only=True, gc=False):
+    """The received data of a steered subframe, (M, N_st, N_b, N − K). Lost samples are 0."""
+
+    link: Shared[LinkSetup]
+    layout: Shared[Layout]
+    subframe: int
+    samples: np.ndarray
+
+
+class Symbols(msgspec.Struct, kw_only=True, gc=False):
+    """4-QAM symbol numbers of a steered subframe, uint8: as sent (2, M, N_st, N_b, N − K), or one user's decisions."""
+
+    subframe: int
+    numbers: np.ndarray

@@ -10,6 +10,8 @@ from risflow.model.motion import Motion
 from risflow.model.path_table import PathTable
 from risflow.model.paths import wrap_angle
 
+BS_AOD_RAD, RIS_AOA_RAD, BS_DELAY_S = 0.9, -2.2, 100e-9
+
 _BATCH_SUBFRAMES = 256
 _LONE_SNAPSHOT_S = 1.0
 _AOD, _AOD_ZENITH, _AOA, _AOA_ZENITH, _DELAY, _DOPPLER, _MAGNITUDE = range(7)
@@ -29,9 +31,9 @@ class Drive(Motion):
         table: PathTable,
         link: LinkSetup,
         *,
-        bs_aod_rad: float = 0.9,
-        ris_aoa_rad: float = -2.2,
-        bs_delay_s: float = 100e-9,
+        bs_aod_rad: float = BS_AOD_RAD,
+        ris_aoa_rad: float = RIS_AOA_RAD,
+        bs_delay_s: float = BS_DELAY_S,
         heading_rad: float = 0.0,
     ) -> None:
         self.link, self._ids, self._heading_rad = link, table.path, heading_rad

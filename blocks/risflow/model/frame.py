@@ -16,6 +16,8 @@ class Layout(msgspec.Struct, frozen=True, kw_only=True):
 
     data: bool = False  # all N subcarriers travel, not just the K pilots
     training_share: float = 1.0  # the other subframes are steered
+    power_share: float = 0.8  # of the first NOMA user
+    data_amplitude: float = 1.0  # against that of one stream's pilots
 
     def shape(self, link: LinkSetup) -> tuple[int, int, int, int, int]:
         """(M, N_st, N_b, N_s, K or N) of one subframe."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from risflow.model.paths import Paths
+from risflow.model.record import Estimate
 
 COLUMNS = 10
 ID, BS_AOD, RIS_AOA, MS_AOA, RIS_AOD, ELEVATION, DELAY, DOPPLER, GAIN_RE, GAIN_IM = range(COLUMNS)
@@ -31,3 +32,23 @@ def unpack(rows: np.ndarray) -> Paths:
         doppler_hz=rows[:, DOPPLER],
         gain=rows[:, GAIN_RE] + 1j * rows[:, GAIN_IM],
     )
+
+
+def pack_estimate(estimate: Estimate) -> np.ndarray:
+    """The paths of a record."""
+    bs_leg = estimate.bs_aod_rad or 0.0, estimate.ris_aoa_rad or 0.0
+    rows = [
+        (p.id, *bs_leg, p.ms_aoa_rad, p.ris_aod_rad, p.ris_elevation_rad, p.delay_s, p.doppler_hz, *p.gain)
+        for p in estimate.paths
+    ]
+    return np.array(rows, np.float64).reshape(-1, COLUMNS)
+
+
+def advance(rows: np.ndarray, time_s: float, carrier_hz: float | None = None) -> np.ndarray:
+    """The paths `time_s` later: gains turn with the Doppler and, given the carrier, delays drift by −f_d/f_c."""
+    later = rows.copy()
+    gain = (rows[:, GAIN_RE] + 1j * rows[:, GAIN_IM]) * np.exp(2j * np.pi * rows[:, DOPPLER] * time_s)
+    later[:, GAIN_RE], later[:, GAIN_IM] = gain.real, gain.imag
+    if carrier_hz is not None:
+        later[:, DELAY] -= rows[:, DOPPLER] / carrier_hz * time_s
+    return later

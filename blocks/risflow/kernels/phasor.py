@@ -1,0 +1,24 @@
+"""Sine and cosine as plain arithmetic. A call into the maths library would stop a loop from vectorising."""
+
+import math
+
+import numpy as np
+
+from risflow.kernels.jit import inlined
+
+_COS = tuple((-1) ** n * (math.pi / 2) ** (2 * n) / math.factorial(2 * n) for n in range(8))
+_SIN = tuple((-1) ** n * (math.pi / 2) ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(8))
+
+
+@inlined
+def phasor(turns: float) -> tuple[float, float]:
+    """The real and imaginary parts of exp(j2π·turns), to 1e-14."""
+    x = turns - np.floor(turns + 0.5)
+    y = x * x
+    # Taylor series at a quarter of the angle, which is then doubled twice.
+    c = _COS[4] + y * (_COS[5] + y * (_COS[6] + y * _COS[7]))
+    c = _COS[0] + y * (_COS[1] + y * (_COS[2] + y * (_COS[3] + y * c)))
+    s = _SIN[4] + y * (_SIN[5] + y * (_SIN[6] + y * _SIN[7]))
+    s = x * (_SIN[0] + y * (_SIN[1] + y * (_SIN[2] + y * (_SIN[3] + y * s))))
+    c, s = c * c - s * s, 2 * c * s
+    return c * c - s * s, 2 * c * s

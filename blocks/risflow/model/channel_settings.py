@@ -1,0 +1,82 @@
+"""Where a simulated channel's paths come from: a random draw, a list, or a path table."""
+
+import math
+from typing import Annotated
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+
+from risflow import limits
+from risflow.errors import InputError
+from risflow.model.drive import BS_AOD_RAD, BS_DELAY_S, RIS_AOA_RAD, Drive
+from risflow.model.link import LinkSetup
+from risflow.model.motion import MovingPaths, MovingScenario
+from risflow.model.path_table import PathTable
+from risflow.model.paths import PATH_FIELDS, Paths
+
+Angle = Annotated[float, Meta(ge=-2 * math.pi - 0.02, le=2 * math.pi + 0.02)]
+Finite = Annotated[float, Meta(ge=-1e15, le=1e15)]
+
+
+class StartPath(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """One path as it is in subframe 0, with the keys of an estimate record. `gain` is (real, imaginary)."""
+
+    ms_aoa_rad: Angle
+    ris_aod_rad: Angle
+    ris_elevation_rad: Angle = 0.0
+    delay_s: Finite
+    doppler_hz: Finite
+    gain: tuple[Finite, Finite]
+
+
+class ChannelSettings(MovingScenario, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A moving scenario, or one of the two things that take its place."""
+
+    bs_aod_rad: Annotated[
+        Angle | None, Meta(description=f"Departure at the BS; unset, drawn ({BS_AOD_RAD} with given paths)")
+    ] = None
+    ris_aoa_rad: Annotated[
+        Angle | None, Meta(description=f"Direction of the BS at the RIS; unset, drawn ({RIS_AOA_RAD} with given paths)")
+    ] = None
+    start_paths: Annotated[
+        tuple[StartPath, ...], Meta(max_length=limits.MAX_PATHS, description="The paths of subframe 0, if not drawn")
+    ] = ()
+    table: Annotated[str | None, Meta(description="A path table (CSV) to play in a loop, in place of drawn paths")] = (
+        None
+    )
+    bs_delay_s: Annotated[float, Meta(ge=0, le=1, description="table: delay from the BS to the RIS")] = BS_DELAY_S
+    heading_rad: Annotated[Angle, Meta(description="table: azimuth along which the vehicle's array lies")] = 0.0
+
+    def _bs_leg(self) -> tuple[float, float]:
+        return (
+            BS_AOD_RAD if self.bs_aod_rad is None else self.bs_aod_rad,
+            RIS_AOA_RAD if self.ris_aoa_rad is None else self.ris_aoa_rad,
+        )
+
+    def moving_paths(self, link: LinkSetup, seed: int) -> MovingPaths:
+        """The motion of the drawn or listed paths."""
+        if not self.start_paths:
+            fixed = {"bs_aod_range_rad": self.bs_aod_rad, "ris_aoa_range_rad": self.ris_aoa_rad}
+            ranges = {name: (angle, angle) for name, angle in fixed.items() if angle is not None}
+            return MovingPaths(link, msgspec.structs.replace(self, **ranges), seed)
+        columns = {name: np.array([getattr(path, name) for path in self.start_paths]) for name in PATH_FIELDS}
+        columns["gain"] = columns["gain"] @ [1, 1j]
+        bs_aod_rad, ris_aoa_rad = self._bs_leg()
+        return MovingPaths(link, self, seed, Paths(bs_aod_rad=bs_aod_rad, ris_aoa_rad=ris_aoa_rad, **columns))
+
+    def drive(self, table: PathTable, link: LinkSetup) -> Drive:
+        """The playback of a table. Settings that it would silently overrule are refused."""
+        usual = ChannelSettings()
+        for name in (*MovingScenario.__struct_fields__, "start_paths"):
+            if getattr(self, name) != getattr(usual, name):
+                raise InputError(f"{name}: this has no effect on a path table, which gives the paths and their motion")
+        bs_aod_rad, ris_aoa_rad = self._bs_leg()
+        return Drive(
+            table,
+            link,
+            bs_aod_rad=bs_aod_rad,
+            ris_aoa_rad=ris_aoa_rad,
+            bs_delay_s=self.bs_delay_s,
+            heading_rad=self.heading_rad,
+        )

@@ -1,0 +1,164 @@
+"""BS → RIS → vehicle: y = Wᵀ·H_k[m]·diag(ψ)·G_k·F·x + Wᵀn for every x that comes in.
+
+in: Grid    steering: Steering    out: Burst    truth: Truth
+"""
+
+import math
+from collections import deque
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from msgspec import Meta
+
+from risflow.errors import InputError
+from risflow.messages import Burst, Grid, Steering, Stream, Truth
+from risflow.model.air import Air
+from risflow.model.beams import steered_link
+from risflow.model.channel_settings import ChannelSettings
+from risflow.model.frame import Layout
+from risflow.model.link import LinkSettings, LinkSetup
+from risflow.model.motion import Motion
+from risflow.model.noma import pilot_grid
+from risflow.model.packed import COLUMNS
+from risflow.runtime import Block, Port
+
+_NOTHING = np.empty(0, np.complex64)
+_MAX_BURST_SAMPLES = 2**24
+
+
+class RisChannel(Block):
+    """Passes what it receives through moving paths, drawn at random or played from a table, and adds noise."""
+
+    inputs: ClassVar = {
+        "in": Port(Grid, "Subframes from the BS"),
+        "steering": Port(Steering, "Beams for the steered subframes", optional=True, feedback=True),
+    }
+    outputs: ClassVar = {
+        "out": Port(Burst, "Received samples"),
+        "truth": Port(Truth, "The paths of each subframe", optional=True),
+    }
+
+    class Params(ChannelSettings, frozen=True, kw_only=True):
+        snr_db: Annotated[
+            float, Meta(ge=-200, description="The pilots' energy over the noise's, in every subframe; inf for no noise")
+        ] = 20.0
+        noise_variance: Annotated[
+            Annotated[float, Meta(ge=0, le=1e30)] | None,
+            Meta(description="σ² per antenna; if set, it replaces snr_db, and the SNR follows the channel"),
+        ] = None
+        burst_samples: Annotated[
+            Annotated[int, Meta(ge=1, le=_MAX_BURST_SAMPLES)] | None,
+            Meta(description="Samples a burst; unset, one subframe"),
+        ] = None
+        burst_loss: Annotated[float, Meta(ge=0, le=1, description="Chance that a burst is lost on purpose")] = 0.0
+        vehicle: Annotated[int, Meta(ge=0, le=1, description="Which of the controller's vehicles this is")] = 0
+
+    def make_motion(self, link: LinkSetup) -> Motion:
+        """The channel over time. Override it to play paths of your own."""
+        if self.params.table is None:
+            return self.params.moving_paths(link, self.context.seed)
+        from risflow.formats.path_table import read_path_table
+
+        return self.params.drive(read_path_table(self.context.find(self.params.table)), link)
+
+    def check(self, streams: Mapping[str, Any]) -> None:
+        self._air: Air | None = None
+        self._motion: Motion | None = None
+        stream: Stream | None = streams["in"]
+        if stream is None:
+            return
+        if stream.layout.training_share < 1 and "steering" not in self.context.connected:
+            raise InputError("steering: the source's training_share is below 1, so this input needs a controller")
+        self._motion, self._motion_link = self.make_motion(stream.link), stream.link
+
+    def start(self) -> None:
+        link = LinkSettings(pilots=1).draw(np.random.default_rng(0))
+        air, rows = Air(link, Layout(), 0), np.zeros((1, COLUMNS))
+        air.receive(pilot_grid(link), rows, air.noise_variance_at(rows, 0.0), 0)
+        self._loss = np.random.default_rng([self.context.seed, 1])
+        self._noise_variance = 1.0 if self.params.noise_variance is None else self.params.noise_variance
+        self._grids: deque[Grid] = deque()
+        self._steering: dict[int, Steering] = {}
+        self._unsent, self._offset = _NOTHING, -1
+
+    def wants(self) -> str | None:
+        return "steering" if self._grids else None
+
+    def work(self, grid: Grid) -> None:
+        self._grids.append(grid)
+        self._advance()
+
+    def on_steering(self, steering: Steering) -> None:
+        self._steering[steering.subframe] = steering
+        self._advance()
+
+    def _advance(self) -> None:
+        while self._grids:
+            grid = self._grids[0]
+            if not grid.layout.is_training(grid.subframe) and grid.subframe not in self._steering:
+                return
+            self._pass(self._grids.popleft(), self._steering.pop(grid.subframe, None))
+
+    def _adopt(self, grid: Grid) -> Air:
+        self.finish()
+        if self._motion is None or not self._motion_link.same_as(grid.link):
+            self._motion, self._motion_link = self.make_motion(grid.link), grid.link
+        for text in grid.link.aliasing_warnings(self._motion.max_speed_kmh, self._motion.max_delay_s):
+            self.warn(text)
+        self._air = Air(grid.link, grid.layout, self.context.seed)
+        return self._air
+
+    def _pass(self, grid: Grid, steering: Steering | None) -> None:
+        air, params = self._air, self.params
+        if air is None or air.link is not grid.link or air.layout != grid.layout:
+            air = self._adopt(grid)
+        assert self._motion is not None
+        rows = self._motion.rows(grid.subframe)
+        if params.noise_variance is None:
+            # With no path there is no SNR, and the noise stays as it was.
+            variance = air.noise_variance_at(rows, params.snr_db)
+            self._noise_variance = variance if variance or math.isinf(params.snr_db) else self._noise_variance
+        if steering is not None:
+            beams = steering.precoder, steering.pattern, steering.combiners[params.vehicle]
+            air = Air(steered_link(grid.link, *beams), grid.layout, self.context.seed)
+        samples = air.receive(grid.symbols, rows, self._noise_variance, grid.subframe).reshape(-1)
+        self.emit(
+            Truth(link=grid.link, subframe=grid.subframe, rows=rows, noise_variance=self._noise_variance), "truth"
+        )
+        self._send(samples, grid.subframe * len(samples))
+
+    def _send(self, samples: np.ndarray, offset: int) -> None:
+        if offset != self._offset + len(self._unsent):
+            self.finish()
+            self._offset = offset
+            if self.params.burst_loss:
+                self._emit(_NOTHING)
+        size = self.params.burst_samples or len(samples)
+        if len(self._unsent):
+            samples = np.concatenate([self._unsent, samples])
+        # A controller waits for the end of the subframe, so nothing may be held back from it.
+        end = len(samples) if "steering" in self.context.connected else len(samples) // size * size
+        self._unsent = samples[end:].copy()
+        self._send_bursts([samples[start : start + size] for start in range(0, end, size)])
+
+    def _send_bursts(self, bursts: list[np.ndarray]) -> None:
+        lost = False
+        for samples in bursts:
+            if self.params.burst_loss and self._loss.random() < self.params.burst_loss:
+                self.counters["lost_bursts"] += 1
+                lost = True
+            else:
+                self._emit(samples)
+            self._offset += len(samples)
+        if lost:
+            self._emit(_NOTHING)
+
+    def _emit(self, samples: np.ndarray) -> None:
+        assert self._air is not None
+        self.emit(Burst(link=self._air.link, layout=self._air.layout, offset=self._offset, samples=samples))
+
+    def finish(self) -> None:
+        if len(self._unsent):
+            self._send_bursts([self._unsent])
+            self._unsent = _NOTHING

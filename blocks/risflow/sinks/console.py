@@ -1,0 +1,116 @@
+"""Estimates on standard output, each path beside its truth, thinned to what a person can read.
+
+in: Estimate    truth: Truth
+"""
+
+import contextlib
+import importlib
+import os
+import sys
+import time
+from typing import Annotated
+
+import numpy as np
+from msgspec import Meta
+
+from risflow.errors import RunError
+from risflow.messages import Truth
+from risflow.model.metrics import match_paths
+from risflow.model.packed import unpack
+from risflow.model.paths import Paths
+from risflow.model.record import Estimate
+from risflow.runtime import Parameters
+from risflow.sinks.metrics import MetricsSink, Score
+
+_ALWAYS_SHOWN = 5
+# Heading, field, factor to the heading's unit, format.
+_COLUMNS = (
+    ("delay ns", "delay_s", 1e9, ".2f"),
+    ("Doppler Hz", "doppler_hz", 1, ".1f"),
+    ("RIS AoD rad", "ris_aod_rad", 1, ".4f"),
+    ("MS AoA rad", "ms_aoa_rad", 1, ".4f"),
+    ("elev. rad", "ris_elevation_rad", 1, ".3f"),
+    ("gain dB", "gain", 1, ".1f"),
+)
+
+
+class ConsoleSink(MetricsSink):
+    """Prints estimates as they come, and measures all of them as `metrics` does."""
+
+    class Params(Parameters, frozen=True, kw_only=True):
+        interval_s: Annotated[
+            float, Meta(ge=0, description="After the first five, at most one estimate is printed in this time")
+        ] = 0.5
+
+    def start(self) -> None:
+        super().start()
+        if self._has_truth:
+            importlib.import_module("scipy.optimize")  # or the first estimate would wait for it
+        self._shown, self._due_s = 0, 0.0
+        self._latest: tuple[Estimate, Truth | None, Score | None] | None = None
+
+    def scored(self, estimate: Estimate, truth: Truth | None, score: Score | None) -> None:
+        self._latest = estimate, truth, score
+        self.idle()
+
+    def idle(self) -> None:
+        if self._shown < _ALWAYS_SHOWN or time.monotonic() >= self._due_s:
+            self._show()
+
+    def finish(self) -> None:
+        super().finish()
+        self._show()
+
+    def _show(self) -> None:
+        if self._latest is None:
+            return
+        text, self._latest = format_estimate(*self._latest), None
+        self._shown += 1
+        self._due_s = time.monotonic() + self.params.interval_s
+        try:
+            print(text, end="\n\n", flush=True)
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails too
+            raise RunError(f"standard output: {error.strerror}") from None
+
+
+def format_estimate(estimate: Estimate, truth: Truth | None = None, score: Score | None = None) -> str:
+    """A heading and a row for each path. True values stand in brackets; a missed path has only those."""
+    heading = [f"subframe {estimate.subframe}", estimate.method, estimate.status]
+    if estimate.snr_db is not None:
+        heading.append(f"SNR {estimate.snr_db:.1f} dB")
+    if score is not None:
+        heading.append(f"NMSE {score.nmse_db:.1f} dB")
+    if estimate.compute_s is not None:
+        heading.append(f"{estimate.compute_s * 1e3:.2f} ms")
+    found, true = estimate.to_paths(), None if score is None else unpack(score.true_rows)
+    pairs: list[tuple[int | None, int | None]] = [(index, None) for index in range(len(found))]
+    if true is not None and truth is not None:
+        true_indices, found_indices = match_paths(truth.link, true, found)
+        partner = dict(zip(found_indices.tolist(), true_indices.tolist(), strict=True))
+        pairs = [(index, partner.get(index)) for index in range(len(found))]
+        pairs += [(None, index) for index in range(len(true)) if index not in true_indices]
+    if not pairs:
+        return "  ".join(heading)
+
+    table = [["path", *("-" if index is None else str(found.ids[index]) for index, _ in pairs)]]
+    for title, name, factor, spec in _COLUMNS:
+        if name == "ris_elevation_rad" and not found.ris_elevation_rad.any():
+            continue
+        cells = [_cell(found, name, index, factor, spec) for index, _ in pairs]
+        if true is not None:
+            truths = [_cell(true, name, index, factor, spec) for _, index in pairs]
+            width = max(map(len, truths))
+            cells = [f"{cell} ({known:>{width}})" for cell, known in zip(cells, truths, strict=True)]
+        table.append([title, *cells])
+    widths = [max(map(len, column)) for column in table]
+    rows = ["  ".join(map(str.rjust, row, widths)) for row in zip(*table, strict=True)]
+    return "\n".join(["  ".join(heading) + ("  (truth in brackets)" if true is not None else ""), *rows])
+
+
+def _cell(paths: Paths, name: str, index: int | None, factor: float, spec: str) -> str:
+    if index is None:
+        return "-"
+    value = getattr(paths, name)[index] * factor
+    return format(20 * np.log10(max(abs(value), 1e-30)) if name == "gain" else value, spec)

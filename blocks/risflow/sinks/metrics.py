@@ -1,0 +1,101 @@
+"""How good the estimates are: the median cascade NMSE against the truth, and a count of each status.
+
+in: Estimate    truth: Truth
+"""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from risflow.kernels.nmse import nmse_by_subcarrier
+from risflow.kernels.path_responses import ring_cells
+from risflow.messages import Truth
+from risflow.model import packed
+from risflow.model.link import LinkSetup
+from risflow.model.median import Median
+from risflow.model.record import Estimate
+from risflow.runtime import Block, Join, Port
+
+_FLOOR_DB = -160.0  # where rounding ends what can be measured
+
+
+class Score(NamedTuple):
+    """An estimate's truth, with gains referred to the start of its window, and its NMSE."""
+
+    true_rows: np.ndarray
+    nmse_db: float
+    pilot_band_nmse_db: float
+
+
+class MetricsSink(Block):
+    """Puts `nmse_db` and `pilot_band_nmse_db` (medians over every estimate) and `status` into the summary."""
+
+    inputs: ClassVar = {
+        "in": Port(Estimate, "Estimates"),
+        "truth": Port(Truth, "The channel's truth; without it only the statuses are counted", optional=True),
+    }
+
+    def check(self, streams: Mapping[str, Any]) -> None:
+        self._stream = streams.get("truth") or streams["in"]
+        self._has_truth = "truth" in self.context.connected
+
+    def start(self) -> None:
+        self._pairs: Join[Estimate, Truth] = Join()
+        self._link: LinkSetup | None = None
+        self._nmse_db, self._pilot_band_nmse_db = Median(), Median()
+        self._statuses: Counter[str] = Counter()
+        if self._has_truth:
+            nmse_by_subcarrier(np.ones((1, packed.COLUMNS)), 1, (1, 1), ring_cells(1, 1), (1.0, 1.0), 1, np.empty(1))
+
+    def work(self, estimate: Estimate) -> None:
+        if not self._has_truth:
+            self._settle([(estimate, None)])
+            return
+        # The key is the subframe in which the window starts; with a hop of its own that is not the record's number.
+        period_s = self._stream.link.subframe_period_s if self._stream else None
+        key = math.floor(estimate.time_s / period_s + 1e-6) if period_s else estimate.subframe
+        self._settle(self._pairs.lead(key, estimate))
+
+    def on_truth(self, truth: Truth) -> None:
+        self._settle(self._pairs.partner(truth.subframe, truth))
+
+    def finish(self) -> None:
+        self._settle(self._pairs.flush())
+
+    def _settle(self, pairs: list[tuple[Estimate, Truth | None]]) -> None:
+        for estimate, truth in pairs:
+            self._statuses[estimate.status] += 1
+            score = self._score(estimate, truth) if truth is not None and len(truth.rows) else None
+            if score is not None:
+                self._nmse_db.add(score.nmse_db)
+                self._pilot_band_nmse_db.add(score.pilot_band_nmse_db)
+            self.scored(estimate, truth, score)
+
+    def scored(self, estimate: Estimate, truth: Truth | None, score: Score | None) -> None:
+        """Called for each estimate in order, for subclasses."""
+
+    def _score(self, estimate: Estimate, truth: Truth) -> Score:
+        link = truth.link
+        if link is not self._link:
+            self._link, self._cells = link, ring_cells(link.ris_cells, link.ris_radius_wavelengths)
+            self._errors = np.empty(link.subcarriers)
+            self._pilot_errors = self._errors[link.pilot_stride - 1 :: link.pilot_stride][: link.pilots]
+        true_rows, late_s = truth.rows, estimate.time_s - truth.time_s
+        if late_s > link.slot_period_s / 2:
+            true_rows = packed.advance(true_rows, late_s)
+        rows = np.concatenate([true_rows, packed.pack_estimate(estimate)])
+        antennas, steps = (len(link.precoder), len(link.combiner)), (link.scs_hz, link.slot_period_s)
+        nmse_by_subcarrier(rows, len(true_rows), antennas, self._cells, steps, link.slots, self._errors)
+        return Score(true_rows, _mean_db(self._errors), _mean_db(self._pilot_errors))
+
+    def metrics(self) -> dict[str, Any]:
+        errors = {"nmse_db": self._nmse_db.value(), "pilot_band_nmse_db": self._pilot_band_nmse_db.value()}
+        return (errors if self._has_truth else {}) | {"status": dict(self._statuses)}
+
+
+def _mean_db(errors: np.ndarray) -> float:
+    mean = float(errors.sum()) / len(errors)
+    return _FLOOR_DB if mean < 10 ** (_FLOOR_DB / 10) else 10 * math.log10(mean)

@@ -1,0 +1,83 @@
+"""The BS: NOMA subframes, x = √ι·x₁ + √(1−ι)·x₂ with 4-QAM x₁ and x₂.
+
+out: Grid    sent: Symbols
+"""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from msgspec import Meta
+
+from risflow.errors import InputError
+from risflow.limits import MAX_MESSAGE_BYTES
+from risflow.messages import Grid, Stream, Symbols
+from risflow.model.frame import Layout
+from risflow.model.link import LinkSettings, LinkSetup
+from risflow.model.noma import data_grid, draw_symbol_numbers, pilot_grid
+from risflow.runtime import Port, Source
+
+
+class NomaSource(Source):
+    """Sends subframes of superposed 4-QAM pilots, and user data on the other subcarriers when asked."""
+
+    outputs: ClassVar = {
+        "out": Port(Grid, "Subframes, before the precoder"),
+        "sent": Port(Symbols, "The user data of the steered subframes, to count errors against", optional=True),
+    }
+
+    class Params(LinkSettings, frozen=True, kw_only=True):
+        link_file: Annotated[
+            str | None,
+            Meta(description="A capture whose F, W, X, Xi and grid are used in place of the dimensions above"),
+        ] = None
+        paced: Annotated[bool, Meta(description="Send in real time, not as fast as the graph takes it")] = False
+        data: Annotated[bool, Meta(description="Send user data on the subcarriers without pilots")] = False
+        data_power_db: Annotated[
+            float, Meta(ge=-200, le=200, description="Power of the one data stream against one stream's pilots")
+        ] = 0.0
+        training_share: Annotated[
+            float, Meta(ge=1e-3, le=1, description="Share of training subframes; a controller steers the others")
+        ] = 1.0
+
+    def make_link(self) -> LinkSetup:
+        """The link set-up of the whole run. Override it to send a set-up of your own."""
+        if self.params.link_file is None:
+            return self.params.draw(np.random.default_rng(self.context.seed))
+        from risflow.formats.captures import open_capture
+
+        with open_capture(self.context.find(self.params.link_file)) as capture:
+            return capture.link
+
+    def check(self, streams: Mapping[str, Any]) -> dict[str, Stream]:
+        params, self.link = self.params, self.make_link()
+        self.layout = Layout(
+            data=params.data,
+            training_share=params.training_share,
+            power_share=params.power_share,
+            data_amplitude=10 ** (params.data_power_db / 20),
+        )
+        if params.training_share < 1 and not params.data:
+            raise InputError("training_share: steered subframes carry user data; set data = true")
+        if params.data and self.link.pilots == self.link.subcarriers:
+            raise InputError("data: the pilots leave no subcarrier free; lower pilots or raise subcarriers")
+        if (size := 8 * self.layout.samples(self.link)) > MAX_MESSAGE_BYTES // 2:
+            raise InputError(f"data: a subframe of {size} bytes is past the limit of {MAX_MESSAGE_BYTES // 2}")
+        return dict.fromkeys(self.outputs, Stream(link=self.link, layout=self.layout))
+
+    def start(self) -> None:
+        self.period_s = self.link.subframe_period_s if self.params.paced else None
+        self._pilots = pilot_grid(self.link)
+        self._rng = np.random.default_rng([self.context.seed, 1])
+        self._subframe = 0
+
+    def produce(self) -> int:
+        symbols = self._pilots
+        if self.layout.data:
+            numbers = draw_symbol_numbers(self.link, self._rng)
+            symbols = data_grid(self.link, self.layout, numbers)
+            if not self.layout.is_training(self._subframe):
+                self.emit(Symbols(subframe=self._subframe, numbers=numbers), "sent")
+        self.emit(Grid(link=self.link, layout=self.layout, subframe=self._subframe, symbols=symbols))
+        self._subframe += 1
+        return 1
