@@ -33,7 +33,7 @@ class Estimator:
             raise InputError(f"track: method {self.method} cannot track; set track = false, or use ml")
 
     def fit(self, y: np.ndarray, link: LinkSetup) -> Paths:
-        """The paths in `y`: finite, not all zero, complex, C-ordered, of shape `link.tensor_shape`. Do not write to it."""
+        """The paths in `y`, which is finite, not all zero, complex, C-ordered and not to be written to."""
         raise NotImplementedError
 
     def check(self, link: LinkSetup) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 from risflow.errors import InputError
 from risflow.estimation.base import Estimator
 from risflow.estimation.settings import EstimatorSettings
+from risflow.parameters import convert, load_class
 
 METHODS = {
     "ml": "risflow.estimation.ml:MaximumLikelihood",
@@ -23,12 +24,15 @@ def estimator_for(settings: EstimatorSettings) -> Estimator:
         raise InputError(
             f"method: unknown method {method!r}; did you mean {nearest!r}? Valid: {', '.join(METHODS)}, or module:Class"
         )
-    import importlib
-
-    module, _, name = METHODS.get(method, method).partition(":")
-    return getattr(importlib.import_module(module), name)(settings)
+    try:
+        found = load_class(METHODS.get(method, method))
+    except InputError as error:
+        raise InputError(f"method: {error}") from None
+    if not issubclass(found, Estimator):
+        raise InputError(f"method: {method} is not a subclass of risflow.Estimator")
+    return found(settings)
 
 
 def make_estimator(method: str = "ml", **settings: Any) -> Estimator:
     """An estimator from keywords, which are those of EstimatorSettings."""
-    return estimator_for(EstimatorSettings(method=method, **settings))
+    return estimator_for(convert({"method": method, **settings}, EstimatorSettings, "make_estimator"))

@@ -29,6 +29,9 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
         float, Meta(gt=0, lt=1, description="ml: chance that auto takes noise for a path, a subframe")
     ] = 1e-3
     track: Annotated[bool, Meta(description="ml: carry state from subframe to subframe")] = False
+    track_agility: Annotated[
+        float, Meta(gt=0, le=1e3, description="ml: how sharply tracked paths may change; 1 suits a road vehicle")
+    ] = 1.0
     ris_aoa_rad: Annotated[
         float | None, Meta(description="Surveyed direction of the BS at the RIS; unset, it is estimated")
     ] = None
@@ -46,6 +49,25 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
         dict[str, bool | int | float | str], Meta(description="Passed on untouched, for your own method")
     ] = {}
     # The paper's methods
+    search_peaks: Annotated[
+        int, Meta(ge=1, le=1000, description="Paper's methods: the most grid peaks that a search polishes")
+    ] = 8
+    jacobi_anger_tolerance: Annotated[
+        float, Meta(ge=1e-15, le=0.1, description="Paper's methods: the ring's expansion ends at terms of this size")
+    ] = 1e-6
+    smoothing_slots: Annotated[int, Meta(ge=2, description="4dstdce, dlr4dtd: K₄, slots in a smoothing window")] = 4
+    mu1: Annotated[float, Meta(ge=0, le=1e6, description="dlr4dtd: μ₁, weight of the structured CP term")] = 0.01
+    mu2: Annotated[
+        float, Meta(gt=0, le=1e12, description="dlr4dtd: μ₂, weight of the sparse term, in noise standard deviations")
+    ] = 5.0
+    gamma: Annotated[float, Meta(ge=1e-6, le=1e6, description="dlr4dtd: γ, the ADMM's penalty")] = 1.5
+    max_iterations: Annotated[int, Meta(ge=1, description="dlr4dtd: the most ADMM iterations")] = 300
+    tolerance: Annotated[float, Meta(ge=0, le=1, description="dlr4dtd: stop at changes this small, relative to Y")] = 1e-5
+    hooi_sweeps: Annotated[int, Meta(ge=1, description="dlr4dtd: HOOI sweeps an iteration")] = 1
+    als_sweeps: Annotated[int, Meta(ge=1, description="cp-als-qr: the most sweeps")] = 300
+    als_tolerance: Annotated[
+        float, Meta(ge=0, le=1, description="cp-als-qr: stop when a sweep takes less than this share of the residual")
+    ] = 1e-8
 
     def __post_init__(self) -> None:
         for name in EstimatorSettings.__struct_fields__:

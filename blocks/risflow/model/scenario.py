@@ -42,7 +42,7 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
                     raise InputError(f"{name}: expected [low, high] with low at most high, got [{low}, {high}]")
 
     def draw(self, link: LinkSetup, rng: np.random.Generator) -> Paths:
-        """Uniform angles (0.05 rad inside their ranges), delays and directions of travel; gains α·β_l, each CN(0, 1)."""
+        """Uniform angles (0.05 rad inside their ranges), delays and headings; gains α·β_l, each CN(0, 1)."""
 
         def angles(bounds: Range, count: int) -> np.ndarray:
             margin = min(_MARGIN_RAD, (bounds[1] - bounds[0]) / 2)

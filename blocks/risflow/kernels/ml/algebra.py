@@ -1,0 +1,85 @@
+"""Linear algebra on matrices so small that a call to LAPACK would cost more than the work."""
+
+import numpy as np
+
+from risflow.kernels.jit import kernel
+
+
+@kernel
+def invert(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of a positive definite matrix, real or complex, by Gauss-Jordan sweeps, which then need no pivots."""
+    out = matrix.copy()
+    size = len(out)
+    row = np.empty(size, out.dtype)
+    for p in range(size):
+        scale = 1 / max(out[p, p].real, 1e-14 * matrix[p, p].real, 1e-300)
+        out[p, p] = 1
+        for j in range(size):
+            row[j] = out[p, j] * scale
+        for i in range(size):
+            factor = out[i, p]
+            out[i, p] = 0
+            for j in range(size):
+                out[i, j] -= factor * row[j]
+        for j in range(size):
+            out[p, j] = row[j]
+    return out
+
+
+@kernel
+def solve_free(matrix: np.ndarray, vector: np.ndarray, free: np.ndarray, damping: float) -> np.ndarray:
+    """Solve (matrix + damping·its diagonal)·x = vector over the unknowns marked `free`, by Cholesky; the rest are 0."""
+    index = np.empty(len(vector), np.uint64)
+    size = 0
+    for i in range(len(vector)):
+        if free[i] and matrix[i, i] > 0:
+            index[size] = i
+            size += 1
+    lower, work = np.empty((size, size)), np.empty(size)
+    for i in range(size):
+        for j in range(i + 1):
+            total = matrix[index[i], index[j]]
+            for k in range(j):
+                total -= lower[i, k] * lower[j, k]
+            if j < i:
+                lower[i, j] = total * lower[j, j]
+            else:  # the diagonal is kept inverted
+                diagonal = matrix[index[i], index[i]]
+                lower[i, i] = 1 / np.sqrt(max(total + damping * diagonal, 1e-13 * diagonal))
+        total = vector[index[i]]
+        for k in range(i):
+            total -= lower[i, k] * work[k]
+        work[i] = total * lower[i, i]
+    out = np.zeros(len(vector))
+    for i in range(size - 1, -1, -1):
+        value = work[i] * lower[i, i]
+        out[index[i]] = value
+        for k in range(i):
+            work[k] -= lower[i, k] * value
+    return out
+
+
+@kernel
+def multiply(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left @ right."""
+    out = np.zeros((left.shape[0], right.shape[1]), left.dtype)
+    for i in range(left.shape[0]):
+        for k in range(left.shape[1]):
+            factor = left[i, k]
+            for j in range(right.shape[1]):
+                out[i, j] += factor * right[k, j]
+    return out
+
+
+@kernel
+def gram(factors: np.ndarray) -> np.ndarray:
+    """Inner products, the first conjugated, of all vectors in `factors`, (L, kinds, length): (L·kinds, L·kinds)."""
+    vectors = factors.reshape(factors.shape[0] * factors.shape[1], factors.shape[2])
+    out = np.empty((len(vectors), len(vectors)), np.complex128)
+    for i in range(len(vectors)):
+        for j in range(i + 1):
+            total = 0j
+            for n in range(vectors.shape[1]):
+                total += vectors[i, n].conjugate() * vectors[j, n]
+            out[i, j], out[j, i] = total, total.conjugate()
+    return out
