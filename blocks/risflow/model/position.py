@@ -1,0 +1,30 @@
+"""The position record: where one estimate puts the vehicle. It is published under the topic `position`."""
+
+from typing import ClassVar, Literal
+
+import msgspec
+
+POSITION_VERSION = 1
+
+Vector = tuple[float, float, float]
+PositionStatus = Literal["ok", "no_line_of_sight", "no_estimate"]
+
+
+class Position(msgspec.Struct, kw_only=True, gc=False):
+    """Coordinates are (x, y, z) in the survey's frame, z up. What is not known is None, never NaN."""
+
+    topic: ClassVar[str] = "position"
+
+    version: int = POSITION_VERSION
+    subframe: int = 0
+    time_s: float = 0.0
+    status: PositionStatus
+    ris_position_m: Vector
+    bs_position_m: Vector
+    path_id: int | None = None  # of the path taken for the line of sight
+    bs_delay_s: float | None = None  # BS to RIS
+    vehicle_delay_s: float | None = None  # RIS to vehicle
+    position_m: Vector | None = None
+    position_covariance_m2: tuple[Vector, Vector, Vector] | None = None
+    velocity_mps: tuple[float, float] | None = None  # over the ground
+    velocity_covariance_m2ps2: tuple[tuple[float, float], tuple[float, float]] | None = None

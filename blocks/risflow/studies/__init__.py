@@ -1,0 +1,1 @@
+"""Monte Carlo studies: their files, trials, stored results, statistics and figures."""

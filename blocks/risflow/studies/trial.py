@@ -1,0 +1,61 @@
+"""What a kind of study has to say: how to draw one trial, and what to measure on it."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, NamedTuple
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+
+from risflow.estimation.base import Estimator
+from risflow.estimation.settings import EstimatorSettings
+from risflow.model.link import LinkSettings
+from risflow.model.scenario import Scenario
+from risflow.parameters import Parameters
+
+
+class Point(msgspec.Struct, frozen=True, kw_only=True):
+    """The settings at one point of a study. `options` is an instance of the trial's `Options`."""
+
+    snr_db: Annotated[float, Meta(ge=-200, le=300, description="The pilots' energy over the noise's")] = 20.0
+    link: LinkSettings = LinkSettings()
+    scenario: Scenario = Scenario()
+    estimator: EstimatorSettings = EstimatorSettings()
+    options: Any = None
+
+
+class Measure(NamedTuple):
+    """A number that trials give. `label` is its axis in the figures; `failed` stands in when a method raises."""
+
+    label: str
+    failed: float
+    decibels: bool = False  # drawn as 10·log10, not on a logarithmic axis
+
+
+class Trial:
+    """One draw of everything random, on which each method is then measured in turn.
+
+    Trial n has the same `seed` at every point, and what it measures must depend on nothing else.
+    """
+
+    Options: ClassVar[Any] = Parameters
+    """The study's `[options]` table, which `[vary]` can reach too."""
+    references: ClassVar[tuple[str, ...]] = ()
+    """Names in `methods` that are no estimators, such as `crb`. They are drawn in black."""
+    measures: ClassVar[Mapping[str, Measure]] = {}
+    figures: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    """File stem: the measures that are its panels."""
+
+    def __init__(self, point: Point, seed: np.random.SeedSequence) -> None:
+        self.point, self.seed = point, seed
+
+    @classmethod
+    def check(cls, point: Point) -> None:
+        """Raise InputError if no trial can work at this point. It is called before any runs."""
+
+    def measure(self, method: str, estimator: Estimator | None) -> Mapping[str, Any]:
+        """A value for each of `measures`, and optionally `gross` (a gross failure) and `compute_s`.
+
+        `estimator` is new for this call, and None for a reference.
+        """
+        raise NotImplementedError
