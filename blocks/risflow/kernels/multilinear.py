@@ -1,0 +1,142 @@
+"""The small dense steps of the tensor decompositions. Products with the whole tensor are left to BLAS."""
+
+import math
+
+import numpy as np
+
+from risflow.kernels.jit import kernel
+
+_RANK_ONE_ROUNDS = 50
+
+
+@kernel
+def khatri_rao(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Column-wise Kronecker product of (I, L) and (J, L), as complex64 (I·J, L)."""
+    out = np.empty((len(left) * len(right), left.shape[1]), np.complex64)
+    for i in range(len(left)):
+        for j in range(len(right)):
+            for column in range(left.shape[1]):
+                out[i * len(right) + j, column] = left[i, column] * right[j, column]
+    return out
+
+
+@kernel
+def smoothed_gram(band: np.ndarray, windows: int, out: np.ndarray) -> None:
+    """Q_s·Q_sᴴ into `out` (K₄·K, K₄·K), as the sum of `windows` diagonal blocks of the unsmoothed Gram.
+
+    `band[m, k, n]` is that Gram's entry (m·K + k, m·K + n): only K₄ blocks right of the diagonal are needed.
+    """
+    pilots, size = band.shape[1], len(out)
+    for row in range(size):
+        slot, pilot = divmod(row, pilots)
+        total = out[row, slot * pilots :]
+        for n in range(len(total)):
+            total[n] = 0
+        for window in range(windows):
+            part = band[slot + window, pilot]
+            for n in range(len(total)):
+                total[n] += part[n]
+        for column in range(slot * pilots):
+            out[row, column] = out[column, row].conjugate()
+
+
+@kernel
+def _project_out(basis: np.ndarray, row: int, removed: np.ndarray) -> float:
+    """Take from `basis[row]` its parts along the rows before it, adding them to `removed`; return the length left."""
+    vector = basis[row]
+    for other in range(row):
+        unit, inner = basis[other], 0j
+        for i in range(len(vector)):
+            inner += unit[i].conjugate() * vector[i]
+        for i in range(len(vector)):
+            vector[i] -= inner * unit[i]
+        removed[other] += inner
+    energy = 0.0
+    for i in range(len(vector)):
+        energy += vector[i].real ** 2 + vector[i].imag ** 2
+    return math.sqrt(energy)
+
+
+@kernel
+def orthonormalise_row(basis: np.ndarray, row: int, removed: np.ndarray) -> None:
+    """Make `basis[row]` a unit vector at right angles to the rows before it, adding its parts along them to `removed`.
+
+    A row that lies in their span is replaced by a direction that does not.
+    """
+    for attempt in range(basis.shape[1] + 3):
+        length = _project_out(basis, row, removed)
+        along = 0.0
+        for other in range(row):
+            along += removed[other].real ** 2 + removed[other].imag ** 2
+        if length > 1e-150:
+            for i in range(basis.shape[1]):
+                basis[row, i] *= 1 / length
+            # After heavy cancellation the remainder is mostly rounding, and needs another pass.
+            if length * length > 1e-8 * along:
+                return
+        else:
+            basis[row, attempt % basis.shape[1]] = 1
+        removed = np.zeros(row, np.complex128)
+
+
+@kernel
+def orthonormalise(basis: np.ndarray) -> None:
+    """Gram-Schmidt on the rows, in place."""
+    for row in range(len(basis)):
+        orthonormalise_row(basis, row, np.zeros(row, np.complex128))
+
+
+@kernel
+def mode_product(tensor: np.ndarray, basis: np.ndarray, axis: int) -> np.ndarray:
+    """Coordinates of axis 0 or 1 of (I, J, Q) in the rows of `basis` (R, ·), as a matrix: (the other axis, R·Q)."""
+    depth = tensor.shape[2]
+    out = np.zeros((tensor.shape[1 - axis], len(basis) * depth), np.complex64)
+    for kept in range(len(out)):
+        for r in range(len(basis)):
+            total = out[kept, r * depth : (r + 1) * depth]
+            for summed in range(basis.shape[1]):
+                weight = np.complex64(basis[r, summed].conjugate())
+                fibre = tensor[kept, summed] if axis == 1 else tensor[summed, kept]
+                for q in range(depth):
+                    total[q] += weight * fibre[q]
+    return out
+
+
+@kernel
+def rank_one_factors(stack: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """The best left·rightᵀ for each matrix `stack[:, :, l]`, by power iteration; `right` gets unit columns."""
+    rows, columns, count = stack.shape
+    gram = np.empty((columns, columns), np.complex128)
+    vector, product = np.empty(columns, np.complex128), np.empty(columns, np.complex128)
+    for path in range(count):
+        heaviest = 0
+        for j in range(columns):
+            for k in range(columns):
+                inner = 0j
+                for i in range(rows):
+                    inner += np.complex128(stack[i, j, path]) * np.complex128(stack[i, k, path]).conjugate()
+                gram[j, k] = inner
+            heaviest = j if gram[j, j].real > gram[heaviest, heaviest].real else heaviest
+        for j in range(columns):
+            vector[j] = 1.0 if j == heaviest else 0.0
+        for _ in range(_RANK_ONE_ROUNDS):
+            energy, change = 0.0, 0.0
+            for j in range(columns):
+                product[j] = 0
+                for k in range(columns):
+                    product[j] += gram[j, k] * vector[k]
+                energy += product[j].real ** 2 + product[j].imag ** 2
+            if not energy > 0:
+                break
+            for j in range(columns):
+                unit = product[j] * (1 / math.sqrt(energy))
+                change += (unit - vector[j]).real ** 2 + (unit - vector[j]).imag ** 2
+                vector[j] = unit
+            if change < 1e-16:
+                break
+        for j in range(columns):
+            right[j, path] = vector[j]
+        for i in range(rows):
+            left[i, path] = 0
+            for j in range(columns):
+                left[i, path] += stack[i, j, path] * vector[j].conjugate()
