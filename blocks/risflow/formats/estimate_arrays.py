@@ -1,0 +1,112 @@
+"""Estimates as arrays in a .npz or MATLAB file: one row a record, one column a path, NaN where nothing is known."""
+
+import math
+import os
+import tempfile
+from array import array
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+
+from risflow.errors import InputError
+from risflow.formats.output import check_writable, replacing, writing
+from risflow.model.paths import PATH_FIELDS
+from risflow.model.record import RECORD_VERSION, Estimate, Status
+
+_SHARED = ("bs_aod_rad", "ris_aoa_rad")
+_PLAIN = ("subframe", "time_s", "compute_s", "snr_db", "noise_variance", *_SHARED)
+_TEXT = ("status", "method", "file")
+_RECORD = (*_PLAIN, *(f"std_{name}" for name in _SHARED), "paths", *_TEXT)
+_REAL = tuple(name for name in PATH_FIELDS if name != "gain")
+_PATH = ("id", *_REAL, *(f"std_{name}" for name in PATH_FIELDS), "gain_re", "gain_im")
+
+
+def check_arrays_path(path: str | os.PathLike[str]) -> Path:
+    """The file, if it has a known ending and can be written."""
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in (".npz", ".mat"):
+        raise InputError(f"{path}: expected a name that ends in .npz or .mat")
+    check_writable(path)
+    return path
+
+
+class EstimateArrays:
+    """Gathers records in temporary files, so that a long run takes no more memory, and saves them at the end."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path = check_arrays_path(path)
+        with writing(self._path):
+            self._records = tempfile.TemporaryFile(dir=self._path.parent)  # noqa: SIM115
+            self._paths = tempfile.TemporaryFile(dir=self._path.parent)  # noqa: SIM115
+        self._words: dict[str, int] = {word: code for code, word in enumerate(("", *get_args(Status)))}
+        self.count = 0
+
+    def add(self, estimate: Estimate, file: str = "") -> None:
+        """One more record, and the name of the capture that it came from."""
+        record = [getattr(estimate, name) for name in _PLAIN] + [getattr(estimate.std, name) for name in _SHARED]
+        record.append(len(estimate.paths))
+        record += [self._words.setdefault(word, len(self._words)) for word in (estimate.status, estimate.method, file)]
+        paths = [
+            value
+            for p in estimate.paths
+            for value in (p.id, *(getattr(p, n) for n in _REAL), *(getattr(p.std, n) for n in PATH_FIELDS), *p.gain)
+        ]
+        with writing(self._path):
+            for spool, values in ((self._records, record), (self._paths, paths)):
+                spool.write(array("d", [math.nan if value is None else value for value in values]))
+        self.count += 1
+
+    def _arrays(self) -> dict[str, Any]:
+        def columns(spool: Any, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+            spool.seek(0)
+            return dict(zip(names, np.frombuffer(spool.read()).reshape(-1, len(names)).T, strict=True))
+
+        arrays, paths = columns(self._records, _RECORD), columns(self._paths, _PATH)
+        for name in ("subframe", "paths", *_TEXT):
+            arrays[name] = arrays[name].astype(np.int64)
+        if not arrays["file"].any():
+            del arrays["file"]
+        for name in set(_TEXT).intersection(arrays):
+            used, codes = np.unique(arrays[name], return_inverse=True)
+            arrays[name] = np.array(np.array(list(self._words))[used].tolist(), str)[codes]
+        paths["gain"] = paths.pop("gain_re") + 1j * paths.pop("gain_im")
+        present = np.arange(arrays["paths"].max(initial=0)) < arrays["paths"][:, None]
+        for name, values in paths.items():
+            arrays[name] = np.full(present.shape, np.nan, values.dtype)
+            arrays[name][present] = values
+        return {"version": RECORD_VERSION, **arrays}
+
+    def save(self) -> None:
+        """Write the file; an older one stays until the new one is whole."""
+        with replacing(self._path) as file:
+            arrays = self._arrays()
+            if self._path.suffix.lower() == ".npz":
+                _save_npz(file, arrays)
+            else:
+                _save_mat(file, arrays)
+
+    def close(self) -> None:
+        """Release the temporary files."""
+        with writing(self._path), self._records, self._paths:
+            pass
+
+
+def _save_npz(file: Any, arrays: dict[str, Any]) -> None:
+    import zipfile
+
+    # numpy.savez cannot store a key named `file`.
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
+
+
+def _save_mat(file: Any, arrays: dict[str, Any]) -> None:
+    from scipy.io import savemat
+
+    # Text as cell arrays, and counts as doubles: MATLAB's integers round whatever they are multiplied with.
+    kinds = {"U": object, "i": np.float64}
+    arrays = {name: np.asarray(values) for name, values in arrays.items()}
+    arrays = {name: values.astype(kinds.get(values.dtype.kind, values.dtype)) for name, values in arrays.items()}
+    savemat(file, arrays, oned_as="column")

@@ -1,0 +1,117 @@
+"""The variables of a MATLAB 7.3 file: HDF5 with the axes reversed, and complex numbers as (real, imag) records."""
+
+import itertools
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import h5py
+import numpy as np
+
+from risflow import limits
+from risflow.formats.stored import BATCH_BYTES, TILE_BYTES, Tile, Variable, fits_single, regroup
+
+_NOT_NUMBERS = {"char": "text", "cell": "a cell array", "string": "text"}
+
+
+@dataclass(kw_only=True)
+class _Dataset(Variable):
+    path: Path
+    location: str
+
+    def read(self) -> np.ndarray:
+        with _open(self.path) as file:
+            return self._complex(np.asarray(file[self.location][()])).T
+
+    def slices(self, axis: Literal[0, -1]) -> Iterator[np.ndarray]:
+        with _open(self.path) as file:
+            data = file[self.location]
+            along = data.ndim - 1 if axis == 0 else 0
+            count, shape = data.shape[along], data.shape[:along] + data.shape[along + 1 :]
+            tile = _tile_shape(data)
+            step = tile[along]
+            if step == 1 or step * math.prod(shape) * self.dtype.itemsize <= BATCH_BYTES:
+                for start in range(0, count, step):
+                    batch = self._complex(data[(slice(None),) * along + (slice(start, start + step),)])
+                    yield from (values.T for values in np.moveaxis(batch, along, 0))
+            else:
+                yield from (values.T for values in regroup(self._tiles(data, tile, along), (count, *shape), self.dtype))
+
+    def _tiles(self, data: h5py.Dataset, tile: list[int], along: int) -> Iterator[Tile]:
+        for corner in itertools.product(*(range(0, size, step) for size, step in zip(data.shape, tile, strict=True))):
+            where = [slice(start, start + step) for start, step in zip(corner, tile, strict=True)]
+            values = self._complex(data[tuple(where)])
+            yield (where.pop(along), *where), np.moveaxis(values, along, 0)
+
+    def _complex(self, stored: np.ndarray) -> np.ndarray:
+        if not stored.dtype.names:
+            return stored.astype(self.dtype)
+        values = np.empty(stored.shape, self.dtype)
+        values.real, values.imag = stored["real"], stored["imag"]
+        return values
+
+
+def mat73_variables(path: Path, wanted: Collection[str]) -> Iterator[Variable]:
+    """Every variable, and those fields of structs whose lower-case names are `wanted`."""
+    with _open(path) as file:
+        for name in file:
+            if name.startswith("#"):  # MATLAB's own bookkeeping
+                continue
+            variable = _variable(path, file, name, "")
+            yield variable
+            if variable.unusable == "a struct":
+                yield from (_variable(path, file[name], field, name) for field in file[name] if field.lower() in wanted)
+
+
+def _open(path: Path) -> h5py.File:
+    # No lock, so that a file on a read-only share opens; no cache, as each chunk is read once.
+    return h5py.File(path, "r", locking=False, rdcc_nbytes=0)
+
+
+def _variable(path: Path, group: h5py.Group, name: str, owner: str) -> Variable:
+    if unusable := _why_unusable(group, name):
+        return Variable(name=name, struct=owner, unusable=unusable)
+    data = group[name]
+    return _Dataset(
+        name=name,
+        struct=owner,
+        shape=(0, 0) if data.attrs.get("MATLAB_empty") else data.shape[::-1],
+        single=fits_single(data.dtype["real"] if data.dtype.names else data.dtype),
+        stored_bytes=min(data.id.get_storage_size(), path.stat().st_size),
+        expanded_bytes=math.prod(data.shape) * data.dtype.itemsize,
+        path=path,
+        location=data.name,
+    )
+
+
+def _why_unusable(group: h5py.Group, name: str) -> str:
+    # A capture must not make us read other files.
+    if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+        return "a link, which is never followed"
+    data = group[name]
+    if not isinstance(data, h5py.Dataset):
+        return "a sparse matrix (save full(...))" if "MATLAB_sparse" in data.attrs else "a struct"
+    if data.is_virtual or data.external:
+        return "data kept in another file, which is never opened"
+    matlab_class = data.attrs.get("MATLAB_class", b"")
+    matlab_class = matlab_class.decode("latin-1") if isinstance(matlab_class, bytes) else str(matlab_class)
+    if matlab_class in _NOT_NUMBERS or "MATLAB_object_decode" in data.attrs:
+        return _NOT_NUMBERS.get(matlab_class, "a MATLAB object")
+    if data.dtype.kind == "O":
+        return "a cell or struct array"
+    if data.shape is None or (data.dtype.kind not in "biufc" and set(data.dtype.names or ()) != {"real", "imag"}):
+        return f"values of type {data.dtype}"
+    if math.prod(data.chunks or ()) * data.dtype.itemsize > limits.MAX_EXPANDED_BYTES:
+        return f"chunks that expand past the limit of {limits.MAX_EXPANDED_BYTES // 2**20} MiB"
+    return ""
+
+
+def _tile_shape(data: h5py.Dataset) -> list[int]:
+    """Whole chunks, gathered from the fastest axis outwards up to about TILE_BYTES."""
+    tile = list(data.chunks or (1,) * data.ndim)
+    for axis in reversed(range(data.ndim)):
+        room = max(1, TILE_BYTES // (math.prod(tile) * data.dtype.itemsize))
+        tile[axis] = min(data.shape[axis], tile[axis] * room)
+    return tile
