@@ -3,6 +3,10 @@ from .errors import RunError as RunError
 from .estimation.base import Estimator as Estimator
 from .estimation.methods import make_estimator as make_estimator
 from .estimation.settings import EstimatorSettings as EstimatorSettings
+from .formats.captures import Capture as Capture
+from .formats.captures import open_capture as open_capture
+from .formats.path_table import read_path_table as read_path_table
+from .formats.recording import RecordingWriter as RecordingWriter
 from .model.crb import Bound as Bound
 from .model.crb import cramer_rao_bound as cramer_rao_bound
 from .model.link import LinkSettings as LinkSettings

@@ -45,8 +45,6 @@ def command(
 
     settings = _settings(method, paths, assignments or [])
     captures = _open_all(files, settings)
-    if out is not None:
-        _refuse_capture(out)
     arrays = None if out is None else EstimateArrays(out)
     try:
         for name, estimate in _estimates(captures, settings):
@@ -91,17 +89,6 @@ def _open_all(files: list[str], settings: "EstimatorSettings") -> list[tuple[str
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     return captures
-
-
-def _refuse_capture(out: str) -> None:
-    """`--out *.npz` must not cost the user a measurement."""
-    from risflow.formats.captures import open_capture
-
-    try:
-        open_capture(out)
-    except InputError:
-        return
-    raise InputError(f"--out: {out} is a capture, and would be overwritten; choose another name")
 
 
 def _estimates(

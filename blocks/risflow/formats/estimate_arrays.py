@@ -10,6 +10,7 @@ from typing import Any, get_args
 import numpy as np
 
 from risflow.errors import InputError
+from risflow.formats.captures import open_capture
 from risflow.formats.output import check_writable, replacing, writing
 from risflow.model.paths import PATH_FIELDS
 from risflow.model.record import RECORD_VERSION, Estimate, Status
@@ -23,12 +24,17 @@ _PATH = ("id", *_REAL, *(f"std_{name}" for name in PATH_FIELDS), "gain_re", "gai
 
 
 def check_arrays_path(path: str | os.PathLike[str]) -> Path:
-    """The file, if it has a known ending and can be written."""
+    """The file, if it has a known ending, can be written, and is no capture."""
     path = Path(path).expanduser()
     if path.suffix.lower() not in (".npz", ".mat"):
         raise InputError(f"{path}: expected a name that ends in .npz or .mat")
     check_writable(path)
-    return path
+    try:
+        open_capture(path)
+    except InputError:
+        return path
+    # `--out *.npz` must not cost the user a measurement.
+    raise InputError(f"{path} is a capture, and would be overwritten; choose another name")
 
 
 class EstimateArrays:
