@@ -56,7 +56,7 @@ def decode_message(data: bytes | memoryview, tags: bool = True, vlen: int = 1) -
         )
     if (len(data) - start) % (_SAMPLE.itemsize * vlen):
         raise InputError(
-            f"vlen is {vlen}, but a message is no whole number of items of that size ({_SAMPLE.itemsize * vlen} bytes): "
+            f"vlen is {vlen}, but a message is no whole number of such items ({_SAMPLE.itemsize * vlen} bytes): "
             "set IO Type to complex in GNU Radio's ZMQ sink, and vlen here to its Vector Length"
         )
     # The copy aligns the samples, which follow the header without padding.

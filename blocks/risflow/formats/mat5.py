@@ -57,8 +57,8 @@ class _Cursor:
             self._offset += size
             self.position += size
             return
-        for done in range(0, size, 2**20):
-            self.read(min(2**20, size - done))
+        for done in range(0, size, _READ_BYTES):
+            self.read(min(_READ_BYTES, size - done))
 
     def tag(self) -> tuple[int, int, int]:
         """An element's type, its size, and the padding after it. Elements of up to 4 bytes have a short tag."""
