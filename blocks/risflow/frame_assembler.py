@@ -10,7 +10,8 @@ import numpy as np
 from msgspec import Meta
 
 from risflow.messages import Burst, Payload, Slots, Tag
-from risflow.model.frame import data_subcarriers
+from risflow.model.frame import Layout, data_subcarriers
+from risflow.model.link import LinkSetup
 from risflow.model.reassembly import Reassembly, Subframe
 from risflow.runtime import Block, Parameters, Port
 
@@ -23,13 +24,16 @@ class FrameAssembler(Block):
     inputs: ClassVar = {"in": Port(Burst, "Received samples")}
     outputs: ClassVar = {
         "out": Port(Slots, "The pilots of each training subframe"),
-        "data": Port(Payload, "The user data of each steered subframe", optional=True),
+        "data": Port(Payload, "The user data of each subframe that has some", optional=True),
     }
 
     class Params(Parameters, frozen=True, kw_only=True):
         reorder_bursts: Annotated[
             int, Meta(ge=0, le=256, description="How many later bursts a subframe with holes waits for")
         ] = 8
+
+    _link: LinkSetup
+    _layout: Layout
 
     def start(self) -> None:
         self._reassembly: Reassembly | None = None
@@ -80,12 +84,13 @@ class FrameAssembler(Block):
         link, layout = self._link, self._layout
         for number, samples, missing in subframes:
             grid = samples.reshape(self._shape)
-            if not layout.is_training(number):
-                data = grid[..., 0, :].take(data_subcarriers(link) - 1, axis=-1)
+            training = layout.is_training(number)
+            if training:
+                missing = None if missing is None else self._pilots(missing.reshape(self._shape))
+                self.emit(Slots(link=link, first_slot=number * link.slots, pilots=self._pilots(grid), missing=missing))
+            if layout.carries_data(number) and "data" in self.context.connected:
+                data = (grid if training else grid[..., :1, :]).take(data_subcarriers(link) - 1, axis=-1)
                 self.emit(Payload(link=link, layout=layout, subframe=number, samples=data), "data")
-                continue
-            missing = None if missing is None else self._pilots(missing.reshape(self._shape))
-            self.emit(Slots(link=link, first_slot=number * link.slots, pilots=self._pilots(grid), missing=missing))
         if "numbering_restarts" in self.counters:
             self.warn("the source restarted its numbering; subframes count on from where they were")
 

@@ -9,6 +9,7 @@ Arrays are complex64 unless said otherwise.
 import msgspec
 import numpy as np
 
+from risflow.model.beams import Beams
 from risflow.model.frame import Layout
 from risflow.model.link import LinkSetup
 from risflow.model.packed import unpack
@@ -106,9 +107,14 @@ class Steering(msgspec.Struct, kw_only=True, gc=False):
     predicted: tuple[np.ndarray, ...]  # each vehicle's estimated paths, packed, as expected in this subframe
     served: bool = True  # False until the first estimates have come back
 
+    @property
+    def beams(self) -> Beams:
+        """Precoder, pattern and combiners."""
+        return Beams(self.precoder, self.pattern, self.combiners)
+
 
 class Payload(msgspec.Struct, kw_only=True, gc=False):
-    """The received data of a steered subframe, (M, N_st, N_b, N − K). Lost samples are 0."""
+    """The received data of a subframe, (M, N_st, N_b, N_s, N − K); a steered one has one stream. Lost samples are 0."""
 
     link: Shared[LinkSetup]
     layout: Shared[Layout]
@@ -117,7 +123,7 @@ class Payload(msgspec.Struct, kw_only=True, gc=False):
 
 
 class Symbols(msgspec.Struct, kw_only=True, gc=False):
-    """4-QAM symbol numbers of a steered subframe, uint8: as sent (2, M, N_st, N_b, N − K), or one user's decisions."""
+    """4-QAM symbol numbers of a subframe, uint8: as sent (2, M, N_st, N_b, N − K), or one user's decisions."""
 
     subframe: int
     numbers: np.ndarray

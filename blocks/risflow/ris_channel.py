@@ -3,9 +3,9 @@
 in: Grid    steering: Steering    out: Burst    truth: Truth
 """
 
-import math
 from collections import deque
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -57,7 +57,7 @@ class RisChannel(Block):
     def make_motion(self, link: LinkSetup) -> Motion:
         """The channel over time. Override it to play paths of your own."""
         if self.params.table is None:
-            return self.params.moving_paths(link, self.context.seed)
+            return self.params.moving_paths(link, self.context.seed, replace(self.context, name="BS leg").seed)
         from risflow.formats.path_table import read_path_table
 
         return self.params.drive(read_path_table(self.context.find(self.params.table)), link)
@@ -75,9 +75,9 @@ class RisChannel(Block):
     def start(self) -> None:
         link = LinkSettings(pilots=1).draw(np.random.default_rng(0))
         air, rows = Air(link, Layout(), 0), np.zeros((1, COLUMNS))
-        air.receive(pilot_grid(link), rows, air.noise_variance_at(rows, 0.0), 0)
+        air.receive(pilot_grid(link, air.layout), rows, air.pilot_power(rows), 0)
         self._loss = np.random.default_rng([self.context.seed, 1])
-        self._noise_variance = 1.0 if self.params.noise_variance is None else self.params.noise_variance
+        self._pilot_power = 1.0
         self._grids: deque[Grid] = deque()
         self._steering: dict[int, Steering] = {}
         self._unsent, self._offset = _NOTHING, -1
@@ -115,25 +115,22 @@ class RisChannel(Block):
             air = self._adopt(grid)
         assert self._motion is not None
         rows = self._motion.rows(grid.subframe)
-        if params.noise_variance is None:
+        if (variance := params.noise_variance) is None:
             # With no path there is no SNR, and the noise stays as it was.
-            variance = air.noise_variance_at(rows, params.snr_db)
-            self._noise_variance = variance if variance or math.isinf(params.snr_db) else self._noise_variance
+            self._pilot_power = air.pilot_power(rows) or self._pilot_power
+            variance = self._pilot_power * 10 ** (-params.snr_db / 10)
         if steering is not None:
-            beams = steering.precoder, steering.pattern, steering.combiners[params.vehicle]
-            air = Air(steered_link(grid.link, *beams), grid.layout, self.context.seed)
-        samples = air.receive(grid.symbols, rows, self._noise_variance, grid.subframe).reshape(-1)
-        self.emit(
-            Truth(link=grid.link, subframe=grid.subframe, rows=rows, noise_variance=self._noise_variance), "truth"
-        )
+            air = Air(steered_link(grid.link, steering.beams, params.vehicle), grid.layout, self.context.seed)
+        samples = air.receive(grid.symbols, rows, variance, grid.subframe).reshape(-1)
         self._send(samples, grid.subframe * len(samples))
+        self.emit(Truth(link=grid.link, subframe=grid.subframe, rows=rows, noise_variance=variance), "truth")
 
     def _send(self, samples: np.ndarray, offset: int) -> None:
         if offset != self._offset + len(self._unsent):
             self.finish()
             self._offset = offset
             if self.params.burst_loss:
-                self._emit(_NOTHING)
+                self._emit(_NOTHING)  # marks the start, in case the first bursts are lost
         size = self.params.burst_samples or len(samples)
         if len(self._unsent):
             samples = np.concatenate([self._unsent, samples])
@@ -146,13 +143,13 @@ class RisChannel(Block):
         lost = False
         for samples in bursts:
             if self.params.burst_loss and self._loss.random() < self.params.burst_loss:
-                self.counters["lost_bursts"] += 1
+                self.counters["withheld_bursts"] += 1
                 lost = True
             else:
                 self._emit(samples)
             self._offset += len(samples)
         if lost:
-            self._emit(_NOTHING)
+            self._emit(_NOTHING)  # so that the assembler does not wait for them
 
     def _emit(self, samples: np.ndarray) -> None:
         assert self._air is not None

@@ -23,7 +23,7 @@ class NomaSource(Source):
 
     outputs: ClassVar = {
         "out": Port(Grid, "Subframes, before the precoder"),
-        "sent": Port(Symbols, "The user data of the steered subframes, to count errors against", optional=True),
+        "sent": Port(Symbols, "The user data, to count errors against", optional=True),
     }
 
     class Params(LinkSettings, frozen=True, kw_only=True):
@@ -46,6 +46,10 @@ class NomaSource(Source):
             return self.params.draw(np.random.default_rng(self.context.seed))
         from risflow.formats.captures import open_capture
 
+        usual = LinkSettings()
+        for name in usual.__struct_fields__:
+            if name != "power_share" and getattr(self.params, name) != getattr(usual, name):
+                raise InputError(f"{name}: this has no effect beside link_file, which gives the whole set-up")
         with open_capture(self.context.find(self.params.link_file)) as capture:
             return capture.link
 
@@ -67,17 +71,16 @@ class NomaSource(Source):
 
     def start(self) -> None:
         self.period_s = self.link.subframe_period_s if self.params.paced else None
-        self._pilots = pilot_grid(self.link)
+        self._pilots = pilot_grid(self.link, self.layout)
         self._rng = np.random.default_rng([self.context.seed, 1])
         self._subframe = 0
 
     def produce(self) -> int:
         symbols = self._pilots
-        if self.layout.data:
+        if self.layout.carries_data(self._subframe):
             numbers = draw_symbol_numbers(self.link, self._rng)
             symbols = data_grid(self.link, self.layout, numbers)
-            if not self.layout.is_training(self._subframe):
-                self.emit(Symbols(subframe=self._subframe, numbers=numbers), "sent")
+            self.emit(Symbols(subframe=self._subframe, numbers=numbers), "sent")
         self.emit(Grid(link=self.link, layout=self.layout, subframe=self._subframe, symbols=symbols))
         self._subframe += 1
         return 1

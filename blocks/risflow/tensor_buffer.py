@@ -77,7 +77,7 @@ class TensorBuffer(Block):
             for held in self._held
         ]
         pilots = [held.pilots[part] for held, part in parts]
-        window = np.require(pilots[0] if len(pilots) == 1 else np.concatenate(pilots), np.complex64, "CW")
+        window = np.require(pilots[0] if len(pilots) == 1 else np.concatenate(pilots), np.complex64, ["C", "W"])
         stack_slots(window.reshape(shape).view(np.uint64), self._y.view(np.uint64))
         missing = None
         if any(held.missing is not None and held.missing[part].any() for held, part in parts):

@@ -70,12 +70,17 @@ def _towards_ris(symbols: np.ndarray, slot: int, half: int, sent: np.ndarray, be
     slots, half_slots, count, streams, width = symbols.shape
     slot, half = min(slot, slots - 1), min(half, half_slots - 1)
     for symbol in range(beam.shape[1]):
-        for k in range(beam.shape[2]):
-            total = 0j
-            for stream in range(sent.shape[1]):
-                x = symbols[slot, half, min(symbol, count - 1), min(stream, streams - 1), min(k, width - 1)]
-                total += sent[0, stream] * x
-            beam[0, symbol, k], beam[1, symbol, k] = total.real, total.imag
+        real, imag = beam[0, symbol], beam[1, symbol]
+        for k in range(width):
+            real[k] = imag[k] = 0
+        for stream in range(sent.shape[1]):
+            x = symbols[slot, half, min(symbol, count - 1), min(stream, streams - 1)]
+            a, b = np.float32(sent[0, stream].real), np.float32(sent[0, stream].imag)
+            for k in range(width):
+                real[k] += a * x[k].real - b * x[k].imag
+                imag[k] += a * x[k].imag + b * x[k].real
+        for k in range(width, len(real)):
+            real[k], imag[k] = real[0], imag[0]
 
 
 @kernel
@@ -101,7 +106,7 @@ def propagate(
     turns: tuple[np.ndarray, np.ndarray],
     colour: np.ndarray,
     key: np.uint64,
-    first_sample: int,
+    subframe: int,
     out: np.ndarray,
 ) -> None:
     """Fill `out`, float32 (M, N_st, N_b, N_s, 2·subcarriers) with the parts interleaved.
@@ -120,7 +125,7 @@ def propagate(
         for half in range(half_slots):
             if len(sent) and (varies or slot + half == 0):
                 _towards_ris(symbols, slot, half, sent, beam)
-            fill_noise(key, first_sample + (slot * half_slots + half) * streams * run, real, imag)
+            fill_noise(key, (subframe * slots + slot) * half_slots + half, real, imag)
             _colour_noise(colour, real, imag)
             for stream in range(streams):
                 for k in range(width):

@@ -27,7 +27,7 @@ class Air:
         self._pilot_grid = link.scs_hz, link.pilot_stride, link.pilots, link.slot_period_s, link.slots
         self._full_grid = link.scs_hz, 1, link.subcarriers, link.slot_period_s, link.slots
         # Wᵀ = RᵀQᵀ, and Qᵀ keeps white noise white, so N_s draws do the work of N_MS.
-        triangle = np.linalg.qr(link.combiner, mode="r")
+        triangle = np.linalg.qr(link.combiner).R
         self._colour = np.zeros((link.streams, link.streams), np.complex128)
         self._colour[:, : len(triangle)] = triangle.T
         self._noise_energy = noise_energy(link)
@@ -40,18 +40,18 @@ class Air:
             self._rows = rows
             self._gains, self._turns = beam_gains(rows, *self._beams), grid_responses(rows, *self._pilot_grid)
 
-    def noise_variance_at(self, rows: np.ndarray, snr_db: float) -> float:
-        """σ² per antenna that gives the pilots this SNR; 0 if no signal arrives."""
+    def pilot_power(self, rows: np.ndarray) -> float:
+        """The σ² per antenna at which the pilots' SNR is 0 dB; 0 if no signal arrives."""
         self._responses(rows)
         energy = pilot_energy(self._gains, self._turns, self.link.pilot_symbols)
-        return max(energy, 0.0) / self._noise_energy * 10 ** (-snr_db / 10)
+        return max(energy, 0.0) / self._noise_energy
 
     def receive(self, symbols: np.ndarray, rows: np.ndarray, noise_variance: float, subframe: int) -> np.ndarray:
         """The received subframe, `layout.shape(link)`, in a buffer that the next call overwrites."""
         self._responses(rows)
         turns = grid_responses(rows, *self._full_grid) if self.layout.data else self._turns
-        colour, first = self._colour * math.sqrt(noise_variance), subframe * self._out.size
-        propagate(self._compact(symbols), self._gains, turns, colour, self._key, first, self._out.view(np.float32))
+        colour = self._colour * math.sqrt(noise_variance)
+        propagate(self._compact(symbols), self._gains, turns, colour, self._key, subframe, self._out.view(np.float32))
         return self._out
 
     def _compact(self, symbols: np.ndarray) -> np.ndarray:

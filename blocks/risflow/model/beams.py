@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
+import msgspec
 import numpy as np
+from msgspec import Meta
 
+from risflow.model import packed
 from risflow.model.arrays import line_response
 from risflow.model.frame import data_subcarriers
 from risflow.model.link import LinkSetup
+from risflow.model.metrics import to_db
 from risflow.model.paths import Paths
 from risflow.model.signal import cascade_ring_response, delay_response, doppler_response
 
@@ -23,14 +27,14 @@ class Beams(NamedTuple):
     combiners: np.ndarray  # (vehicles, N_MS)
 
 
-def steered_link(link: LinkSetup, precoder: np.ndarray, pattern: np.ndarray, combiner: np.ndarray) -> LinkSetup:
+def steered_link(link: LinkSetup, beams: Beams, vehicle: int) -> LinkSetup:
     """The set-up of a steered subframe: the beams on the first stream, and one pattern in every half slot."""
     first = np.eye(1, link.streams)
     return replace(
         link,
-        precoder=precoder[:, None] * first,
-        combiner=combiner[:, None] * first,
-        ris_patterns=np.repeat(pattern[:, None], link.half_slots, axis=1),
+        precoder=beams.precoder[:, None] * first,
+        combiner=beams.combiners[vehicle, :, None] * first,
+        ris_patterns=np.repeat(beams.pattern[:, None], link.half_slots, axis=1),
     )
 
 
@@ -104,3 +108,34 @@ def choose_beams(link: LinkSetup, vehicles: Sequence[Paths], pattern: np.ndarray
     for index, vehicle in known.items():
         combiners[index] = vehicle.best_combiner(pattern)
     return Beams(precoder, pattern, combiners)
+
+
+def beam_loss_db(link: LinkSetup, truths: Sequence[Paths], beams: Beams) -> float:
+    """The received power that `beams` lose against those chosen from the true paths: the mean over vehicles, in dB."""
+    ideal = choose_beams(link, truths)
+    losses = [
+        to_db(received_power(link, paths, ideal, vehicle)) - to_db(received_power(link, paths, beams, vehicle))
+        for vehicle, paths in enumerate(truths)
+    ]
+    return sum(losses) / len(losses)
+
+
+class SteeringSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """How estimates become beams."""
+
+    delay_subframes: Annotated[
+        int, Meta(ge=1, le=1000, description="The estimate of subframe n first steers subframe n + this")
+    ] = 2
+    predict: Annotated[bool, Meta(description="Carry each path forward by its Doppler to the steered subframe")] = True
+    pattern: Annotated[
+        Literal["optimised", "random"], Meta(description="The RIS pattern; precoder and combiners are always chosen")
+    ] = "optimised"
+
+    def expected(self, link: LinkSetup, rows: np.ndarray, age_subframes: int) -> np.ndarray:
+        """Packed paths as they are expected to be that many subframes after their estimate."""
+        return packed.advance(rows, age_subframes * link.subframe_period_s, link.carrier_hz) if self.predict else rows
+
+    def beams(self, link: LinkSetup, vehicles: Sequence[np.ndarray], rng: np.random.Generator) -> Beams:
+        """The beams for each vehicle's packed paths."""
+        pattern = np.exp(2j * np.pi * rng.random(link.ris_cells)) if self.pattern == "random" else None
+        return choose_beams(link, [packed.unpack(rows) for rows in vehicles], pattern)

@@ -1,6 +1,7 @@
 """Where a simulated channel's paths come from: a random draw, a list, or a path table."""
 
 import math
+from collections.abc import Iterable
 from typing import Annotated
 
 import msgspec
@@ -48,29 +49,39 @@ class ChannelSettings(MovingScenario, frozen=True, kw_only=True, forbid_unknown_
     bs_delay_s: Annotated[float, Meta(ge=0, le=1, description="table: delay from the BS to the RIS")] = BS_DELAY_S
     heading_rad: Annotated[Angle, Meta(description="table: azimuth along which the vehicle's array lies")] = 0.0
 
-    def _bs_leg(self) -> tuple[float, float]:
+    def _bs_leg(self, bs_aod_rad: float = BS_AOD_RAD, ris_aoa_rad: float = RIS_AOA_RAD) -> tuple[float, float]:
         return (
-            BS_AOD_RAD if self.bs_aod_rad is None else self.bs_aod_rad,
-            RIS_AOA_RAD if self.ris_aoa_rad is None else self.ris_aoa_rad,
+            bs_aod_rad if self.bs_aod_rad is None else self.bs_aod_rad,
+            ris_aoa_rad if self.ris_aoa_rad is None else self.ris_aoa_rad,
         )
 
-    def moving_paths(self, link: LinkSetup, seed: int) -> MovingPaths:
-        """The motion of the drawn or listed paths."""
+    def _refuse(self, names: Iterable[str], reason: str) -> None:
+        """Settings that would silently be overruled."""
+        usual = ChannelSettings()
+        for name in names:
+            if getattr(self, name) != getattr(usual, name):
+                raise InputError(f"{name}: this has no effect {reason}")
+
+    def moving_paths(self, link: LinkSetup, seed: int, bs_leg_seed: int) -> MovingPaths:
+        """The motion of the drawn or listed paths. Vehicles with the same `bs_leg_seed` share their BS and RIS."""
+        self._refuse(("bs_delay_s", "heading_rad"), "without a path table")
         if not self.start_paths:
-            fixed = {"bs_aod_range_rad": self.bs_aod_rad, "ris_aoa_range_rad": self.ris_aoa_rad}
-            ranges = {name: (angle, angle) for name, angle in fixed.items() if angle is not None}
+            drawn = self.draw(link, np.random.default_rng(bs_leg_seed))
+            bs_aod_rad, ris_aoa_rad = self._bs_leg(drawn.bs_aod_rad, drawn.ris_aoa_rad)
+            ranges = {"bs_aod_range_rad": (bs_aod_rad,) * 2, "ris_aoa_range_rad": (ris_aoa_rad,) * 2}
             return MovingPaths(link, msgspec.structs.replace(self, **ranges), seed)
+        self._refuse(("paths",), "beside start_paths, which lists the paths")
         columns = {name: np.array([getattr(path, name) for path in self.start_paths]) for name in PATH_FIELDS}
         columns["gain"] = columns["gain"] @ [1, 1j]
         bs_aod_rad, ris_aoa_rad = self._bs_leg()
         return MovingPaths(link, self, seed, Paths(bs_aod_rad=bs_aod_rad, ris_aoa_rad=ris_aoa_rad, **columns))
 
     def drive(self, table: PathTable, link: LinkSetup) -> Drive:
-        """The playback of a table. Settings that it would silently overrule are refused."""
-        usual = ChannelSettings()
-        for name in (*MovingScenario.__struct_fields__, "start_paths"):
-            if getattr(self, name) != getattr(usual, name):
-                raise InputError(f"{name}: this has no effect on a path table, which gives the paths and their motion")
+        """The playback of a table."""
+        self._refuse(
+            (*MovingScenario.__struct_fields__, "start_paths"),
+            "on a path table, which gives the paths and their motion",
+        )
         bs_aod_rad, ris_aoa_rad = self._bs_leg()
         return Drive(
             table,

@@ -27,19 +27,19 @@ class Layout(msgspec.Struct, frozen=True, kw_only=True):
         """The length of one subframe in the stream."""
         return math.prod(self.shape(link))
 
-    def subcarriers(self, link: LinkSetup) -> np.ndarray:
-        """The number k of each subcarrier that travels."""
-        return np.arange(1, link.subcarriers + 1) if self.data else link.pilot_subcarriers
-
     def is_training(self, subframe: int) -> bool:
         """Subframe 0 is, and the others are spread as evenly as the share allows."""
         share = self.training_share
         return share == 1 or math.floor(subframe * share + 1e-9) > math.floor((subframe - 1) * share + 1e-9)
 
+    def carries_data(self, subframe: int) -> bool:
+        """Where there are steered subframes, the data wait for them."""
+        return self.data and (self.training_share == 1 or not self.is_training(subframe))
+
 
 def data_subcarriers(link: LinkSetup) -> np.ndarray:
     """The number k of each subcarrier that carries no pilot."""
-    return np.setdiff1d(np.arange(1, link.subcarriers + 1), link.pilot_subcarriers)
+    return np.delete(np.arange(1, link.subcarriers + 1), link.pilot_subcarriers - 1)
 
 
 def tensor_to_samples(y: np.ndarray) -> np.ndarray:

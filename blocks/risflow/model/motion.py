@@ -13,6 +13,7 @@ import numpy as np
 from msgspec import Meta
 
 from risflow import limits
+from risflow.errors import InputError
 from risflow.model import packed
 from risflow.model.link import SPEED_OF_LIGHT_MPS, LinkSetup
 from risflow.model.paths import Paths
@@ -37,9 +38,14 @@ class MovingScenario(Scenario, frozen=True, kw_only=True, forbid_unknown_fields=
     vanish_at: Annotated[Subframes, Meta(description="Subframes at which the oldest path vanishes")] = ()
     replace_at: Annotated[Subframes, Meta(description="Subframes at which every path is replaced at once")] = ()
     lifetime_s: Annotated[
-        Annotated[float, Meta(ge=1e-4)] | None,
+        Annotated[float, Meta(ge=1e-4, le=1e9)] | None,
         Meta(description="If set, paths come and go at random with this mean life; 1 to twice `paths` are alive"),
     ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.speed_kmh > 3.6 * SPEED_OF_LIGHT_MPS:
+            raise InputError(f"speed_kmh: {self.speed_kmh:g} is faster than light")
 
 
 class Motion:

@@ -8,9 +8,10 @@ from risflow.model.frame import Layout, data_subcarriers
 from risflow.model.link import LinkSetup, superpose
 
 
-def pilot_grid(link: LinkSetup) -> np.ndarray:
-    """The pilots of a subframe, (1, 1, N_b, N_s, 1): they are the same in every half slot and on every subcarrier."""
-    return np.array(link.pilot_symbols.T[None, None, :, :, None], np.complex64, order="C")
+def pilot_grid(link: LinkSetup, layout: Layout) -> np.ndarray:
+    """A subframe without data, (1, 1, N_b, N_s, 1 or N): pilots are the same in every half slot and on every pilot."""
+    pilots = np.array(link.pilot_symbols.T[None, None, :, :, None], np.complex64, order="C")
+    return pilots * np.isin(np.arange(1, link.subcarriers + 1), link.pilot_subcarriers) if layout.data else pilots
 
 
 def draw_symbol_numbers(link: LinkSetup, rng: np.random.Generator) -> np.ndarray:
@@ -21,14 +22,17 @@ def draw_symbol_numbers(link: LinkSetup, rng: np.random.Generator) -> np.ndarray
 def data_grid(link: LinkSetup, layout: Layout, numbers: np.ndarray) -> np.ndarray:
     """A whole subframe. The link has rank one, so the data take the first stream and the others stay silent."""
     constellation = layout.data_amplitude * superpose(np.indices((4, 4)), layout.power_share)
-    grid = np.zeros(layout.shape(link), np.complex64)
-    grid[..., link.pilot_subcarriers - 1] = pilot_grid(link)
+    grid = np.broadcast_to(pilot_grid(link, layout), layout.shape(link)).copy()
     grid[..., 0, data_subcarriers(link) - 1] = constellation.astype(np.complex64).take(4 * numbers[0] + numbers[1])
     return grid
 
 
 def decide(received: np.ndarray, channel: np.ndarray, user: int, power_share: float) -> np.ndarray:
-    """One user's symbol numbers. User 1 first decides user 0's symbol and takes it away."""
+    """One user's symbol numbers, (M, N_st, N_b, N − K) like `received`; `channel` is (M, N − K).
+
+    User 1 first decides user 0's symbol and takes it away.
+    """
+    channel = channel.astype(received.dtype)[:, None, None]
     # Matched filtering, with the thresholds scaled to suit, never divides by a channel that may be 0.
     matched = received * channel.conj()
     parts = [matched.real, matched.imag]
@@ -38,6 +42,6 @@ def decide(received: np.ndarray, channel: np.ndarray, user: int, power_share: fl
     return np.signbit(parts[0]).astype(np.uint8) | np.signbit(parts[1]).astype(np.uint8) << 1
 
 
-def bit_errors(sent: np.ndarray, decided: np.ndarray) -> int:
-    """How many bits differ between two arrays of symbol numbers."""
-    return int(np.bitwise_count(sent ^ decided).sum())
+def bit_errors(sent: np.ndarray, decided: np.ndarray) -> np.ndarray:
+    """How many bits differ in each OFDM symbol, which is the last axis of two arrays of symbol numbers."""
+    return np.bitwise_count(sent ^ decided).sum(axis=-1)

@@ -50,6 +50,7 @@ class Reassembly:
         self._open: dict[int, _Partial] = {}
         self._stale: list[tuple[int, np.ndarray]] = []
         self._stale_samples = 0
+        self._opening: tuple[int, bytes] | None = None
 
     def add(self, position: int, samples: np.ndarray) -> Iterator[Subframe]:
         """Take a burst; an empty one says that nothing before it is still to come."""
@@ -57,6 +58,10 @@ class Reassembly:
         if self._shift is None:
             self._begin(position)
         assert self._shift is not None
+        if len(samples) and self._opens_anew(position, samples):
+            self._drop_stale()
+            yield from self._restart([(position, samples)])
+            return
         start = position + self._shift
         end = start + len(samples)
         if end <= self.next * size:
@@ -104,7 +109,7 @@ class Reassembly:
     def flush(self) -> Iterator[Subframe]:
         """The stream has ended: give up on the holes."""
         if self._stale and self._stale[0][0] == 0 and self._size <= self._stale_samples < self._reached:
-            yield from self._restart()
+            yield from self._restart(self._stale)
         self._drop_stale()
         yield from self._release(self._reached + self._size - 1)
 
@@ -145,7 +150,7 @@ class Reassembly:
         self._stale.append((position, samples))
         self._stale_samples += len(samples)
         if self._stale_samples >= _RESTART_SUBFRAMES[self._stale[0][0] != 0] * self._size:
-            yield from self._restart()
+            yield from self._restart(self._stale)
 
     def _drop_stale(self) -> None:
         for position, _ in self._stale:
@@ -153,8 +158,14 @@ class Reassembly:
             self._counters["late_bursts" if late else "repeated_bursts"] += 1
         self._stale, self._stale_samples = [], 0
 
-    def _restart(self) -> Iterator[Subframe]:
-        bursts, self._stale, self._stale_samples = self._stale, [], 0
+    def _opens_anew(self, position: int, samples: np.ndarray) -> bool:
+        """The stream's first position again, with another sample in it: that cannot be a repeat."""
+        if self._opening is None:
+            self._opening = position, samples[:1].tobytes()
+        return position == self._opening[0] and samples[:1].tobytes() != self._opening[1]
+
+    def _restart(self, bursts: list[tuple[int, np.ndarray]]) -> Iterator[Subframe]:
+        self._stale, self._stale_samples, self._opening = [], 0, None
         self._counters["numbering_restarts"] += 1
         yield from self._release(self._reached + self._size - 1)
         self._begin(bursts[0][0])

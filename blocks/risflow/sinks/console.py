@@ -67,12 +67,17 @@ class ConsoleSink(MetricsSink):
         text, self._latest = format_estimate(*self._latest), None
         self._shown += 1
         self._due_s = time.monotonic() + self.params.interval_s
-        try:
-            print(text, end="\n\n", flush=True)
-        except OSError as error:
-            with contextlib.suppress(OSError):
-                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails too
-            raise RunError(f"standard output: {error.strerror}") from None
+        show(text + "\n")
+
+
+def show(text: str) -> None:
+    """Print at once. If nobody reads any more, as after `| head`, that ends the run."""
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails too
+        raise RunError(f"standard output: {error.strerror}") from None
 
 
 def format_estimate(estimate: Estimate, truth: Truth | None = None, score: Score | None = None) -> str:
@@ -81,7 +86,7 @@ def format_estimate(estimate: Estimate, truth: Truth | None = None, score: Score
     if estimate.snr_db is not None:
         heading.append(f"SNR {estimate.snr_db:.1f} dB")
     if score is not None:
-        heading.append(f"NMSE {score.nmse_db:.1f} dB")
+        heading.append(f"NMSE {score.nmse_db:.1f} dB, on the pilots {score.pilot_band_nmse_db:.1f} dB")
     if estimate.compute_s is not None:
         heading.append(f"{estimate.compute_s * 1e3:.2f} ms")
     found, true = estimate.to_paths(), None if score is None else unpack(score.true_rows)

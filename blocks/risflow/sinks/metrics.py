@@ -68,7 +68,9 @@ class MetricsSink(Block):
     def _settle(self, pairs: list[tuple[Estimate, Truth | None]]) -> None:
         for estimate, truth in pairs:
             self._statuses[estimate.status] += 1
-            score = self._score(estimate, truth) if truth is not None and len(truth.rows) else None
+            score = (
+                self._score(estimate, truth) if truth is not None and truth.rows[:, packed.GAIN_RE :].any() else None
+            )
             if score is not None:
                 self._nmse_db.add(score.nmse_db)
                 self._pilot_band_nmse_db.add(score.pilot_band_nmse_db)

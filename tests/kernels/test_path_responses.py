@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+from radio_jig import SMALL_LINK
+from risflow.kernels.path_responses import products, ramps, ring_cells, rings
+from risflow.model import packed
+from risflow.model.scenario import Scenario
+from risflow.model.signal import cascade_ring_response
+
+
+def joined(parts):
+    return parts[0] + 1j * parts[1]
+
+
+def test_ramps_are_complex_exponentials():
+    steps = np.random.default_rng(0).uniform(-3, 3, 50)
+    expected = np.exp(2j * np.pi * np.outer(steps, np.arange(2, 2 + 3 * 37, 3)))
+    np.testing.assert_allclose(joined(ramps(steps, 2, 3, 37)), expected, atol=1e-12)
+
+
+def test_rings_are_the_models():
+    rows = packed.pack(Scenario().draw(SMALL_LINK, np.random.default_rng(0)))
+    rows[:, packed.ELEVATION] = 0, 0.1, 0.2, 1
+    expected = 40 * cascade_ring_response(SMALL_LINK, packed.unpack(rows)).T
+    np.testing.assert_allclose(joined(rings(rows, ring_cells(40, 3.0))), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("conjugate", [False, True])
+def test_products_are_matrix_products(conjugate):
+    left, right = (np.random.default_rng(n).standard_normal((2, n, 19)) for n in (3, 5))
+    expected = joined(left) @ (joined(right).conj() if conjugate else joined(right)).T
+    np.testing.assert_allclose(products(left, right, conjugate), expected, atol=1e-12)

@@ -1,0 +1,57 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from radio_jig import SMALL, Chain, record_of
+from risflow.model import packed
+from risflow.model.metrics import cascade_nmse, to_db
+from risflow.model.record import Estimate
+from risflow.runtime import Harness
+from risflow.sinks.metrics import MetricsSink
+
+
+def measure(chain, estimates, truths, truths_first=True):
+    sink = Harness(MetricsSink, streams={"in": chain.stream, "truth": chain.stream})
+    for port, messages in [("truth", truths), ("in", estimates)][:: 1 if truths_first else -1]:
+        sink.feed(*messages, port=port)
+    sink.finish()
+    return sink.metrics
+
+
+@pytest.mark.parametrize("truths_first", [True, False])
+@pytest.mark.parametrize("subcarriers", [16, 700])
+def test_medians_are_those_of_the_plain_nmse_in_any_order_of_arrival(truths_first, subcarriers):
+    chain = Chain(SMALL | {"subcarriers": subcarriers})
+    chain.bursts(5)
+    truths = [truth.paths for truth in chain.truths]
+    found = [
+        replace(paths, delay_s=paths.delay_s + 1e-11 * 3**n, bs_aod_rad=paths.bs_aod_rad + 1e-3)
+        for n, paths in enumerate(truths)
+    ]
+    found[4] = found[4].take([0, 2])
+    records = [record_of(paths, n, 5e-4) for n, paths in enumerate(found)]
+    metrics = measure(chain, records, chain.truths, truths_first)
+    for key, pilot_band in (("nmse_db", False), ("pilot_band_nmse_db", True)):
+        errors = [cascade_nmse(chain.link, *pair, pilot_band=pilot_band) for pair in zip(truths, found, strict=True)]
+        assert metrics[key] == pytest.approx(to_db(np.median(errors)), abs=0.006)
+
+
+def test_failures_count_as_0_db_and_an_estimate_without_truth_only_as_a_status():
+    chain = Chain()
+    chain.bursts(2)
+    records = [Estimate(subframe=n, time_s=n * 5e-4, status="invalid") for n in range(3)]
+    assert measure(chain, records, chain.truths) == {"nmse_db": 0, "pilot_band_nmse_db": 0, "status": {"invalid": 3}}
+
+
+def test_a_window_that_starts_inside_a_subframe_meets_the_truth_of_that_moment():
+    chain = Chain()
+    chain.bursts(3)
+    later = packed.unpack(packed.advance(chain.truths[1].rows, 2.5e-4))
+    assert measure(chain, [record_of(later, 3, 2.5e-4)], chain.truths)["nmse_db"] < -120
+
+
+def test_without_truth_there_is_no_nmse():
+    sink = Harness(MetricsSink, unconnected=["truth"])
+    sink.run([Estimate(status="ok"), Estimate(status="poor_fit"), Estimate(status="ok")])
+    assert sink.metrics == {"status": {"ok": 2, "poor_fit": 1}}

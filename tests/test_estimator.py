@@ -1,0 +1,67 @@
+import msgspec
+import numpy as np
+import pytest
+
+from radio_jig import SMALL_LINK, Chain
+from risflow.errors import InputError
+from risflow.estimation.methods import make_estimator
+from risflow.estimator import EstimatorBlock
+from risflow.messages import Stream
+from risflow.model.metrics import cascade_nmse, to_db
+from risflow.runtime import Harness
+
+
+def untimed(records):
+    return [msgspec.structs.replace(record, compute_s=None) for record in records]
+
+
+@pytest.mark.parametrize("params", [{"method": "ml", "track": True}, {"method": "4dstdce", "paths": 4}])
+def test_the_block_gives_what_the_estimator_gives_whole_or_in_pieces(params):
+    tensors, plain = Chain({}).tensors(3), make_estimator(**params)
+    expected = untimed(plain.estimate(tensor.y, tensor.link, subframe=tensor.subframe) for tensor in tensors)
+    assert [(record.subframe, record.status) for record in expected] == [(0, "ok"), (1, "ok"), (2, "ok")]
+    assert untimed(Harness(EstimatorBlock, params).run(tensors)) == expected
+    block, in_pieces = Harness(EstimatorBlock, params), Chain({}, {"burst_samples": 4095}).tensors(3)
+    assert untimed(block.feed(tensor)[0] for tensor in in_pieces) == expected
+
+
+def test_one_bad_subframe_does_not_end_the_stream():
+    tensors = Chain({}).tensors(5)
+    tensors[1].y[0, 0, 0, 0] = np.nan
+    tensors[2].y[:] = 0
+    tensors[3].missing = np.ones(tensors[3].y.shape, bool)
+    records = Harness(EstimatorBlock, {"track": True}).run(tensors)
+    assert [record.status for record in records] == ["ok", "invalid", "no_signal", "invalid", "ok"]
+
+
+@pytest.mark.parametrize("track", [False, True])
+def test_two_percent_of_bursts_lost_cost_less_than_one_db(track):
+    def nmse_db(loss):
+        chain = Chain({}, {"burst_samples": 1024, "burst_loss": loss})
+        records = Harness(EstimatorBlock, {"track": track}).run(chain.tensors(40))
+        assert {record.status for record in records} == {"ok"}
+        assert chain.assembler.block.counters["lost_bursts"] == chain.channel.block.counters["withheld_bursts"]
+        pairs = zip(chain.truths, records, strict=True)
+        return to_db(np.median([cascade_nmse(chain.link, truth.paths, record.to_paths()) for truth, record in pairs]))
+
+    assert nmse_db(0.02) < nmse_db(0) + 1
+
+
+def test_the_stand_in_is_invalid_and_keeps_the_number():
+    harness = Harness(EstimatorBlock)
+    harness.block.stand_in(Chain().tensors(3)[2])
+    (record,) = harness.emitted["out"]
+    assert (record.subframe, record.time_s, record.status, record.paths) == (2, 1e-3, "invalid", [])
+
+
+@pytest.mark.parametrize(
+    ("params", "cause"),
+    [
+        ({"track": True, "replicas": 2}, "replicas: .*track = false"),
+        ({"method": "dlr4tdt"}, "did you mean 'dlr4dtd'"),
+        ({"method": "4dstdce", "paths": 60}, "paths: "),
+    ],
+)
+def test_what_cannot_be_right_is_refused(params, cause):
+    with pytest.raises(InputError, match=cause):
+        Harness(EstimatorBlock, params, streams={"in": Stream(link=SMALL_LINK)})
