@@ -3,13 +3,12 @@
 import numpy as np
 
 from risflow.estimation.factorising import FactorEstimator
-from risflow.estimation.smoothing import SmoothedMatrix
 from risflow.model.link import LinkSetup
 from risflow.model.signal import Factors
 
 
 class CpAlsQr(FactorEstimator):
-    """Alternating least squares from a random start, the same for every subframe. It uses no structure of the factors."""
+    """Alternating least squares from a random start, the same for every subframe, blind to the factors' structure."""
 
     name = "cp-als-qr"
 
@@ -20,9 +19,7 @@ class CpAlsQr(FactorEstimator):
         return max(unique, default=1)
 
     def decompose(self, tensor: np.ndarray, link: LinkSetup) -> tuple[Factors, np.ndarray]:
-        rank = self.settings.paths
-        if rank == "auto":
-            rank = len(self.signal_subspace(SmoothedMatrix(tensor, self.window_slots(link)), link))
+        rank = self.rank(tensor, link)
         rng = np.random.default_rng(0)
         start = [rng.standard_normal((size, 2 * rank)).view(np.complex128) for size in tensor.shape]
         a, b, d, c = cp_als_qr(tensor, start, self.settings.als_sweeps, self.settings.als_tolerance)

@@ -13,14 +13,12 @@ from risflow.estimation.factorising import FactorEstimator
 from risflow.estimation.hooi import Hooi
 from risflow.estimation.smoothing import SmoothedMatrix
 from risflow.estimation.stdce import structured_factors
-from risflow.kernels.admm import best_scale, blend, moved, sparse_step
+from risflow.kernels.admm import best_scale, blend, moved, raise_multiplier, sparse_step
 from risflow.kernels.multilinear import khatri_rao
 from risflow.model.link import LinkSetup
 from risflow.model.signal import Factors
 
 _NOISE_SAMPLES = 1024
-# The subspace starts as the noisy tensor's, and has furthest to go in the first iteration.
-_FIRST_SUBSPACE_STEPS = 2
 
 
 class Dlr4dtd(FactorEstimator):
@@ -33,26 +31,25 @@ class Dlr4dtd(FactorEstimator):
     def decompose(self, tensor: np.ndarray, link: LinkSetup) -> tuple[Factors, np.ndarray]:
         settings, window = self.settings, self.window_slots(link)
         mu1, gamma = settings.mu1, settings.gamma
-        subspace = self.signal_subspace(SmoothedMatrix(tensor, window), link)
-        tucker = Hooi(tensor, len(subspace))
+        rank = self.rank(tensor, link)
+        tucker = Hooi(tensor, rank)
         y = tensor.reshape(-1).view(np.float32)
         cleaned = y.copy()
         z, r, z_before, r_before, multiplier, target = np.zeros((6, len(y)), np.float32)
         smoothed = SmoothedMatrix(target_tensor := target.view(np.complex64).reshape(tensor.shape), window)
         z_weights = np.array([2, gamma, -1], np.float32) / np.float32(2 + gamma)
         r_weights = np.array([2 * mu1, gamma, 1], np.float32) / np.float32(2 * mu1 + gamma)
-        multiplier_weights = np.array([gamma, -gamma, 1], np.float32)
         energy = max(float(y @ y), 1e-30)
         least_move = settings.tolerance * math.sqrt(energy / tensor.size)
         history = [1.0]
-        for iteration in range(settings.max_iterations):
+        subspace = None
+        for _ in range(settings.max_iterations):
             z, r, z_before, r_before = z_before, r_before, z, r
             blend(cleaned, r_before, multiplier, z_weights, target)
             tucker.approximate(target_tensor, settings.hooi_sweeps, z.view(np.complex64))
 
             blend(cleaned, z, multiplier, r_weights, target)
-            for _ in range(1 if iteration else _FIRST_SUBSPACE_STEPS):
-                subspace = smoothed.refine(subspace)
+            subspace = smoothed.signal_subspace(rank, rank) if subspace is None else smoothed.refine(subspace)
             a, b, c, d = factors = structured_factors(smoothed, subspace)
             np.matmul(khatri_rao(a, b), khatri_rao(d, c).T, out=r.view(np.complex64).reshape(len(a) * len(b), -1))
 
@@ -60,12 +57,11 @@ class Dlr4dtd(FactorEstimator):
             scale = best_scale(cleaned, z, r, mu1)
             sparse_weight = settings.mu2 * _noise_level(y, z, r, scale, mu1)
             misfits = sparse_step(y, z, r, scale, mu1, sparse_weight / (2 + 2 * mu1), cleaned)
-            blend(z, r, multiplier, multiplier_weights, target)
-            multiplier[:] = target
+            raise_multiplier(z, r, gamma, multiplier)
 
             history.append((misfits[0] + mu1 * misfits[1] + sparse_weight * misfits[2]) / energy)
             still = not (moved(z, z_before, least_move) or moved(r, r_before, least_move))
-            if still or not history[-2] - history[-1] >= settings.tolerance:
+            if still or not history[-2] - history[-1] > settings.tolerance * (1 - history[-1]):
                 break
         self.objective_history = tuple(history[1:])
         return factors, cleaned.view(np.complex64).reshape(tensor.shape)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from risflow.estimation.peaks import LINE_OVERSAMPLING, BeamSearch, ToneSearch, unit_rows
+from risflow.estimation.peaks import LINE_OVERSAMPLING, BeamSearch, Grid, ToneSearch, unit_rows
 from risflow.estimation.ring_search import RingSearch
 from risflow.estimation.settings import EstimatorSettings, cosine_bounds
 from risflow.estimation.whitening import Whitening
@@ -24,8 +24,8 @@ class _LineArray:
     def __init__(self, beams: np.ndarray, range_rad: Range, peaks: int) -> None:
         self.beams, self._range_rad = beams / np.abs(beams).max(), range_rad
         least, greatest = cosine_bounds(range_rad)
-        grid_size = LINE_OVERSAMPLING * beams.shape[1]
-        self.search = BeamSearch(self.beams, (np.pi * least, np.pi * greatest), peaks, grid_size, _LINE_GRID_LOSS)
+        grid = Grid((np.pi * least, np.pi * greatest), LINE_OVERSAMPLING * beams.shape[1], _LINE_GRID_LOSS, peaks)
+        self.search = BeamSearch(self.beams, grid)
 
     def angle_rad(self, omega: np.ndarray) -> np.ndarray:
         """Of the two angles with the cosine ω/π, the one in the range; the positive one if both are."""
@@ -55,7 +55,7 @@ class Extractor:
         link, count = self.link, a.shape[1]
         energies = np.prod([(np.abs(factor) ** 2).sum(axis=0) for factor in factors], axis=0)
         blocks = (unit_rows(a.T).T * np.sqrt(energies)).reshape(link.symbols, -1, count)
-        bs_aod_rad = float(self._bs.angle_rad(np.array(self._bs.search.common(blocks.reshape(link.symbols, -1)))))
+        bs_aod_rad = float(self._bs.angle_rad(self._bs.search.common(blocks.reshape(link.symbols, -1)))[0])
         sent = self._bs.beams @ line_response(len(link.precoder), bs_aod_rad)
         combined = (sent.conj() @ blocks.reshape(link.symbols, -1)).reshape(-1, count)
         ris_aoa_rad, ris_aod_rad = self._ring.angles(b, energies)

@@ -45,6 +45,12 @@ class FactorEstimator(Estimator):
         paths = None if self.settings.paths == "auto" else self.settings.paths
         return smoothed.signal_subspace(paths, min(self.settings.max_paths, self.most_paths(link)))
 
+    def rank(self, tensor: np.ndarray, link: LinkSetup) -> int:
+        """The number of paths, given or counted."""
+        if self.settings.paths != "auto":
+            return self.settings.paths
+        return len(self.signal_subspace(SmoothedMatrix(tensor, self.window_slots(link)), link))
+
     def check(self, link: LinkSetup) -> None:
         settings = self.settings
         for name, least in (("slots", 2), ("pilots", 2), ("streams", 2), ("symbols", 2), ("half_slots", 2)):

@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from risflow.estimation.peaks import BeamSearch, real_modes, unit_rows
+from risflow.estimation.peaks import NO_EDGES, BeamSearch, Grid, real_modes, unit_rows
 from risflow.estimation.settings import EstimatorSettings
-from risflow.kernels.peak_search import bessel_table, climb, jacobi_anger_order
+from risflow.kernels.peak_search import bessel_table, climb, jacobi_anger_order, polish
 from risflow.model.link import LinkSetup
 from risflow.model.scenario import Range
 
@@ -21,7 +21,8 @@ _PLANE_GRID_LOSS = 0.35
 _LINE_GRID_LOSS = 0.25
 _GRID_TOLERANCE = 1e-2
 _ROWS_A_BLOCK = 24
-_VOTING_PATHS = 4
+_LEADING_PATHS = 4
+_SURE_SHARE = 0.97  # of all paths' energy, matched at one direction of the BS
 
 
 def _aperture(link: LinkSetup) -> float:
@@ -73,118 +74,104 @@ def plane_grid_points(link: LinkSetup, settings: EstimatorSettings) -> int:
 
 
 class PlaneSearch:
-    """Finds a column's wave vector, which holds both angles but not which is which."""
+    """Finds a column's wave vector, which holds both angles but not which is which: d(θ) + d(φ), as a complex."""
 
     def __init__(self, link: LinkSetup, settings: EstimatorSettings) -> None:
-        self._settings, self._aperture = settings, _aperture(link)
-        self._origin_rad = (sum(settings.ris_aoa_range_rad) + sum(settings.ris_aod_range_rad)) / 4
-        tolerance = min(settings.jacobi_anger_tolerance, _GRID_TOLERANCE)
-        order = jacobi_anger_order(2 * self._aperture + _STEP, tolerance)
-        self._modes = ring_modes(link.ris_patterns / np.abs(link.ris_patterns).max(), order, self._origin_rad)
-        blocks = _polar_blocks(self._aperture, settings.ris_aoa_range_rad, settings.ris_aod_range_rad)
+        aperture = _aperture(link)
+        origin_rad = (sum(settings.ris_aoa_range_rad) + sum(settings.ris_aod_range_rad)) / 4
+        self._unit = aperture * np.exp(-1j * origin_rad)
+        self._search = _STEP, _PLANE_GRID_LOSS, settings.search_peaks, *NO_EDGES, settings.jacobi_anger_tolerance
+        order = jacobi_anger_order(2 * aperture + _STEP, min(settings.jacobi_anger_tolerance, _GRID_TOLERANCE))
+        self._modes = ring_modes(link.ris_patterns / np.abs(link.ris_patterns).max(), order, origin_rad)
+        blocks = _polar_blocks(aperture, settings.ris_aoa_range_rad, settings.ris_aod_range_rad)
         ends = np.cumsum([0] + [2 * len(x) * steps for x, _, steps in blocks])
-        self.points = np.empty((ends[-1], 2))
-        self.responses = np.empty((len(self._modes), ends[-1]), np.float32)
-        modes = self._modes.astype(np.float32)
+        self._points = np.empty((ends[-1], 2))
+        self._matched = np.empty((link.half_slots, ends[-1]), np.complex64)
         for block, start, stop in zip(blocks, ends, ends[1:], strict=False):
-            self._fill(modes, *block, slice(start, stop))
-        self._inverse_energy = 1 / np.maximum(np.einsum("ij,ij->j", self.responses, self.responses), 1e-20)
+            self._fill(*block, slice(start, stop))
 
-    def _fill(self, modes: np.ndarray, x: np.ndarray, step: float, steps: int, part: slice) -> None:
+    def _fill(self, x: np.ndarray, step: float, steps: int, part: slice) -> None:
         # The two sides of the centre share their cosine terms and differ in the sign of their sine terms.
         bessels = _bessels(x, _GRID_TOLERANCE).astype(np.float32)
         count = bessels.shape[1]
         psi = (np.arange(-steps, steps) + 0.5) * step
         phase = np.multiply.outer(np.arange(count, dtype=np.float32), psi[steps:].astype(np.float32))
         even, odd = (
-            ((modes[:, kind, None, :count] * bessels).reshape(-1, count) @ wave(phase)).reshape(-1, len(x), steps)
+            ((self._modes[:, kind, None, :count] * bessels).reshape(-1, count) @ wave(phase)).reshape(-1, len(x), steps)
             for kind, wave in enumerate((np.cos, np.sin))
         )
-        table = self.responses[:, part].reshape(-1, len(x), 2 * steps)
-        table[..., steps:] = even + odd
-        table[..., :steps] = (even - odd)[..., ::-1]
-        np.multiply.outer(x, np.exp(1j * psi), out=self.points[part].view(np.complex128).reshape(len(x), -1))
+        parts = np.concatenate([(even - odd)[..., ::-1], even + odd], axis=2).reshape(len(even), -1)
+        parts /= np.sqrt(np.maximum(np.einsum("ij,ij->j", parts, parts), 1e-20))
+        real, imag = np.split(parts, 2)
+        self._matched.real[:, part], self._matched.imag[:, part] = real, -imag
+        np.multiply.outer(x, np.exp(1j * psi), out=self._points[part].view(np.complex128).reshape(len(x), -1))
 
-    def each(self, factor: np.ndarray) -> np.ndarray:
-        """The two angles of each column, in no particular order, (L, 2)."""
-        targets, settings = unit_rows(factor.T), self._settings
-        rotated = np.concatenate([targets, 1j * targets])
-        inner = np.hstack([rotated.real, rotated.imag]).astype(np.float32) @ self.responses
-        inner *= inner
-        found = np.zeros((len(targets), 2))
-        for i, out in enumerate(found):
-            scores = (inner[i] + inner[len(targets) + i]) * self._inverse_energy
-            climb(
-                scores,
-                self.points,
-                _STEP,
-                _PLANE_GRID_LOSS,
-                settings.search_peaks,
-                self._modes,
-                targets[i : i + 1],
-                -1e9,
-                1e9,
-                settings.jacobi_anger_tolerance,
-                out,
-            )
-        wave = found.view(np.complex128)
-        half_gap = np.arccos(np.minimum(np.abs(wave) / (2 * self._aperture), 1))
-        return self._origin_rad + np.angle(wave) + half_gap * [1, -1]
+    def find(self, column: np.ndarray) -> complex:
+        """The best wave vector of the whole grid."""
+        target = unit_rows(column[None])
+        inner = target[0].astype(np.complex64) @ self._matched
+        found = climb(inner[None, None], self._points, self._modes, target[None], self._search)[0]
+        return complex(*found[0]) / self._unit
+
+    def polish(self, factor: np.ndarray, waves: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's nearest best wave vector and the share that it matches, from a start and its share."""
+        points, shares = waves * self._unit, shares.copy()
+        polish(points.view(np.float64).reshape(-1, 2), shares, self._modes, unit_rows(factor.T)[:, None], self._search)
+        return points / self._unit, shares
 
 
 class RingSearch:
     """`ris_aoa_rad`, which all paths share, and each path's `ris_aod_rad`."""
 
     def __init__(self, link: LinkSetup, settings: EstimatorSettings) -> None:
-        self._link, self._settings, self._aperture = link, settings, _aperture(link)
+        self._settings, self._aperture = settings, _aperture(link)
+        self._patterns = link.ris_patterns.T / np.abs(link.ris_patterns).max()
         self._cell_rad = 2 * np.pi * np.arange(link.ris_cells) / link.ris_cells
         bessels = _bessels(np.array([self._aperture]), settings.jacobi_anger_tolerance)[0]
         orders = np.arange(1 - len(bessels), len(bessels))
         self._bins = orders % link.ris_cells
         self._weights = _powers_of_j(np.abs(orders)) * bessels[np.abs(orders)]
+        size = max(2 * np.pi * self._aperture / _STEP, len(orders), 64)
+        self._grid = Grid(settings.ris_aod_range_rad, size, _LINE_GRID_LOSS, settings.search_peaks)
         self._search: BeamSearch | PlaneSearch = (
             PlaneSearch(link, settings) if settings.ris_aoa_rad is None else self._outgoing(settings.ris_aoa_rad)
         )
 
     def angles(self, factor: np.ndarray, energies: np.ndarray) -> tuple[float, np.ndarray]:
-        """The angles of the columns of B, whose paths have these energies."""
+        """The angles of the columns of B, whose paths have these energies.
+
+        A strong path proposes the BS's direction from the whole plane, and the others are sought along that arc.
+        """
         if isinstance(self._search, BeamSearch):
             return self._settings.ris_aoa_rad or 0.0, self._search.each(factor)[0]
-        voters = np.argsort(-energies)[:_VOTING_PATHS]
         fits = []
-        for incoming_rad in self._candidates(self._search.each(factor[:, voters]), energies[voters]):
-            outgoing_rad, shares = self._outgoing(incoming_rad).each(factor)
-            fits.append((shares @ energies, incoming_rad, outgoing_rad))
-            if shares.min() > 0.99:
+        for leader in np.argsort(-energies)[:_LEADING_PATHS]:
+            for incoming_rad in self._proposals(self._search.find(factor[:, leader])):
+                outgoing_rad, shares = self._outgoing(incoming_rad).each(factor)
+                fits.append((float(shares @ energies), incoming_rad, outgoing_rad, shares))
+            score, incoming_rad, outgoing_rad, shares = max(fits, key=lambda fit: fit[0])
+            if score >= _SURE_SHARE * energies.sum():
                 break
-        return max(fits, key=lambda fit: fit[0])[1:]
+        incoming, outgoing = np.exp(1j * incoming_rad), np.exp(1j * outgoing_rad)
+        waves, shares = self._search.polish(factor, incoming + outgoing, shares)
+        # The paths' own directions of the BS, averaged by precision: nearly equal or opposite angles tell little.
+        lever, weights = (outgoing / incoming).imag, 1 / np.maximum(1 - shares, 1e-12)
+        along = ((waves - incoming) / outgoing).real - 1
+        incoming_rad += (weights * lever) @ along / (weights @ (lever**2 + 1e-4))
+        incoming_rad = _nearest_within(np.array(incoming_rad), self._settings.ris_aoa_range_rad)[0]
+        outgoing_rad = np.angle(waves - np.exp(1j * incoming_rad))
+        return float(incoming_rad), _nearest_within(outgoing_rad, self._settings.ris_aod_range_rad)[0]
 
     def _outgoing(self, incoming_rad: float) -> BeamSearch:
-        lit = self._link.ris_patterns.T * np.exp(1j * self._aperture * np.cos(incoming_rad - self._cell_rad))
-        harmonics = np.fft.fft(lit)[:, self._bins] * self._weights
-        size = max(2 * np.pi * self._aperture / _STEP, len(self._bins), 64)
-        return BeamSearch(
-            harmonics, self._settings.ris_aod_range_rad, self._settings.search_peaks, size, _LINE_GRID_LOSS
-        )
+        lit = self._patterns * np.exp(1j * self._aperture * np.cos(incoming_rad - self._cell_rad))
+        return BeamSearch(np.fft.fft(lit)[:, self._bins] * self._weights, self._grid)
 
-    def _candidates(self, pairs: np.ndarray, energies: np.ndarray) -> list[float]:
-        """The values of `ris_aoa_rad` on which paths agree, best supported first, each a weighted mean."""
-        incoming, stray = _nearest_within(pairs, self._settings.ris_aoa_range_rad)
-        stray = stray + _nearest_within(pairs[:, ::-1], self._settings.ris_aod_range_rad)[1]
-        lobe_rad = 1 / self._aperture
-        allowed = stray <= stray.min(axis=1, keepdims=True) + lobe_rad
-        # A path tells its two angles apart the less, the nearer they are to equal or to opposite.
-        weights = energies[:, None] * (np.sin(pairs - pairs[:, ::-1]) ** 2 + 1e-9) + 1e-300
-        values, weights = incoming[allowed], weights[allowed]
-        gaps = (values - values[:, None] + np.pi) % (2 * np.pi) - np.pi
-        votes = (np.abs(gaps) < lobe_rad) * weights
-        support = votes.sum(axis=1)
-        means = values + (votes * gaps).sum(axis=1) / support
-        leaders: list[int] = []
-        for i in np.argsort(-support, kind="stable"):
-            if not votes[i, leaders].any():
-                leaders.append(i)
-        return list(_nearest_within(means[leaders], self._settings.ris_aoa_range_rad)[0])
+    def _proposals(self, wave: complex) -> list[float]:
+        """Of a wave vector's two angles, those that the ranges allow to be the BS's."""
+        pair = np.angle(wave) + math.acos(min(abs(wave) / 2, 1)) * np.array([1, -1])
+        incoming, stray = _nearest_within(pair, self._settings.ris_aoa_range_rad)
+        stray += _nearest_within(pair[::-1], self._settings.ris_aod_range_rad)[1]
+        return incoming[stray <= stray.min() + 1 / self._aperture].tolist()
 
 
 def _nearest_within(angle_rad: np.ndarray, bounds: Range) -> tuple[np.ndarray, np.ndarray]:

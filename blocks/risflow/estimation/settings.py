@@ -62,7 +62,7 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
     ] = 5.0
     gamma: Annotated[float, Meta(ge=1e-6, le=1e6, description="dlr4dtd: γ, the ADMM's penalty")] = 1.5
     max_iterations: Annotated[int, Meta(ge=1, description="dlr4dtd: the most ADMM iterations")] = 300
-    tolerance: Annotated[float, Meta(ge=0, le=1, description="dlr4dtd: stop at changes this small, relative to Y")] = 1e-5
+    tolerance: Annotated[float, Meta(ge=0, le=1, description="dlr4dtd: stop at relative changes this small")] = 1e-3
     hooi_sweeps: Annotated[int, Meta(ge=1, description="dlr4dtd: HOOI sweeps an iteration")] = 1
     als_sweeps: Annotated[int, Meta(ge=1, description="cp-als-qr: the most sweeps")] = 300
     als_tolerance: Annotated[

@@ -1,15 +1,18 @@
 """The spatially smoothed matrix Q_s of a tensor, which is never formed: its signal subspace and its number of paths."""
 
 import math
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
-from risflow.kernels.multilinear import orthonormalise, orthonormalise_row, smoothed_gram
+from risflow.kernels.multilinear import orthonormalise, orthonormalise_row
+from risflow.kernels.smoothing import gram_product, smoothed_gram
 
-_MAX_GRAM_SIZE = 256  # above it, products with Q_s itself are cheaper than its Gram
-_SPARE_LANCZOS_STEPS = 12
+_MAX_GRAM_SIZE = 256  # above it, products with Q_s itself are always cheaper than its Gram
+_SPARE_STEPS = 2  # of Lanczos, past the number of paths, before the first look at the result
+_COUNTING_STEPS = 10  # past the paths found: enough for one just above the noise to show
+_MAX_SPARE_STEPS = 40
+_SETTLED_SHARE = 0.05  # of the error that noise gives a singular vector
 # The windows overlap, so the largest eigenvalue of pure noise lies a little past the Marchenko-Pastur edge.
 _EDGE_MARGIN = 1.15
 _ROUNDING_SHARE = 1e-6
@@ -31,8 +34,9 @@ class SmoothedMatrix:
         self.slots, self.pilots = tensor.shape[2:]
         self.window_slots, self.size = window_slots, window_slots * self.pilots
         self.unfolding = tensor.reshape(-1, self.slots * self.pilots)
-        starts = range(0, (self.slots - window_slots + 1) * self.pilots, self.pilots)
-        self.windows = [self.unfolding[:, start : start + self.size] for start in starts]
+        self._parts = self.unfolding.view(np.float32)
+        self._windows = self.slots - window_slots + 1
+        self._columns = self._windows * len(self.unfolding)
 
     def gram(self) -> np.ndarray:
         """Q_s·Q_sᴴ, from the band of the unfolding's own Gram that the windows share."""
@@ -42,40 +46,63 @@ class SmoothedMatrix:
             right = conjugate[:, start : start + self.size]
             np.matmul(self.unfolding[:, start : start + self.pilots].T, right, out=band[slot, :, : right.shape[1]])
         gram = np.empty((self.size, self.size), np.complex64)
-        smoothed_gram(band, len(self.windows), gram)
+        smoothed_gram(band, self._windows, gram)
         return gram
-
-    def times_gram(self, vectors: np.ndarray) -> np.ndarray:
-        """Q_s·Q_sᴴ·vectors, with no Gram."""
-        conjugate = vectors.conj()
-        return np.sum([window.T @ (window @ conjugate).conj() for window in self.windows], axis=0)
 
     def refine(self, subspace: np.ndarray) -> np.ndarray:
         """One step of subspace iteration towards the leading left singular vectors."""
-        refined = np.ascontiguousarray(self.times_gram(subspace.T.astype(np.complex64)).T, np.complex128)
+        refined = np.empty_like(subspace)
+        for vector, out in zip(subspace, refined, strict=True):
+            gram_product(self._parts, self.pilots, vector, out)
         orthonormalise(refined)
         return refined
 
     def signal_subspace(self, paths: int | None, most: int) -> np.ndarray:
-        """The leading left singular vectors: `paths` of them, or else as many as stand above the noise, 1 to `most`."""
-        if self.size <= _MAX_GRAM_SIZE:
-            gram = self.gram()
-            product, trace = gram.dot, float(gram.trace().real)
-        else:
-            product, trace = self.times_gram, sum(float(np.linalg.norm(window)) ** 2 for window in self.windows)
-        expected = paths or min(4, most)
+        """The leading left singular vectors: `paths` of them, or else as many as stand above the noise, 1 to `most`.
+
+        Lanczos steps go on until the vectors err far less than noise makes them. Strong paths need so few that
+        forming the Gram would cost more; it is formed once they turn out not to be enough.
+        """
+        limit = min(2 * (paths or most) + _MAX_SPARE_STEPS, self.size)
+        basis = np.empty((limit + 1, self.size), np.complex128)
+        projected = np.zeros((limit, limit), np.complex128)
+        basis[0] = _start_vector(self.size)
+        trace, gram = self._trace(), None
+        done, steps = 0, paths + _SPARE_STEPS if paths else 1 + _COUNTING_STEPS
         while True:
-            power, vectors = lanczos(product, self.size, min(2 * expected + _SPARE_LANCZOS_STEPS, self.size))
+            steps = min(steps, limit)
+            for step in range(done, steps):
+                if gram is None:
+                    gram_product(self._parts, self.pilots, basis[step], basis[step + 1])
+                else:
+                    basis[step + 1] = gram @ basis[step].astype(np.complex64)
+                spill = orthonormalise_row(basis, step + 1, projected[step])
+            power, mixes = np.linalg.eigh(projected[:steps, :steps].conj())
+            power, mixes = power[::-1], mixes.T[::-1]
             count = paths or self._count(power[:most], trace)
-            if count <= expected:
-                return vectors[:count]
-            expected = count
+            needed = count if paths else count + _COUNTING_STEPS
+            if steps >= needed and not self._settled(power[:count], spill * np.abs(mixes[:count, -1]), trace):
+                needed = steps + max(2, steps // 3)
+            if steps >= min(needed, limit):
+                return mixes[:count] @ basis[:steps]
+            if gram is None and needed > count + _COUNTING_STEPS and self.size <= _MAX_GRAM_SIZE:
+                gram = self.gram()
+            done, steps = steps, needed
+
+    def _trace(self) -> float:
+        by_slot = self._parts.reshape(len(self._parts), self.slots, -1)
+        energies = np.einsum("imk,imk->im", by_slot, by_slot).sum(axis=0, dtype=np.float64)
+        return float(np.convolve(energies, np.ones(self.window_slots), "valid").sum())
+
+    def _settled(self, power: np.ndarray, residuals: np.ndarray, trace: float) -> bool:
+        floor = max(trace - power.sum(), 0.0) / max(self.size - len(power), 1)
+        noise_error = np.sqrt(floor * self.size / self._columns * np.abs(power))
+        return bool((residuals <= _SETTLED_SHARE * noise_error + _ROUNDING_SHARE * power[0]).all())
 
     def _count(self, power: np.ndarray, trace: float) -> int:
         """Eigenvalues count as paths until one is no larger than noise with all the energy left could make it."""
-        columns = len(self.windows) * len(self.unfolding)
         for count in range(1, len(power)):
-            rows, free_columns = self.size - count, max(columns - count, 1)
+            rows, free_columns = self.size - count, max(self._columns - count, 1)
             variance = (trace - power[:count].sum()) / (rows * free_columns)
             # The Tracy-Widom spread of the largest eigenvalue matters in small tensors.
             spread = 3 * (rows**-0.5 + free_columns**-0.5) ** (1 / 3) / (math.sqrt(rows) + math.sqrt(free_columns))
@@ -83,15 +110,3 @@ class SmoothedMatrix:
             if power[count] <= max(edge, _ROUNDING_SHARE * power[0]):
                 return count
         return len(power)
-
-
-def lanczos(product: Callable[[np.ndarray], np.ndarray], size: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """Ritz values, largest first, and vectors (rows) of the Hermitian matrix that `product` applies to a vector."""
-    basis = np.empty((steps + 1, size), np.complex128)
-    projected = np.zeros((steps, steps), np.complex128)
-    basis[0] = _start_vector(size)
-    for step in range(steps):
-        basis[step + 1] = product(basis[step].astype(np.complex64))
-        orthonormalise_row(basis, step + 1, projected[step])
-    power, mixes = np.linalg.eigh(projected.conj())
-    return power[::-1], mixes.T[::-1] @ basis[:steps]

@@ -19,6 +19,14 @@ def blend(cleaned: np.ndarray, other: np.ndarray, multiplier: np.ndarray, weight
 
 
 @kernel
+def raise_multiplier(z: np.ndarray, r: np.ndarray, gamma: float, multiplier: np.ndarray) -> None:
+    """Λ += γ·(Z − R)."""
+    step = np.float32(gamma)
+    for i in range(len(multiplier)):
+        multiplier[i] += step * (z[i] - r[i])
+
+
+@kernel
 def best_scale(cleaned: np.ndarray, z: np.ndarray, r: np.ndarray, mu1: float) -> float:
     """The real α that brings α·(Z + μ₁R) nearest to `cleaned`."""
     weight, along, energy = np.float32(mu1), 0.0, 1e-300

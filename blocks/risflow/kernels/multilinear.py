@@ -21,26 +21,6 @@ def khatri_rao(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def smoothed_gram(band: np.ndarray, windows: int, out: np.ndarray) -> None:
-    """Q_s·Q_sᴴ into `out` (K₄·K, K₄·K), as the sum of `windows` diagonal blocks of the unsmoothed Gram.
-
-    `band[m, k, n]` is that Gram's entry (m·K + k, m·K + n): only K₄ blocks right of the diagonal are needed.
-    """
-    pilots, size = band.shape[1], len(out)
-    for row in range(size):
-        slot, pilot = divmod(row, pilots)
-        total = out[row, slot * pilots :]
-        for n in range(len(total)):
-            total[n] = 0
-        for window in range(windows):
-            part = band[slot + window, pilot]
-            for n in range(len(total)):
-                total[n] += part[n]
-        for column in range(slot * pilots):
-            out[row, column] = out[column, row].conjugate()
-
-
-@kernel
 def _project_out(basis: np.ndarray, row: int, removed: np.ndarray) -> float:
     """Take from `basis[row]` its parts along the rows before it, adding them to `removed`; return the length left."""
     vector = basis[row]
@@ -58,13 +38,15 @@ def _project_out(basis: np.ndarray, row: int, removed: np.ndarray) -> float:
 
 
 @kernel
-def orthonormalise_row(basis: np.ndarray, row: int, removed: np.ndarray) -> None:
-    """Make `basis[row]` a unit vector at right angles to the rows before it, adding its parts along them to `removed`.
+def orthonormalise_row(basis: np.ndarray, row: int, removed: np.ndarray) -> float:
+    """Make `basis[row]` a unit vector at right angles to the rows before it; return its length outside their span.
 
-    A row that lies in their span is replaced by a direction that does not.
+    Its parts along them are added to `removed`. A row within their span is replaced by a direction outside it.
     """
+    outside = 0.0
     for attempt in range(basis.shape[1] + 3):
         length = _project_out(basis, row, removed)
+        outside = outside if attempt else length
         along = 0.0
         for other in range(row):
             along += removed[other].real ** 2 + removed[other].imag ** 2
@@ -73,10 +55,11 @@ def orthonormalise_row(basis: np.ndarray, row: int, removed: np.ndarray) -> None
                 basis[row, i] *= 1 / length
             # After heavy cancellation the remainder is mostly rounding, and needs another pass.
             if length * length > 1e-8 * along:
-                return
+                break
         else:
             basis[row, attempt % basis.shape[1]] = 1
         removed = np.zeros(row, np.complex128)
+    return outside
 
 
 @kernel
@@ -87,18 +70,39 @@ def orthonormalise(basis: np.ndarray) -> None:
 
 
 @kernel
-def mode_product(tensor: np.ndarray, basis: np.ndarray, axis: int) -> np.ndarray:
-    """Coordinates of axis 0 or 1 of (I, J, Q) in the rows of `basis` (R, ·), as a matrix: (the other axis, R·Q)."""
-    depth = tensor.shape[2]
-    out = np.zeros((tensor.shape[1 - axis], len(basis) * depth), np.complex64)
-    for kept in range(len(out)):
-        for r in range(len(basis)):
-            total = out[kept, r * depth : (r + 1) * depth]
-            for summed in range(basis.shape[1]):
-                weight = np.complex64(basis[r, summed].conjugate())
-                fibre = tensor[kept, summed] if axis == 1 else tensor[summed, kept]
-                for q in range(depth):
-                    total[q] += weight * fibre[q]
+def mode_product(tensor: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The middle axis of a complex64 tensor (P, I, Q) multiplied by `matrix` (R, I), as (P, R, Q)."""
+    before, size, after = tensor.shape
+    out = np.zeros((before, len(matrix), after), np.complex64)
+    for p in range(before):
+        for r in range(len(matrix)):
+            if after == 1:
+                inner = np.complex64(0)
+                for i in range(size):
+                    inner += matrix[r, i] * tensor[p, i, 0]
+                out[p, r, 0] = inner
+                continue
+            for i in range(size):
+                weight = matrix[r, i]
+                for q in range(after):
+                    out[p, r, q] += weight * tensor[p, i, q]
+    return out
+
+
+@kernel
+def mode_inner(tensor: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Inner products (R, I) of the slices along the middle axes of (P, I, Q) and, conjugated, (P, R, Q)."""
+    before, size, after = tensor.shape
+    out = np.zeros((other.shape[1], size), np.complex128)
+    for p in range(before):
+        for r in range(len(out)):
+            for i in range(size):
+                real, imag = np.float32(0), np.float32(0)
+                for q in range(after):
+                    x, y = tensor[p, i, q], other[p, r, q]
+                    real += x.real * y.real + x.imag * y.imag
+                    imag += x.imag * y.real - x.real * y.imag
+                out[r, i] += complex(real, imag)
     return out
 
 

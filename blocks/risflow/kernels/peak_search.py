@@ -12,7 +12,10 @@ import numpy as np
 
 from risflow.kernels.jit import kernel
 
-_SIMPLEX_TOLERANCE_STEPS = 1e-6
+# A simplex ends at this size times the root of the unmatched share: a few percent of the error that noise causes.
+_SIMPLEX_STEPS = 0.02
+_LEAST_SIMPLEX_STEPS = 2e-6
+_LANES = 16
 _MAX_SIMPLEX_MOVES = 200
 _SAME_PEAK_STEPS = 1.6
 
@@ -49,42 +52,52 @@ def bessel_table(x: np.ndarray, tolerance: float, out: np.ndarray) -> None:
 
 @kernel
 def evaluate_response(
-    modes: np.ndarray, point: np.ndarray, tolerance: float, work: np.ndarray, out: np.ndarray
+    modes: np.ndarray, point: np.ndarray, tolerance: float, work: np.ndarray, terms: np.ndarray, out: np.ndarray
 ) -> None:
-    """The response at `point` into `out` (2S). `work` is (3, I)."""
-    count = modes.shape[2]
-    cosines, sines, bessels = work[0], work[1], work[2]
-    angle = point[0]
+    """The response at `point` into `out` (2S). `work` (3, I) and `terms` (2, I; float32, as `modes`) are scratch."""
+    count, angle = modes.shape[2], point[0]
     if len(point) == 2:
         angle = math.atan2(point[1], point[0])
-        count = bessel_series(math.hypot(point[0], point[1]), tolerance, bessels)
+        count = bessel_series(math.hypot(point[0], point[1]), tolerance, work[2])
     turn_re, turn_im, re, im = math.cos(angle), math.sin(angle), 1.0, 0.0
-    for i in range(count):
-        cosines[i], sines[i] = re, im
+    for i in range(min(count, _LANES)):
+        work[0, i], work[1, i] = re, im
         re, im = re * turn_re - im * turn_im, re * turn_im + im * turn_re
-    if len(point) == 2:
-        for i in range(count):
-            cosines[i] *= bessels[i]
-            sines[i] *= bessels[i]
+    # Each phasor follows from one that lies far enough back for several to be made at once.
+    for i in range(count - _LANES):
+        cosine, sine = work[0, i], work[1, i]
+        work[0, i + _LANES], work[1, i + _LANES] = cosine * re - sine * im, cosine * im + sine * re
+    for i in range(count):
+        weight = work[2, i] if len(point) == 2 else 1.0
+        terms[0, i], terms[1, i] = work[0, i] * weight, work[1, i] * weight
     if len(modes) == 0:
         for i in range(count):
-            out[i], out[count + i] = cosines[i], sines[i]
-    for row in range(len(modes)):
-        with_cosine, with_sine, total = modes[row, 0], modes[row, 1], 0.0
+            out[i], out[count + i] = work[0, i], work[1, i]
+    half = len(modes) // 2
+    for row in range(half):
+        real, imag = np.float32(0), np.float32(0)
         for i in range(count):
-            total += with_cosine[i] * cosines[i] + with_sine[i] * sines[i]
-        out[row] = total
+            real += modes[row, 0, i] * terms[0, i] + modes[row, 1, i] * terms[1, i]
+            imag += modes[half + row, 0, i] * terms[0, i] + modes[half + row, 1, i] * terms[1, i]
+        out[row], out[half + row] = real, imag
+
+
+@kernel
+def _problem(modes: np.ndarray, targets: np.ndarray, axes: int, low: float, high: float, tolerance: float) -> tuple:
+    count = modes.shape[2]
+    scratch = np.empty(axes), np.empty((3, count)), np.empty((2, count), np.float32), np.empty(2 * targets.shape[1])
+    return modes, targets, low, high, tolerance, scratch
 
 
 @kernel
 def _cost(point: np.ndarray, problem: tuple) -> float:
     """Minus the targets' energy along the response; outside the bounds, the nearest edge's plus a slope back in."""
-    modes, targets, low, high, tolerance, inside, work, response = problem
+    modes, targets, low, high, tolerance, (inside, work, terms, response) = problem
     outside = 0.0
     for axis in range(len(point)):
         inside[axis] = min(max(point[axis], low), high)
         outside += abs(point[axis] - inside[axis])
-    evaluate_response(modes, inside, tolerance, work, response)
+    evaluate_response(modes, inside, tolerance, work, terms, response)
     size = targets.shape[1]
     energy, matched = 1e-300, 0.0
     for i in range(2 * size):
@@ -111,14 +124,14 @@ def _move(simplex: np.ndarray, worst: int, factor: float, into: int, problem: tu
 
 
 @kernel
-def _nelder_mead(point: np.ndarray, step: float, problem: tuple) -> float:
+def _nelder_mead(point: np.ndarray, step: float, first_steps: float, problem: tuple) -> float:
     """Move `point` to the nearest minimum of the cost, and return that."""
     axes = len(point)
     reflected, other = axes + 1, axes + 2
     simplex, costs = np.empty((axes + 3, axes)), np.empty(axes + 1)
     for vertex in range(axes + 1):
         for axis in range(axes):
-            simplex[vertex, axis] = point[axis] + (step / 2 if vertex == axis + 1 else 0.0)
+            simplex[vertex, axis] = point[axis] + (first_steps * step if vertex == axis + 1 else 0.0)
         costs[vertex] = _cost(simplex[vertex], problem)
     best = 0
     for _ in range(_MAX_SIMPLEX_MOVES):
@@ -132,7 +145,8 @@ def _nelder_mead(point: np.ndarray, step: float, problem: tuple) -> float:
                 second_worst = max(second_worst, costs[vertex])
             for axis in range(axes):
                 size = max(size, abs(simplex[vertex, axis] - simplex[best, axis]))
-        if size < _SIMPLEX_TOLERANCE_STEPS * step or costs[worst] == costs[best]:
+        enough = max(_SIMPLEX_STEPS * math.sqrt(max(1 + costs[best], 0.0)), _LEAST_SIMPLEX_STEPS)
+        if size < enough * step:
             break
         taken, cost = reflected, _move(simplex, worst, 1.0, reflected, problem)
         if cost < costs[best]:
@@ -157,58 +171,75 @@ def _nelder_mead(point: np.ndarray, step: float, problem: tuple) -> float:
 
 
 @kernel
-def climb(
-    scores: np.ndarray,
-    points: np.ndarray,
-    step: float,
-    grid_loss: float,
-    peaks: int,
-    modes: np.ndarray,
-    targets: np.ndarray,
-    low: float,
-    high: float,
-    tolerance: float,
-    out: np.ndarray,
-) -> float:
-    """Polish up to `peaks` peaks of a grid's `scores`, best first; the winner goes to `out`, its score is returned.
-
-    A score is the share of the `targets` (T, S; unit energy in all) along the response. `points` is (P, 1 or 2), with
-    neighbours in order, `step` apart. A peak may stand up to the share `grid_loss` above its best grid point.
-    """
-    size, axes = targets.shape[1], points.shape[1]
-    point = np.empty(axes)
-    problem = (modes, targets, low, high, tolerance, np.empty(axes), np.empty((3, modes.shape[2])), np.empty(2 * size))
-    # No sidelobe reaches this: a random direction in S dimensions scores above x with the chance (1 − x)^(S−1).
-    sure = max(0.99, 1 - (1e-6 / len(scores)) ** (1 / max(size - 2, 1)))
-    candidates, count, floor, last = np.empty(len(scores), np.int32), 0, 0.0, len(scores) - 1
-    for i in range(len(scores)):
+def _candidates(inner: np.ndarray, grid_loss: float, scores: np.ndarray, out: np.ndarray) -> int:
+    """Score the grid, and list its local maxima that are high enough to hide the best peak."""
+    last = len(scores) - 1
+    for i in range(last + 1):
+        scores[i] = 0
+    for group in range(len(inner)):
+        for i in range(last + 1):
+            scores[i] += inner[group, i].real * inner[group, i].real + inner[group, i].imag * inner[group, i].imag
+    count, floor = 0, np.float32(0)
+    for i in range(last + 1):
         if scores[i] >= floor and scores[i] >= scores[max(i - 1, 0)] and scores[i] >= scores[min(i + 1, last)]:
-            candidates[count] = i
+            out[count] = i
             count += 1
-            floor = max(floor, (1 - grid_loss) * scores[i])
-    best = -1.0
-    for _ in range(peaks):
-        if count == 0 or best > sure:
-            break
-        start = candidates[0]
-        for i in range(count):
-            start = candidates[i] if scores[candidates[i]] > scores[start] else start
-        if scores[start] < (1 - grid_loss) * best:
-            break
-        for axis in range(axes):
-            point[axis] = points[start, axis]
-        score = -_nelder_mead(point, step, problem)
-        if score > best:
-            best = score
+            floor = max(floor, np.float32(1 - grid_loss) * scores[i])
+    return count
+
+
+@kernel
+def climb(
+    inner: np.ndarray, points: np.ndarray, modes: np.ndarray, targets: np.ndarray, search: tuple
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each of T sets of `targets` (T, G, S; unit energy in a set) the best point, and the share that it matches.
+
+    `inner` (T, G, P) holds the targets' inner products with the unit responses at the grid's `points` (P, 1 or 2),
+    whose neighbours are in order. `search` is (the grid's step, the share by which a peak may stand above its best
+    grid point, the most peaks to polish, the low bound, the high bound, the tolerance of the Bessel series).
+    """
+    step, grid_loss, peaks, low, high, tolerance = search
+    size, axes = targets.shape[2], points.shape[1]
+    found, shares, point = np.zeros((len(targets), axes)), np.zeros(len(targets)), np.empty(axes)
+    scores, candidates = np.empty(len(points), np.float32), np.empty(len(points), np.int32)
+    # No sidelobe reaches this: a random direction in S dimensions scores above x with the chance (1 − x)^(S−1).
+    sure = max(0.99, 1 - (1e-6 / len(points)) ** (1 / max(size - 2, 1)))
+    for target in range(len(targets)):
+        problem = _problem(modes, targets[target], axes, low, high, tolerance)
+        count, best = _candidates(inner[target], grid_loss, scores, candidates), -1.0
+        for _ in range(peaks):
+            if count == 0 or best > sure:
+                break
+            start = candidates[0]
+            for i in range(count):
+                start = candidates[i] if scores[candidates[i]] > scores[start] else start
+            if scores[start] < (1 - grid_loss) * best:
+                break
             for axis in range(axes):
-                out[axis] = min(max(point[axis], low), high)
-        kept = 0
-        for i in range(count):
-            distance = 0.0
-            for axis in range(axes):
-                distance += (points[candidates[i], axis] - points[start, axis]) ** 2
-            if distance > (_SAME_PEAK_STEPS * step) ** 2:
-                candidates[kept] = candidates[i]
-                kept += 1
-        count = kept
-    return best
+                point[axis] = points[start, axis]
+            score = -_nelder_mead(point, step, 0.5, problem)
+            if score > best:
+                best = score
+                for axis in range(axes):
+                    found[target, axis] = min(max(point[axis], low), high)
+            kept = 0
+            for i in range(count):
+                distance = 0.0
+                for axis in range(axes):
+                    distance += (points[candidates[i], axis] - points[start, axis]) ** 2
+                if distance > (_SAME_PEAK_STEPS * step) ** 2:
+                    candidates[kept] = candidates[i]
+                    kept += 1
+            count = kept
+        shares[target] = best
+    return found, shares
+
+
+@kernel
+def polish(points: np.ndarray, shares: np.ndarray, modes: np.ndarray, targets: np.ndarray, search: tuple) -> None:
+    """The second stage alone, in place, from one point for each set of targets and the share that it matches."""
+    step, _, _, low, high, tolerance = search
+    for target in range(len(targets)):
+        problem = _problem(modes, targets[target], points.shape[1], low, high, tolerance)
+        first_steps = min(0.5, 2 * math.sqrt(max(1 - shares[target], 1e-10)))
+        shares[target] = -_nelder_mead(points[target], step, first_steps, problem)
