@@ -97,6 +97,7 @@ def test_zeniths_default_to_the_horizon():
         (CLEAN.replace(".", ","), "line 2: expected 11 values.*semicolons"),
         (CLEAN.replace("1200", "fast"), "line 3: doppler_hz: expected a number, got 'fast'"),
         (CLEAN.replace("1200", ""), "line 3: doppler_hz: expected a number, but it is empty"),
+        (CLEAN.replace("0.01,", "#N/A,"), "line 4: time_s: expected a number, got '#N/A'"),
         (CLEAN.replace("1200", "nan"), "line 3: doppler_hz: expected a number"),
         (CLEAN.replace("1200", "1e999"), "line 3: doppler_hz: expected a finite number"),
         (EUROPEAN.replace("2,75", "2.75"), "line 2: aod_zenith_rad: '1,625' may hold a decimal mark or"),

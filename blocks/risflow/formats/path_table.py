@@ -73,8 +73,7 @@ def _lines(text: str) -> Iterator[str]:
         stop, number = text.find("\n", start) + 1 or len(text), number + 1
         if stop - start > _MAX_LINE_CHARACTERS:
             raise InputError(f"line {number} is longer than the limit of {_MAX_LINE_CHARACTERS} characters")
-        line = text[start:stop]
-        yield "\n" if line.startswith("#") and "time_s" not in line.lower() and '"' not in line else line
+        yield text[start:stop]
         start = stop
 
 
@@ -132,9 +131,12 @@ def _rows(text: str, header: _Header, places: dict[str, int]) -> Iterator[tuple[
     width, least = len(header.names), 0
     for line, cells in _split(islice(_lines(text), header.line, None), header.delimiter):
         line += header.line
-        if not "".join(cells).strip() or (
-            len(cells) == width and cells[places["path"]].strip().lower() == "path"  # tables joined end to end
-        ):
+        if not "".join(cells).strip():
+            continue
+        # A whole row that starts with #N/A is an error and no comment.
+        if cells[0].split()[:1] == ["#"] or (cells[0].startswith("#") and len(cells) < len(places)):
+            continue
+        if len(cells) == width and cells[places["path"]].strip().lower() == "path":  # tables joined end to end
             continue
         # Trailing remarks may be left out, but a row that lacks a number has been cut or shifted.
         least = least or 1 + max([*places.values(), *(i for i, c in enumerate(cells[:width]) if _PLAIN.fullmatch(c))])
