@@ -11,6 +11,7 @@ class CpAlsQr(FactorEstimator):
     """Alternating least squares from a random start, the same for every subframe, blind to the factors' structure."""
 
     name = "cp-als-qr"
+    vandermonde = False
 
     def most_paths(self, link: LinkSetup) -> int:
         """Kruskal's bound for four factors, Σ min(size, L) ≥ 2L + 3, where the first has only N_s independent rows."""

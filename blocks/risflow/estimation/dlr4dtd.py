@@ -13,12 +13,10 @@ from risflow.estimation.factorising import FactorEstimator
 from risflow.estimation.hooi import Hooi
 from risflow.estimation.smoothing import SmoothedMatrix
 from risflow.estimation.stdce import structured_factors
-from risflow.kernels.admm import best_scale, blend, moved, raise_multiplier, sparse_step
-from risflow.kernels.multilinear import khatri_rao
+from risflow.kernels.admm import best_scale, blend, moved, raise_multiplier, sample_misfits, sparse_step
+from risflow.kernels.multilinear import khatri_rao, mode_product
 from risflow.model.link import LinkSetup
 from risflow.model.signal import Factors
-
-_NOISE_SAMPLES = 1024
 
 
 class Dlr4dtd(FactorEstimator):
@@ -27,6 +25,7 @@ class Dlr4dtd(FactorEstimator):
     name = "dlr4dtd"
     objective_history: tuple[float, ...] = ()
     """The objective after each iteration of the latest fit, as a share of ‖Y‖², at which it starts."""
+    _work = np.empty((0, 0), np.float32)
 
     def decompose(self, tensor: np.ndarray, link: LinkSetup) -> tuple[Factors, np.ndarray]:
         settings, window = self.settings, self.window_slots(link)
@@ -34,8 +33,11 @@ class Dlr4dtd(FactorEstimator):
         rank = self.rank(tensor, link)
         tucker = Hooi(tensor, rank)
         y = tensor.reshape(-1).view(np.float32)
-        cleaned = y.copy()
-        z, r, z_before, r_before, multiplier, target = np.zeros((6, len(y)), np.float32)
+        if self._work.shape[1] != len(y):
+            self._work = np.empty((7, len(y)), np.float32)
+        self._work[:3] = 0
+        z, r, multiplier, z_before, r_before, target, cleaned = self._work
+        cleaned[:] = y
         smoothed = SmoothedMatrix(target_tensor := target.view(np.complex64).reshape(tensor.shape), window)
         z_weights = np.array([2, gamma, -1], np.float32) / np.float32(2 + gamma)
         r_weights = np.array([2 * mu1, gamma, 1], np.float32) / np.float32(2 * mu1 + gamma)
@@ -46,16 +48,17 @@ class Dlr4dtd(FactorEstimator):
         for _ in range(settings.max_iterations):
             z, r, z_before, r_before = z_before, r_before, z, r
             blend(cleaned, r_before, multiplier, z_weights, target)
-            tucker.approximate(target_tensor, settings.hooi_sweeps, z.view(np.complex64))
+            tucker.approximate(target_tensor, settings.hooi_sweeps, z.view(np.complex64).reshape(tensor.shape))
 
             blend(cleaned, z, multiplier, r_weights, target)
             subspace = smoothed.signal_subspace(rank, rank) if subspace is None else smoothed.refine(subspace)
             a, b, c, d = factors = structured_factors(smoothed, subspace)
-            np.matmul(khatri_rao(a, b), khatri_rao(d, c).T, out=r.view(np.complex64).reshape(len(a) * len(b), -1))
+            plane = khatri_rao(d, c).T.copy()
+            mode_product(plane[None], khatri_rao(a, b), r.view(np.complex64).reshape(1, -1, plane.shape[1]))
 
             # Z and R grow from zero. Unscaled, the signal that they still lack would be taken for outliers.
             scale = best_scale(cleaned, z, r, mu1)
-            sparse_weight = settings.mu2 * _noise_level(y, z, r, scale, mu1)
+            sparse_weight = settings.mu2 * _noise_level(sample_misfits(y, z, r, scale, mu1))
             misfits = sparse_step(y, z, r, scale, mu1, sparse_weight / (2 + 2 * mu1), cleaned)
             raise_multiplier(z, r, gamma, multiplier)
 
@@ -67,10 +70,7 @@ class Dlr4dtd(FactorEstimator):
         return factors, cleaned.view(np.complex64).reshape(tensor.shape)
 
 
-def _noise_level(y: np.ndarray, z: np.ndarray, r: np.ndarray, scale: float, mu1: float) -> float:
-    """The standard deviation of Y − scale·(Z + μ₁R), from the median of a sample, which outliers do not move."""
-    stride = len(y) // (2 * _NOISE_SAMPLES) | 1
-    y, z, r = (each.view(np.complex64)[::stride] for each in (y, z, r))
-    sizes = np.abs(y - scale * (z + mu1 * r))
-    sizes.partition(len(sizes) // 2)
-    return float(sizes[len(sizes) // 2]) / math.sqrt(math.log(2))
+def _noise_level(powers: np.ndarray) -> float:
+    """The standard deviation of complex noise, from the median of its samples' powers, which outliers do not move."""
+    powers.partition(len(powers) // 2)
+    return math.sqrt(powers[len(powers) // 2] / math.log(2))

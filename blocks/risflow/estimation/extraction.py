@@ -1,80 +1,70 @@
-"""From the four factor matrices to the seven kinds of parameter."""
+"""From the four factor matrices to the paths' angles, delays and Dopplers."""
 
-from dataclasses import replace
+import math
 
 import numpy as np
 
-from risflow.estimation.peaks import LINE_OVERSAMPLING, BeamSearch, Grid, ToneSearch, unit_rows
-from risflow.estimation.ring_search import RingSearch
+from risflow.estimation.peaks import LINE_OVERSAMPLING, BeamSearch, Grid, ToneSearch
+from risflow.estimation.ring_search import ArcSearch, PlaneSearch
 from risflow.estimation.settings import EstimatorSettings, cosine_bounds
 from risflow.estimation.whitening import Whitening
-from risflow.kernels.multilinear import khatri_rao
-from risflow.model.arrays import line_response
+from risflow.kernels.projection import unit_rows
+from risflow.model import packed
 from risflow.model.link import LinkSetup
-from risflow.model.paths import Paths
 from risflow.model.scenario import Range
 from risflow.model.signal import Factors
 
 _LINE_GRID_LOSS = 0.05
+_EDGE_RAD = 1e-7
 
 
 class _LineArray:
     """The search for an angle at a line array that is seen through `beams` (outputs, antennas)."""
 
     def __init__(self, beams: np.ndarray, range_rad: Range, peaks: int) -> None:
-        self.beams, self._range_rad = beams / np.abs(beams).max(), range_rad
+        self._beams, self._range_rad = beams / max(np.abs(beams).max(), 1e-300), range_rad
+        self._phases = 1j * np.arange(beams.shape[1])
         least, greatest = cosine_bounds(range_rad)
         grid = Grid((np.pi * least, np.pi * greatest), LINE_OVERSAMPLING * beams.shape[1], _LINE_GRID_LOSS, peaks)
-        self.search = BeamSearch(self.beams, grid)
+        self.search = BeamSearch(self._beams, grid)
 
-    def angle_rad(self, omega: np.ndarray) -> np.ndarray:
+    def response(self, omega: float) -> np.ndarray:
+        return self._beams @ np.exp(self._phases * omega)
+
+    def angle_rad(self, omega: float) -> float:
         """Of the two angles with the cosine ω/π, the one in the range; the positive one if both are."""
         low, high = self._range_rad
-        angle = np.arccos(np.minimum(np.maximum(omega / np.pi, -1), 1))
-        positive, negative = (low + (sign * angle - low + 1e-7) % (2 * np.pi) - 1e-7 for sign in (1, -1))
-        return np.where(positive <= high + 1e-7, positive, negative)
+        angle, start = math.acos(min(max(omega / math.pi, -1), 1)), low - _EDGE_RAD
+        positive = start + (angle - start) % math.tau
+        return positive if positive <= high + _EDGE_RAD else start + (-angle - start) % math.tau
 
 
 class Extractor:
     """The search tables of one link set-up."""
 
-    def __init__(self, link: LinkSetup, settings: EstimatorSettings) -> None:
-        self.link, self.whitening = link, Whitening(link)
-        peaks = settings.search_peaks
+    def __init__(self, link: LinkSetup, settings: EstimatorSettings, whitening: Whitening) -> None:
+        self._link, peaks, surveyed = link, settings.search_peaks, settings.ris_aoa_rad
         self._bs = _LineArray((link.precoder @ link.pilot_symbols).T, settings.bs_aod_range_rad, peaks)
-        self._ms = _LineArray(self.whitening.matrix @ link.combiner.T, settings.ms_aoa_range_rad, peaks)
-        self._ring = RingSearch(link, settings)
+        self._ms = _LineArray(whitening.matrix @ link.combiner.T, settings.ms_aoa_range_rad, peaks)
+        self._ring = PlaneSearch(link, settings) if surveyed is None else ArcSearch(link, settings, surveyed)
         low_s, high_s = settings.delay_bounds_s(link)
-        self._rad_per_s = 2 * np.pi / link.delay_limit_s
+        self._rad_per_s = math.tau / link.delay_limit_s
         self._delay = ToneSearch(link.pilots, (low_s * self._rad_per_s, high_s * self._rad_per_s), peaks)
-        self._doppler = ToneSearch(link.slots, (-np.pi, np.pi), peaks)
+        self._doppler = ToneSearch(link.slots, (-math.pi, math.pi), peaks)
 
-    def extract(self, factors: Factors, tensor: np.ndarray) -> Paths:
-        """The paths of the factors A, B, C, D of a whitened tensor (N_s·N_b, N_st, M, K), with gains fitted to it."""
-        a, b, c, d = factors
-        link, count = self.link, a.shape[1]
-        energies = np.prod([(np.abs(factor) ** 2).sum(axis=0) for factor in factors], axis=0)
-        blocks = (unit_rows(a.T).T * np.sqrt(energies)).reshape(link.symbols, -1, count)
-        bs_aod_rad = float(self._bs.angle_rad(self._bs.search.common(blocks.reshape(link.symbols, -1)))[0])
-        sent = self._bs.beams @ line_response(len(link.precoder), bs_aod_rad)
-        combined = (sent.conj() @ blocks.reshape(link.symbols, -1)).reshape(-1, count)
-        ris_aoa_rad, ris_aod_rad = self._ring.angles(b, energies)
-        paths = Paths(
-            bs_aod_rad=bs_aod_rad,
-            ris_aoa_rad=ris_aoa_rad,
-            ms_aoa_rad=self._ms.angle_rad(self._ms.search.each(combined)[0]),
-            ris_aod_rad=ris_aod_rad,
-            delay_s=self._delay.each(c.conj()) / self._rad_per_s,
-            doppler_hz=self._doppler.each(d) / (2 * np.pi * link.slot_period_s),
-            gain=np.ones(count),
-        )
-        return replace(paths, gain=self._gains(paths, tensor))
-
-    def _gains(self, paths: Paths, tensor: np.ndarray) -> np.ndarray:
-        """Least squares over the whole tensor. Paths that coincide share a gain rather than cancel each other."""
-        a, b, c, d = self.whitening.factors(paths)
-        lengths = np.maximum(np.linalg.norm(a, axis=0) * np.linalg.norm(b, axis=0), 1e-300)
-        spatial, plane = khatri_rao(a / lengths, b), khatri_rao(d, c)
-        by_path = (tensor.reshape(len(spatial), -1) @ plane.conj()).astype(np.complex128)
-        gram = np.prod([factor.conj().T @ factor for factor in (a / lengths, b, c, d)], axis=0)
-        return np.linalg.lstsq(gram, (spatial.conj() * by_path).sum(axis=0), rcond=1e-6)[0] / lengths
+    def extract(self, factors: Factors, vandermonde: bool) -> np.ndarray:
+        """Packed paths without gains, from a whitened tensor's A, B, C, D. A `vandermonde` D needs no search."""
+        (a, energies), (b, in_b), (c, in_c), (d, in_d) = (unit_rows(np.ascontiguousarray(each)) for each in factors)
+        energies *= in_b * in_c * in_d
+        link, rows = self._link, np.zeros((len(a), packed.COLUMNS))
+        blocks = a.reshape(len(a), link.symbols, -1)
+        weights = np.sqrt(energies / (energies.sum() + 1e-300))
+        omega = self._bs.search.common((blocks.swapaxes(1, 2) * weights[:, None, None]).reshape(-1, link.symbols))
+        combined = unit_rows(np.ascontiguousarray((self._bs.response(omega).conj() @ blocks).T))[0]
+        rows[:, packed.BS_AOD] = self._bs.angle_rad(omega)
+        rows[:, packed.MS_AOA] = [self._ms.angle_rad(each) for each in self._ms.search.each(combined)]
+        rows[:, packed.RIS_AOA], rows[:, packed.RIS_AOD] = self._ring.angles(b, energies)
+        rows[:, packed.DELAY] = [each / self._rad_per_s for each in self._delay.each(c.conj())]
+        turns = np.angle(d[:, 0]).tolist() if vandermonde else self._doppler.each(d)
+        rows[:, packed.DOPPLER] = [each / (math.tau * link.slot_period_s) for each in turns]
+        return rows

@@ -1,6 +1,7 @@
 """What the paper's three methods share: decompose the tensor into factors, then extract the parameters from them."""
 
-from dataclasses import replace
+import math
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -8,24 +9,44 @@ from risflow import limits
 from risflow.errors import InputError
 from risflow.estimation.base import Estimator
 from risflow.estimation.extraction import Extractor
+from risflow.estimation.gains import Fitted, GainFit
+from risflow.estimation.lapack import leading_eigen
+from risflow.estimation.quality import NEGLIGIBLE_SHARE
 from risflow.estimation.ring_search import plane_grid_points
 from risflow.estimation.settings import EstimatorSettings
 from risflow.estimation.smoothing import SmoothedMatrix
+from risflow.estimation.whitening import Whitening, peak_of
+from risflow.model import packed
 from risflow.model.link import LinkSetup
+from risflow.model.metrics import to_db
 from risflow.model.paths import Paths
-from risflow.model.signal import Factors
+from risflow.model.record import Estimate, path_records
+from risflow.model.signal import Factors, noise_energy
 
 _PAPER_HALF_SLOTS = 8
+_EXCESS_SIGMAS = 6.0
+_NOISE_GATHERED = 30  # noise variances, by a path that is fitted to pure noise
+
+
+class _Tables(NamedTuple):
+    link: LinkSetup
+    whitening: Whitening
+    extractor: Extractor
+    gains: GainFit
+    noise_energy: float
 
 
 class FactorEstimator(Estimator):
     """A method that writes `decompose`."""
 
+    vandermonde: ClassVar[bool] = True
+    """Whether `decompose` gives D as powers of one root a path."""
+
     def __init__(self, settings: EstimatorSettings | None = None) -> None:
         super().__init__(settings)
         if self.settings.max_elevation_rad > 0:
             raise InputError(f"max_elevation_rad: method {self.method} is planar; set it to 0, or use ml")
-        self._extractor: Extractor | None = None
+        self._tables: _Tables | None = None
 
     def decompose(self, tensor: np.ndarray, link: LinkSetup) -> tuple[Factors, np.ndarray]:
         """The factors A, B, C, D of a whitened tensor (N_s·N_b, N_st, M, K), and the tensor to fit the gains to."""
@@ -70,12 +91,55 @@ class FactorEstimator(Estimator):
                 "ris_aod_range_rad"
             )
 
+    def warm_up(self) -> None:
+        super().warm_up()
+        SmoothedMatrix(np.ones((1, 1, 2, 2), np.complex64), 2).gram()
+
     def fit(self, y: np.ndarray, link: LinkSetup) -> Paths:
-        if self._extractor is None or not self._extractor.link.same_as(link):
+        tables, peak = self._tables_of(link), peak_of(y) or 1.0
+        return self._fit(tables, tables.whitening.tensor(y, peak), peak)[0]
+
+    def _tables_of(self, link: LinkSetup) -> _Tables:
+        if self._tables is None or not self._tables.link.same_as(link):
             self.check(link)
-            self._extractor = Extractor(link, self.settings)
-        white, peak = self._extractor.whitening.tensor(y)
-        # With slots outside pilots, every smoothing window is a run of neighbouring columns.
-        factors, tensor = self.decompose(np.ascontiguousarray(white.swapaxes(2, 3)), link)
-        paths = self._extractor.extract(factors, tensor)
-        return replace(paths, gain=paths.gain * peak)
+            whitening = Whitening(link)
+            extractor = Extractor(link, self.settings, whitening)
+            self._tables = _Tables(link, whitening, extractor, GainFit(link, whitening), noise_energy(link))
+        return self._tables
+
+    def _fit(self, tables: _Tables, white: np.ndarray, peak: float) -> tuple[Paths, Fitted]:
+        factors, cleaned = self.decompose(white, tables.link)
+        rows = tables.extractor.extract(factors, self.vandermonde)
+        fitted = tables.gains.fit(rows, cleaned, peak)
+        rows[:, packed.ID] = np.argsort(np.argsort(-np.hypot(*rows[:, packed.GAIN_RE :].T)))
+        return packed.unpack(rows), fitted
+
+    def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
+        """The test of `quality.judge`, on the whitened tensor and the model that the fit has left at hand."""
+        peak = peak_of(y)
+        if missing is not None or not 0 < peak < math.inf:
+            return super()._record(y, link, time_s, missing)
+        tables = self._tables_of(link)
+        white = tables.whitening.tensor(y, peak)
+        paths, fitted = self._fit(tables, white, peak)
+        sent = float(np.vdot(fitted.sent, fitted.sent).real)
+        whitened, received = (sent * energy for energy in tables.whitening.energies(fitted.model))
+        if not math.isfinite(whitened + float(np.abs(paths.gain).max())):
+            return Estimate(status="poor_fit")
+        strongest, *weaker = leading_eigen(fitted.residual_gram(white), link.symbols)[0].tolist()
+        columns = fitted.model.size
+        noise = max(sum(weaker), 0.0) / (len(weaker) * columns)
+        excess = strongest - noise * (math.sqrt(columns) + math.sqrt(link.symbols)) ** 2
+        unexplained = excess > max(_EXCESS_SIGMAS * noise * math.sqrt(columns), NEGLIGIBLE_SHARE * whitened)
+        at_antenna = noise / tables.whitening.noise_gain**2
+        noise_variance = at_antenna * peak * peak if at_antenna * peak * peak < math.inf else None
+        if not unexplained and whitened <= _NOISE_GATHERED * len(paths) * noise:
+            return Estimate(status="no_signal", noise_variance=noise_variance)
+        return Estimate(
+            status="poor_fit" if unexplained else "ok",
+            snr_db=to_db(received / (at_antenna * tables.noise_energy)) if noise and received else None,
+            noise_variance=noise_variance,
+            bs_aod_rad=paths.bs_aod_rad,
+            ris_aoa_rad=paths.ris_aoa_rad,
+            paths=path_records(paths),
+        )

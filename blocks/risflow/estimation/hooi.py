@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from risflow.kernels.multilinear import mode_inner, mode_product, orthonormalise
+from risflow.estimation.lapack import leading_eigen
+from risflow.kernels.multilinear import mode_product, orthonormalise
 
 
 class Hooi:
     """Keeps its approximation from one call to the next, so that few sweeps are enough.
 
     For the same reason each basis takes one step of subspace iteration in a sweep, in place of an SVD.
+    Every product takes the leading axis and leaves its result as the last, so each is one product of matrices.
     """
 
     def __init__(self, tensor: np.ndarray, rank: int) -> None:
@@ -18,37 +20,28 @@ class Hooi:
         rest = tensor
         for size in tensor.shape:
             unfolding = rest.reshape(size, -1)
-            basis = np.linalg.eigh(unfolding @ unfolding.conj().T)[1].T[::-1][:rank]
+            basis = leading_eigen(unfolding @ unfolding.conj().T, min(rank, size))[1].astype(np.complex64, order="C")
             rest = unfolding.T @ basis.conj().T
             self._bases.append(basis)
         self._expand(rest)
 
     def approximate(self, tensor: np.ndarray, sweeps: int, out: np.ndarray) -> None:
         """Improve the bases for `tensor`, and write its projection on them to `out`."""
-        unfolding = tensor.reshape(len(tensor), -1)
         for _ in range(sweeps):
-            # The first axis meets the whole tensor, and is left to BLAS.
-            rest = self._improve(0, (unfolding @ self._partial[0][0].conj().T).T) @ unfolding
-            for axis in range(1, tensor.ndim):
-                rest = rest.reshape(len(self._partial[axis]), self._shape[axis], -1)
-                rest = mode_product(rest, self._improve(axis, mode_inner(rest, self._partial[axis])))
+            rest = tensor
+            for axis, size in enumerate(self._shape):
+                unfolding = rest.reshape(size, -1)
+                directions = (unfolding @ self._partial[axis].conj().T).T.astype(np.complex128, order="C")
+                orthonormalise(directions)
+                self._bases[axis] = basis = directions.astype(np.complex64)
+                rest = unfolding.T @ basis.conj().T
             self._expand(rest)
-        np.matmul(self._bases[0].T, self._partial[0][0], out=out.reshape(unfolding.shape))
-
-    def _improve(self, axis: int, directions: np.ndarray) -> np.ndarray:
-        """Take the span of `directions` as a basis, and return the matrix that gives coordinates in it."""
-        basis = np.ascontiguousarray(directions, np.complex128)
-        orthonormalise(basis)
-        self._bases[axis] = basis.astype(np.complex64)
-        return self._bases[axis].conj()
+        mode_product(self._partial[0][None], self._bases[0].T.copy(), out.reshape(1, len(out), -1))
 
     def _expand(self, core: np.ndarray) -> None:
-        """For each axis, the core multiplied out along the later axes: (earlier ranks, this rank, later sizes)."""
-        self._partial: list[np.ndarray] = []
-        after = 1
-        for axis in reversed(range(len(self._shape))):
-            basis = self._bases[axis]
-            self._partial.insert(0, np.ascontiguousarray(core).reshape(-1, len(basis), after))
+        """For each axis, the core multiplied out along the later axes: (its rank, later sizes · earlier ranks)."""
+        self._partial = []
+        for axis, basis in reversed(list(enumerate(self._bases))):
+            self._partial.insert(0, np.ascontiguousarray(core.reshape(-1, len(basis)).T))
             if axis:
-                core = mode_product(self._partial[0], np.ascontiguousarray(basis.T))
-            after *= self._shape[axis]
+                core = basis.T @ self._partial[0]

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from risflow.kernels.peak_search import climb
+from risflow.kernels.peak_search import FINEST_STEPS, climb
+from risflow.kernels.projection import unit_rows
 from risflow.model.scenario import Range
 
 # A few random beams make a response whose direction turns quickly wherever its length is small.
@@ -12,13 +13,6 @@ LINE_OVERSAMPLING = 16
 NO_EDGES = (-1e9, 1e9)
 _TONE_OVERSAMPLING = 4
 _TONE_GRID_LOSS = 0.1
-
-
-def unit_rows(matrix: np.ndarray) -> np.ndarray:
-    """The rows at unit length, complex128. A row of zeros stays."""
-    rows = np.ascontiguousarray(matrix, np.complex128)
-    parts = rows.view(np.float64)
-    return rows * (1 / np.sqrt(np.maximum(np.einsum("ij,ij->i", parts, parts), 1e-300)))[:, None]
 
 
 def real_modes(with_cosine: np.ndarray, with_sine: np.ndarray) -> np.ndarray:
@@ -40,13 +34,12 @@ class Grid:
         numbers = np.arange(round(bounds[0] / step), round(bounds[1] / step) + 1)
         self.bins = numbers % self.size
         self._points = (numbers * step).clip(*edges)[:, None]
-        self._search = step, loss, peaks, *edges, 0.0
+        self._search = step, loss, peaks, *edges, 0.0, FINEST_STEPS
 
-    def climb(self, inner: np.ndarray, modes: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each set of targets' ω, and the share of its energy that lies along the response there."""
-        found, shares = climb(np.ascontiguousarray(inner, np.complex64), self._points, modes, targets, self._search)
-        omegas = found[:, 0]
-        return self._low + (omegas - self._low) % (2 * math.pi) if self._whole_turn else omegas, shares
+    def climb(self, inner: np.ndarray, modes: np.ndarray, targets: np.ndarray) -> list[float]:
+        """The ω of each set of targets; see `kernels.peak_search.climb`."""
+        omegas = climb(inner, self._points, modes, targets, self._search)[0].ravel().tolist()
+        return [self._low + (omega - self._low) % (2 * math.pi) for omega in omegas] if self._whole_turn else omegas
 
 
 class ToneSearch:
@@ -56,11 +49,11 @@ class ToneSearch:
         self._grid = Grid(bounds, _TONE_OVERSAMPLING * length, _TONE_GRID_LOSS, peaks)
         self._modes = np.empty((0, 2, length), np.float32)
 
-    def each(self, factor: np.ndarray) -> np.ndarray:
-        """One ω for each column."""
-        targets = unit_rows(factor.T)[:, None]
-        inner = np.fft.fft(targets, self._grid.size)[..., self._grid.bins] * len(factor) ** -0.5
-        return self._grid.climb(inner, self._modes, targets)[0]
+    def each(self, targets: np.ndarray) -> list[float]:
+        """One ω for each unit row."""
+        size, length = self._grid.size, targets.shape[1]
+        inner = np.fft.fft(targets, size).take(self._grid.bins, axis=1) * length**-0.5
+        return self._grid.climb(inner.astype(np.complex64)[:, None], self._modes, targets[:, None])
 
 
 class BeamSearch:
@@ -69,14 +62,13 @@ class BeamSearch:
     def __init__(self, harmonics: np.ndarray, grid: Grid) -> None:
         self._grid = grid
         self._modes = real_modes(harmonics, 1j * harmonics)
-        self._matched = unit_rows(np.fft.ifft(harmonics, grid.size)[:, grid.bins].T).conj().T
+        responses = unit_rows(np.fft.ifft(harmonics, grid.size).take(grid.bins, axis=1))[0]
+        self._matched = np.ascontiguousarray(responses.conj().T, np.complex64)
 
-    def each(self, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each column its ω, and the share of its energy that lies along the response there."""
-        targets = unit_rows(factor.T)
-        return self._grid.climb((targets @ self._matched)[:, None], self._modes, targets[:, None])
+    def each(self, targets: np.ndarray) -> list[float]:
+        """One ω for each unit row."""
+        return self._grid.climb((targets.astype(np.complex64) @ self._matched)[:, None], self._modes, targets[:, None])
 
-    def common(self, columns: np.ndarray) -> np.ndarray:
-        """The one ω that gathers the most energy of all the columns."""
-        targets = unit_rows(columns.T.reshape(1, -1)).reshape(-1, len(columns))
-        return self._grid.climb((targets @ self._matched)[None], self._modes, targets[None])[0]
+    def common(self, targets: np.ndarray) -> float:
+        """The one ω that gathers the most of the rows' energy, which is 1 in all."""
+        return self._grid.climb((targets.astype(np.complex64) @ self._matched)[None], self._modes, targets[None])[0]

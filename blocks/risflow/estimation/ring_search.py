@@ -5,13 +5,16 @@ The Jacobi-Anger expansion parts the two, b = Σ_i J_i(x)·(P_i·cos iψ + Q_i·
 is a product of real matrices, and one response needs no sine for each cell.
 """
 
+import cmath
 import math
 
 import numpy as np
 
-from risflow.estimation.peaks import NO_EDGES, BeamSearch, Grid, real_modes, unit_rows
+from risflow.estimation.peaks import NO_EDGES, BeamSearch, Grid, real_modes
 from risflow.estimation.settings import EstimatorSettings
-from risflow.kernels.peak_search import bessel_table, climb, jacobi_anger_order, polish
+from risflow.kernels.peak_search import FINEST_STEPS, bessel_table, climb, jacobi_anger_order
+from risflow.kernels.ring_angles import along_arc, nearest_within, part_waves
+from risflow.model.arrays import ring_response
 from risflow.model.link import LinkSetup
 from risflow.model.scenario import Range
 
@@ -21,6 +24,7 @@ _PLANE_GRID_LOSS = 0.35
 _LINE_GRID_LOSS = 0.25
 _GRID_TOLERANCE = 1e-2
 _ROWS_A_BLOCK = 24
+_PROPOSAL_STEPS = 0.05
 _LEADING_PATHS = 4
 _SURE_SHARE = 0.97  # of all paths' energy, matched at one direction of the BS
 
@@ -74,21 +78,29 @@ def plane_grid_points(link: LinkSetup, settings: EstimatorSettings) -> int:
 
 
 class PlaneSearch:
-    """Finds a column's wave vector, which holds both angles but not which is which: d(θ) + d(φ), as a complex."""
+    """Finds `ris_aoa_rad`, which all paths share, and each path's `ris_aod_rad`."""
 
     def __init__(self, link: LinkSetup, settings: EstimatorSettings) -> None:
-        aperture = _aperture(link)
-        origin_rad = (sum(settings.ris_aoa_range_rad) + sum(settings.ris_aod_range_rad)) / 4
-        self._unit = aperture * np.exp(-1j * origin_rad)
-        self._search = _STEP, _PLANE_GRID_LOSS, settings.search_peaks, *NO_EDGES, settings.jacobi_anger_tolerance
+        self._aperture = aperture = _aperture(link)
+        self._incoming, self._outgoing = (
+            (float(low), float(high)) for low, high in (settings.ris_aoa_range_rad, settings.ris_aod_range_rad)
+        )
+        origin_rad = (sum(self._incoming) + sum(self._outgoing)) / 4
+        self._unit = cmath.rect(aperture, -origin_rad)
+        search = _STEP, _PLANE_GRID_LOSS, settings.search_peaks, *NO_EDGES, settings.jacobi_anger_tolerance
+        self._rough, self._fine = (*search, _PROPOSAL_STEPS), (*search, FINEST_STEPS)
         order = jacobi_anger_order(2 * aperture + _STEP, min(settings.jacobi_anger_tolerance, _GRID_TOLERANCE))
         self._modes = ring_modes(link.ris_patterns / np.abs(link.ris_patterns).max(), order, origin_rad)
-        blocks = _polar_blocks(aperture, settings.ris_aoa_range_rad, settings.ris_aod_range_rad)
-        ends = np.cumsum([0] + [2 * len(x) * steps for x, _, steps in blocks])
-        self._points = np.empty((ends[-1], 2))
-        self._matched = np.empty((link.half_slots, ends[-1]), np.complex64)
-        for block, start, stop in zip(blocks, ends, ends[1:], strict=False):
-            self._fill(*block, slice(start, stop))
+        blocks = _polar_blocks(aperture, self._incoming, self._outgoing)
+        rows = [(step, 2 * steps) for x, step, steps in blocks for _ in x]
+        steps_rad, lengths = (np.array(column) for column in zip(*rows, strict=True))
+        starts = np.append(0, np.cumsum(lengths))
+        self._points = np.empty((starts[-1], 2))
+        self._matched = np.empty((link.half_slots, starts[-1]), np.complex64)
+        for (x, step, steps), start in zip(blocks, starts[::_ROWS_A_BLOCK], strict=False):
+            self._fill(x, step, steps, slice(start, start + 2 * steps * len(x)))
+        self._polar = 2 * aperture / _STEP, round(blocks[0][0][0] / _STEP), origin_rad, steps_rad, starts, self._points
+        self._arc_rad = np.linspace(*self._outgoing, math.ceil(1.5 * np.ptp(self._outgoing) * aperture / _STEP) + 2)
 
     def _fill(self, x: np.ndarray, step: float, steps: int, part: slice) -> None:
         # The two sides of the centre share their cosine terms and differ in the sign of their sine terms.
@@ -106,77 +118,49 @@ class PlaneSearch:
         self._matched.real[:, part], self._matched.imag[:, part] = real, -imag
         np.multiply.outer(x, np.exp(1j * psi), out=self._points[part].view(np.complex128).reshape(len(x), -1))
 
-    def find(self, column: np.ndarray) -> complex:
-        """The best wave vector of the whole grid."""
-        target = unit_rows(column[None])
-        inner = target[0].astype(np.complex64) @ self._matched
-        found = climb(inner[None, None], self._points, self._modes, target[None], self._search)[0]
-        return complex(*found[0]) / self._unit
+    def angles(self, targets: np.ndarray, energies: np.ndarray) -> tuple[float, np.ndarray]:
+        """The angles of B's unit columns, given as rows, whose paths have these energies.
 
-    def polish(self, factor: np.ndarray, waves: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each column's nearest best wave vector and the share that it matches, from a start and its share."""
-        points, shares = waves * self._unit, shares.copy()
-        polish(points.view(np.float64).reshape(-1, 2), shares, self._modes, unit_rows(factor.T)[:, None], self._search)
-        return points / self._unit, shares
-
-
-class RingSearch:
-    """`ris_aoa_rad`, which all paths share, and each path's `ris_aod_rad`."""
-
-    def __init__(self, link: LinkSetup, settings: EstimatorSettings) -> None:
-        self._settings, self._aperture = settings, _aperture(link)
-        self._patterns = link.ris_patterns.T / np.abs(link.ris_patterns).max()
-        self._cell_rad = 2 * np.pi * np.arange(link.ris_cells) / link.ris_cells
-        bessels = _bessels(np.array([self._aperture]), settings.jacobi_anger_tolerance)[0]
-        orders = np.arange(1 - len(bessels), len(bessels))
-        self._bins = orders % link.ris_cells
-        self._weights = _powers_of_j(np.abs(orders)) * bessels[np.abs(orders)]
-        size = max(2 * np.pi * self._aperture / _STEP, len(orders), 64)
-        self._grid = Grid(settings.ris_aod_range_rad, size, _LINE_GRID_LOSS, settings.search_peaks)
-        self._search: BeamSearch | PlaneSearch = (
-            PlaneSearch(link, settings) if settings.ris_aoa_rad is None else self._outgoing(settings.ris_aoa_rad)
-        )
-
-    def angles(self, factor: np.ndarray, energies: np.ndarray) -> tuple[float, np.ndarray]:
-        """The angles of the columns of B, whose paths have these energies.
-
-        A strong path proposes the BS's direction from the whole plane, and the others are sought along that arc.
+        A strong path proposes the BS's direction from the whole plane, and all are then sought along that arc.
         """
-        if isinstance(self._search, BeamSearch):
-            return self._settings.ris_aoa_rad or 0.0, self._search.each(factor)[0]
         fits = []
-        for leader in np.argsort(-energies)[:_LEADING_PATHS]:
-            for incoming_rad in self._proposals(self._search.find(factor[:, leader])):
-                outgoing_rad, shares = self._outgoing(incoming_rad).each(factor)
-                fits.append((float(shares @ energies), incoming_rad, outgoing_rad, shares))
-            score, incoming_rad, outgoing_rad, shares = max(fits, key=lambda fit: fit[0])
+        for leader in np.argsort(-energies)[:_LEADING_PATHS].tolist():
+            for incoming_rad in self._proposals(targets[leader]):
+                inner, points = along_arc(incoming_rad, self._arc_rad, self._polar, self._matched, targets)
+                found, shares = climb(inner, points, self._modes, targets[:, None], self._fine)
+                fits.append((float(shares @ energies), incoming_rad, found, shares))
+            score, incoming_rad, found, shares = max(fits, key=lambda fit: fit[0])
             if score >= _SURE_SHARE * energies.sum():
                 break
-        incoming, outgoing = np.exp(1j * incoming_rad), np.exp(1j * outgoing_rad)
-        waves, shares = self._search.polish(factor, incoming + outgoing, shares)
-        # The paths' own directions of the BS, averaged by precision: nearly equal or opposite angles tell little.
-        lever, weights = (outgoing / incoming).imag, 1 / np.maximum(1 - shares, 1e-12)
-        along = ((waves - incoming) / outgoing).real - 1
-        incoming_rad += (weights * lever) @ along / (weights @ (lever**2 + 1e-4))
-        incoming_rad = _nearest_within(np.array(incoming_rad), self._settings.ris_aoa_range_rad)[0]
-        outgoing_rad = np.angle(waves - np.exp(1j * incoming_rad))
-        return float(incoming_rad), _nearest_within(outgoing_rad, self._settings.ris_aod_range_rad)[0]
+        waves = found.view(np.complex128)[:, 0] / self._unit
+        return part_waves(waves, shares, incoming_rad, self._incoming, self._outgoing)
 
-    def _outgoing(self, incoming_rad: float) -> BeamSearch:
-        lit = self._patterns * np.exp(1j * self._aperture * np.cos(incoming_rad - self._cell_rad))
-        return BeamSearch(np.fft.fft(lit)[:, self._bins] * self._weights, self._grid)
-
-    def _proposals(self, wave: complex) -> list[float]:
-        """Of a wave vector's two angles, those that the ranges allow to be the BS's."""
-        pair = np.angle(wave) + math.acos(min(abs(wave) / 2, 1)) * np.array([1, -1])
-        incoming, stray = _nearest_within(pair, self._settings.ris_aoa_range_rad)
-        stray += _nearest_within(pair[::-1], self._settings.ris_aod_range_rad)[1]
-        return incoming[stray <= stray.min() + 1 / self._aperture].tolist()
+    def _proposals(self, target: np.ndarray) -> list[float]:
+        """Of the two angles in the best wave vector of the whole grid, those that the ranges allow to be the BS's."""
+        inner = target.astype(np.complex64) @ self._matched
+        found = climb(inner[None, None], self._points, self._modes, target[None, None], self._rough)[0]
+        length, middle_rad = cmath.polar(complex(*found[0].tolist()) / self._unit)
+        options = []
+        for sign in (1, -1):
+            half_gap_rad = sign * math.acos(min(length / 2, 1))
+            incoming_rad, stray_rad = nearest_within(middle_rad + half_gap_rad, *self._incoming)
+            options.append((stray_rad + nearest_within(middle_rad - half_gap_rad, *self._outgoing)[1], incoming_rad))
+        return [angle_rad for stray_rad, angle_rad in options if stray_rad <= min(options)[0] + 1 / self._aperture]
 
 
-def _nearest_within(angle_rad: np.ndarray, bounds: Range) -> tuple[np.ndarray, np.ndarray]:
-    """The nearest angles inside a range, and how far away they are."""
-    centre = sum(bounds) / 2
-    wrapped = centre + (angle_rad - centre + np.pi) % (2 * np.pi) - np.pi
-    inside = np.minimum(np.maximum(wrapped, bounds[0]), bounds[1])
-    return inside, np.abs(inside - wrapped)
+class ArcSearch:
+    """Finds each path's `ris_aod_rad` when the BS's direction is surveyed."""
+
+    def __init__(self, link: LinkSetup, settings: EstimatorSettings, incoming_rad: float) -> None:
+        self._incoming_rad, aperture = incoming_rad, _aperture(link)
+        bessels = _bessels(np.array([aperture]), settings.jacobi_anger_tolerance)[0]
+        orders = np.arange(1 - len(bessels), len(bessels))
+        lit = link.ris_patterns.T * ring_response(link.ris_cells, link.ris_radius_wavelengths, incoming_rad)
+        weights = _powers_of_j(np.abs(orders)) * bessels[np.abs(orders)] / np.abs(lit).max()
+        size = max(2 * np.pi * aperture / _STEP, len(orders), 64)
+        grid = Grid(settings.ris_aod_range_rad, size, _LINE_GRID_LOSS, settings.search_peaks)
+        self._search = BeamSearch(np.fft.fft(lit)[:, orders % link.ris_cells] * weights, grid)
+
+    def angles(self, targets: np.ndarray, energies: np.ndarray) -> tuple[float, np.ndarray]:
+        """As `PlaneSearch.angles`."""
+        return self._incoming_rad, np.array(self._search.each(targets))

@@ -5,8 +5,9 @@ from functools import cache
 
 import numpy as np
 
+from risflow.estimation.lapack import leading_eigen
 from risflow.kernels.multilinear import orthonormalise, orthonormalise_row
-from risflow.kernels.smoothing import gram_product, smoothed_gram
+from risflow.kernels.smoothing import gram_product, smoothed_energy, smoothed_gram
 
 _MAX_GRAM_SIZE = 256  # above it, products with Q_s itself are always cheaper than its Gram
 _SPARE_STEPS = 2  # of Lanczos, past the number of paths, before the first look at the result
@@ -67,7 +68,7 @@ class SmoothedMatrix:
         basis = np.empty((limit + 1, self.size), np.complex128)
         projected = np.zeros((limit, limit), np.complex128)
         basis[0] = _start_vector(self.size)
-        trace, gram = self._trace(), None
+        trace, gram = smoothed_energy(self._parts, self.slots, self.window_slots), None
         done, steps = 0, paths + _SPARE_STEPS if paths else 1 + _COUNTING_STEPS
         while True:
             steps = min(steps, limit)
@@ -77,8 +78,7 @@ class SmoothedMatrix:
                 else:
                     basis[step + 1] = gram @ basis[step].astype(np.complex64)
                 spill = orthonormalise_row(basis, step + 1, projected[step])
-            power, mixes = np.linalg.eigh(projected[:steps, :steps].conj())
-            power, mixes = power[::-1], mixes.T[::-1]
+            power, mixes = leading_eigen(projected[:steps, :steps].conj(), steps)
             count = paths or self._count(power[:most], trace)
             needed = count if paths else count + _COUNTING_STEPS
             if steps >= needed and not self._settled(power[:count], spill * np.abs(mixes[:count, -1]), trace):
@@ -88,11 +88,6 @@ class SmoothedMatrix:
             if gram is None and needed > count + _COUNTING_STEPS and self.size <= _MAX_GRAM_SIZE:
                 gram = self.gram()
             done, steps = steps, needed
-
-    def _trace(self) -> float:
-        by_slot = self._parts.reshape(len(self._parts), self.slots, -1)
-        energies = np.einsum("imk,imk->im", by_slot, by_slot).sum(axis=0, dtype=np.float64)
-        return float(np.convolve(energies, np.ones(self.window_slots), "valid").sum())
 
     def _settled(self, power: np.ndarray, residuals: np.ndarray, trace: float) -> bool:
         floor = max(trace - power.sum(), 0.0) / max(self.size - len(power), 1)

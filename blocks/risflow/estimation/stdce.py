@@ -3,6 +3,7 @@
 import numpy as np
 
 from risflow.estimation.factorising import FactorEstimator
+from risflow.estimation.lapack import eigen, solve_positive
 from risflow.estimation.smoothing import SmoothedMatrix
 from risflow.kernels.multilinear import rank_one_factors
 from risflow.kernels.smoothing import shift_factors
@@ -28,11 +29,11 @@ def structured_factors(smoothed: SmoothedMatrix, subspace: np.ndarray) -> Factor
     count, pilots, conjugate = len(subspace), smoothed.pilots, subspace.conj()
     ridge = _RIDGE * np.eye(count)
     earlier = conjugate[:, :-pilots]
-    shift = np.linalg.solve(earlier @ subspace[:, :-pilots].T + ridge, earlier @ subspace[:, pilots:].T)
-    roots, mixing = np.linalg.eig(shift)
+    shift = solve_positive(earlier @ subspace[:, :-pilots].T + ridge, earlier @ subspace[:, pilots:].T)
+    roots, mixing = eigen(shift)
     adjoint = mixing.conj().T
     # V_s*·Σ = Q_sᵀ·U_s*, so all columns of E come from one product with the unfolding.
-    unmixed = np.linalg.solve(adjoint @ mixing + ridge, adjoint) @ conjugate
+    unmixed = solve_positive(adjoint @ mixing + ridge, adjoint) @ conjugate
     c, d, weights = shift_factors(roots, mixing.T @ subspace, unmixed, smoothed.slots, pilots)
     e = smoothed.unfolding @ weights
     a, b = (np.empty((size, count), np.complex128) for size in smoothed.shape[:2])

@@ -2,33 +2,46 @@
 
 import numpy as np
 
+from risflow.kernels.projection import whiten
 from risflow.model.link import LinkSetup
-from risflow.model.paths import Paths
-from risflow.model.signal import Factors, factor_matrices, whitener
+from risflow.model.signal import whitener
+
+
+def peak_of(y: np.ndarray) -> float:
+    """The largest real or imaginary part in size; not finite if any part is not."""
+    parts = y.view(y.real.dtype)
+    return max(float(parts.max()), -float(parts.min()))
 
 
 class Whitening:
-    """Undoes the colour that the combiner gives the noise. `matrix` is the link's whitener over its largest entry."""
+    """Undoes the colour that the combiner gives the noise. `matrix` is the link's whitener times `noise_gain`."""
 
     def __init__(self, link: LinkSetup) -> None:
-        self.link = link
+        self._link = link
         matrix = whitener(link)
         self.noise_gain = 1 / float(np.abs(matrix).max())
-        self.matrix = matrix * self.noise_gain
+        self.matrix = np.ascontiguousarray(matrix * self.noise_gain)
+        inverse = np.linalg.pinv(self.matrix)
+        self._colour = inverse.conj().T @ inverse
 
-    def tensor(self, y: np.ndarray) -> tuple[np.ndarray, float]:
-        """`y` whitened and divided by its peak, complex64; and that peak."""
-        parts = y.view(y.real.dtype)
-        peak = max(float(parts.max()), -float(parts.min()), 1e-300)
-        if y.dtype == np.complex64 and 1e-30 < peak < 1e30:
-            matrix = self.matrix / peak
+    def tensor(self, y: np.ndarray, peak: float) -> np.ndarray:
+        """`y` whitened and divided by `peak`, complex64, as (·, N_st, M, K).
+
+        With slots outside pilots, every smoothing window is a run of neighbouring columns.
+        """
+        link, matrix = self._link, self.matrix
+        if y.dtype == np.complex64 and 1e-30 < peak < 1e30 and y.flags.writeable:
+            matrix = matrix / peak
         else:
-            matrix, y = self.matrix, (parts / np.float64(peak)).astype(np.float32).view(np.complex64)
-        white = matrix.astype(np.complex64) @ y.reshape(self.link.symbols, self.link.streams, -1)
-        return white.reshape(-1, *y.shape[1:]), peak
+            parts, single = y.view(y.real.dtype), np.empty(y.shape, np.complex64)
+            np.divide(parts, np.float64(peak), out=single.view(np.float32), casting="same_kind")
+            y = single
+        white = np.empty((link.symbols, len(matrix), link.half_slots, link.slots, link.pilots), np.complex64)
+        whiten(y.reshape(link.symbols, link.streams, *y.shape[1:]), matrix.astype(np.complex64), white)
+        return white.reshape(-1, *white.shape[2:])
 
-    def factors(self, paths: Paths) -> Factors:
-        """The factor matrices of these paths in a whitened tensor, without the gains."""
-        a, b, c, d = factor_matrices(self.link, paths)
-        white = self.matrix @ a.reshape(self.link.symbols, self.link.streams, len(paths))
-        return white.reshape(self.link.symbols * len(self.matrix), len(paths)), b, c, d
+    def energies(self, signal: np.ndarray) -> tuple[float, float]:
+        """The energy of a whitened signal whose first axis is the streams, and its energy before whitening."""
+        flat = signal.reshape(len(self.matrix), -1)
+        gram = flat.conj() @ flat.T
+        return float(gram.trace().real), float((gram * self._colour).sum().real)

@@ -8,6 +8,7 @@ import numpy as np
 from risflow.kernels.jit import kernel
 
 _CHUNK = 512  # float32 sums stay accurate over this many terms
+_NOISE_SAMPLES = 1024
 
 
 @kernel
@@ -41,6 +42,17 @@ def best_scale(cleaned: np.ndarray, z: np.ndarray, r: np.ndarray, mu1: float) ->
         along += inner
         energy += power
     return along / energy
+
+
+@kernel
+def sample_misfits(y: np.ndarray, z: np.ndarray, r: np.ndarray, scale: float, mu1: float) -> np.ndarray:
+    """|Y − scale·(Z + μ₁R)|² at a thousand or so evenly spaced entries."""
+    stride = len(y) // (2 * _NOISE_SAMPLES) | 1
+    powers = np.zeros((len(y) // 2 - 1) // stride + 1, np.float32)
+    for n in range(len(powers)):
+        for i in range(2 * n * stride, 2 * n * stride + 2):
+            powers[n] += (y[i] - scale * (z[i] + mu1 * r[i])) ** 2
+    return powers
 
 
 @kernel

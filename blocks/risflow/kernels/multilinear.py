@@ -70,40 +70,28 @@ def orthonormalise(basis: np.ndarray) -> None:
 
 
 @kernel
-def mode_product(tensor: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """The middle axis of a complex64 tensor (P, I, Q) multiplied by `matrix` (R, I), as (P, R, Q)."""
+def mode_product(tensor: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> None:
+    """The middle axis of (P, I, Q) multiplied by `matrix` (R, I), into `out` (P, R, Q); all complex64."""
     before, size, after = tensor.shape
-    out = np.zeros((before, len(matrix), after), np.complex64)
+    parts, out_parts, last, zero = tensor.view(np.float32), out.view(np.float32), size - 1, np.complex64(0)
+    turned = np.empty((4, 2 * after), np.float32)
     for p in range(before):
-        for r in range(len(matrix)):
-            if after == 1:
-                inner = np.complex64(0)
-                for i in range(size):
-                    inner += matrix[r, i] * tensor[p, i, 0]
-                out[p, r, 0] = inner
-                continue
-            for i in range(size):
-                weight = matrix[r, i]
+        # Four slices x at a time, beside j·x: on the interleaved parts, the complex products are then real ones.
+        for i in range(0, size, 4):
+            for k in range(4):
+                source, target = parts[p, min(i + k, last)], turned[k]
                 for q in range(after):
-                    out[p, r, q] += weight * tensor[p, i, q]
-    return out
-
-
-@kernel
-def mode_inner(tensor: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Inner products (R, I) of the slices along the middle axes of (P, I, Q) and, conjugated, (P, R, Q)."""
-    before, size, after = tensor.shape
-    out = np.zeros((other.shape[1], size), np.complex128)
-    for p in range(before):
-        for r in range(len(out)):
-            for i in range(size):
-                real, imag = np.float32(0), np.float32(0)
-                for q in range(after):
-                    x, y = tensor[p, i, q], other[p, r, q]
-                    real += x.real * y.real + x.imag * y.imag
-                    imag += x.imag * y.real - x.real * y.imag
-                out[r, i] += complex(real, imag)
-    return out
+                    target[2 * q], target[2 * q + 1] = -source[2 * q + 1], source[2 * q]
+            w, x, y, z = parts[p, i], parts[p, min(i + 1, last)], parts[p, min(i + 2, last)], parts[p, min(i + 3, last)]
+            jw, jx, jy, jz = turned[0], turned[1], turned[2], turned[3]
+            for r in range(len(matrix)):
+                a, b = matrix[r, i], matrix[r, i + 1] if i + 1 <= last else zero
+                c, d = matrix[r, i + 2] if i + 2 <= last else zero, matrix[r, i + 3] if i + 3 <= last else zero
+                total = out_parts[p, r]
+                for n in range(2 * after):
+                    real = a.real * w[n] + b.real * x[n] + c.real * y[n] + d.real * z[n]
+                    imag = a.imag * jw[n] + b.imag * jx[n] + c.imag * jy[n] + d.imag * jz[n]
+                    total[n] = total[n] + real + imag if i else real + imag
 
 
 @kernel

@@ -13,8 +13,8 @@ import numpy as np
 from risflow.kernels.jit import kernel
 
 # A simplex ends at this size times the root of the unmatched share: a few percent of the error that noise causes.
-_SIMPLEX_STEPS = 0.02
-_LEAST_SIMPLEX_STEPS = 2e-6
+_SIMPLEX_STEPS = 0.04
+FINEST_STEPS = 2e-6
 _LANES = 16
 _MAX_SIMPLEX_MOVES = 200
 _SAME_PEAK_STEPS = 1.6
@@ -31,12 +31,13 @@ def bessel_series(x: float, tolerance: float, out: np.ndarray) -> int:
     """J_0(x), J_1(x), ... into `out` by Miller's downward recurrence. Returns how many are above the tolerance."""
     count = min(jacobi_anger_order(x, tolerance) + 1, len(out))
     step = 2 / math.copysign(max(abs(x), 1e-12), x)
-    above, here, even_sum = 0.0, 1e-100, 0.0
-    for i in range(count - 1, -1, -1):
-        out[i] = here
-        if i % 2 == 0:
-            even_sum += here
-        above, here = here, i * step * here - above
+    above, here, factor, even_sum = 0.0, 1e-100, count * step, 0.0
+    for i in range(count):
+        out[np.uint64(count - 1 - i)] = here
+        factor -= step
+        above, here = here, factor * here - above
+    for i in range((count + 1) // 2):
+        even_sum += out[2 * i]
     scale = 1 / (2 * even_sum - out[0])
     for i in range(count):
         out[i] *= scale
@@ -124,14 +125,14 @@ def _move(simplex: np.ndarray, worst: int, factor: float, into: int, problem: tu
 
 
 @kernel
-def _nelder_mead(point: np.ndarray, step: float, first_steps: float, problem: tuple) -> float:
+def _nelder_mead(point: np.ndarray, step: float, finest_steps: float, problem: tuple) -> float:
     """Move `point` to the nearest minimum of the cost, and return that."""
     axes = len(point)
     reflected, other = axes + 1, axes + 2
     simplex, costs = np.empty((axes + 3, axes)), np.empty(axes + 1)
     for vertex in range(axes + 1):
         for axis in range(axes):
-            simplex[vertex, axis] = point[axis] + (first_steps * step if vertex == axis + 1 else 0.0)
+            simplex[vertex, axis] = point[axis] + (step / 2 if vertex == axis + 1 else 0.0)
         costs[vertex] = _cost(simplex[vertex], problem)
     best = 0
     for _ in range(_MAX_SIMPLEX_MOVES):
@@ -145,7 +146,7 @@ def _nelder_mead(point: np.ndarray, step: float, first_steps: float, problem: tu
                 second_worst = max(second_worst, costs[vertex])
             for axis in range(axes):
                 size = max(size, abs(simplex[vertex, axis] - simplex[best, axis]))
-        enough = max(_SIMPLEX_STEPS * math.sqrt(max(1 + costs[best], 0.0)), _LEAST_SIMPLEX_STEPS)
+        enough = max(_SIMPLEX_STEPS * math.sqrt(max(1 + costs[best], 0.0)), finest_steps)
         if size < enough * step:
             break
         taken, cost = reflected, _move(simplex, worst, 1.0, reflected, problem)
@@ -196,9 +197,10 @@ def climb(
 
     `inner` (T, G, P) holds the targets' inner products with the unit responses at the grid's `points` (P, 1 or 2),
     whose neighbours are in order. `search` is (the grid's step, the share by which a peak may stand above its best
-    grid point, the most peaks to polish, the low bound, the high bound, the tolerance of the Bessel series).
+    grid point, the most peaks to polish, the low bound, the high bound, the tolerance of the Bessel series, the
+    least simplex in steps).
     """
-    step, grid_loss, peaks, low, high, tolerance = search
+    step, grid_loss, peaks, low, high, tolerance, finest_steps = search
     size, axes = targets.shape[2], points.shape[1]
     found, shares, point = np.zeros((len(targets), axes)), np.zeros(len(targets)), np.empty(axes)
     scores, candidates = np.empty(len(points), np.float32), np.empty(len(points), np.int32)
@@ -217,7 +219,7 @@ def climb(
                 break
             for axis in range(axes):
                 point[axis] = points[start, axis]
-            score = -_nelder_mead(point, step, 0.5, problem)
+            score = -_nelder_mead(point, step, finest_steps, problem)
             if score > best:
                 best = score
                 for axis in range(axes):
@@ -233,13 +235,3 @@ def climb(
             count = kept
         shares[target] = best
     return found, shares
-
-
-@kernel
-def polish(points: np.ndarray, shares: np.ndarray, modes: np.ndarray, targets: np.ndarray, search: tuple) -> None:
-    """The second stage alone, in place, from one point for each set of targets and the share that it matches."""
-    step, _, _, low, high, tolerance = search
-    for target in range(len(targets)):
-        problem = _problem(modes, targets[target], points.shape[1], low, high, tolerance)
-        first_steps = min(0.5, 2 * math.sqrt(max(1 - shares[target], 1e-10)))
-        shares[target] = -_nelder_mead(points[target], step, first_steps, problem)

@@ -28,6 +28,19 @@ def smoothed_gram(band: np.ndarray, windows: int, out: np.ndarray) -> None:
 
 
 @kernel
+def smoothed_energy(unfolding: np.ndarray, slots: int, window_slots: int) -> float:
+    """‖Q_s‖²: each slot's energy, once for every window that holds it. `unfolding` is a float32 view."""
+    width, total = unfolding.shape[1] // slots, 0.0
+    for row in range(len(unfolding)):
+        for slot in range(slots):
+            part, energy = unfolding[row, slot * width :], np.float32(0)
+            for n in range(width):
+                energy += part[n] * part[n]
+            total += energy * min(slot + 1, slots - slot, window_slots, slots - window_slots + 1)
+    return total
+
+
+@kernel
 def gram_product(unfolding: np.ndarray, pilots: int, vector: np.ndarray, out: np.ndarray) -> None:
     """Q_s·Q_sᴴ·vector into `out`, with no Gram. `unfolding` is the float32 view of complex64.
 

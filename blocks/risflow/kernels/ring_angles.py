@@ -1,0 +1,65 @@
+"""Between the ring's two angles and their wave vector d(θ) + d(φ), held as a complex number."""
+
+import math
+
+import numpy as np
+
+from risflow.kernels.jit import kernel
+
+
+@kernel
+def nearest_within(angle_rad: float, low: float, high: float) -> tuple[float, float]:
+    """The nearest angle inside a range, and how far away it is."""
+    centre = (low + high) / 2
+    wrapped = centre + (angle_rad - centre + math.pi) % (2 * math.pi) - math.pi
+    inside = min(max(wrapped, low), high)
+    return inside, abs(inside - wrapped)
+
+
+@kernel
+def along_arc(
+    incoming_rad: float, arc_rad: np.ndarray, polar: tuple, matched: np.ndarray, targets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points of a polar grid nearest to each outgoing angle of `arc_rad`, and their products with the targets.
+
+    `polar` is (2·aperture in steps of x, the first row's x in steps, the origin of ψ, each row's step in ψ,
+    where each row starts, the points). `matched` (S, P) holds the grid's conjugated unit responses.
+    """
+    reach, first_row, origin_rad, steps_rad, starts, points = polar
+    inner, chosen = np.zeros((len(targets), 1, len(arc_rad)), np.complex64), np.empty((len(arc_rad), 2))
+    for n in range(len(arc_rad)):
+        row = math.floor(reach * math.cos((incoming_rad - arc_rad[n]) / 2) + 0.5) - first_row
+        row = min(max(row, 0), len(steps_rad) - 1)
+        column = math.floor(((incoming_rad + arc_rad[n]) / 2 - origin_rad) / steps_rad[row])
+        index = min(max((starts[row] + starts[row + 1]) // 2 + column, starts[row]), starts[row + 1] - 1)
+        chosen[n, 0], chosen[n, 1] = points[index, 0], points[index, 1]
+        for target in range(len(targets)):
+            total = 0j
+            for i in range(len(matched)):
+                total += targets[target, i] * matched[i, index]
+            inner[target, 0, n] = total
+    return inner, chosen
+
+
+@kernel
+def part_waves(
+    waves: np.ndarray, shares: np.ndarray, incoming_rad: float, incoming_range: tuple, outgoing_range: tuple
+) -> tuple[float, np.ndarray]:
+    """The one incoming angle near `incoming_rad` that suits all the paths' wave vectors, and their outgoing angles.
+
+    The paths' own incoming angles are averaged by their precision, which rises with the share of its column that a
+    path matches, and falls as its two angles become equal or opposite.
+    """
+    outgoing_rad = np.empty(len(waves))
+    for last in (False, False, True):
+        incoming, pull, stiffness = complex(math.cos(incoming_rad), math.sin(incoming_rad)), 0.0, 1e-300
+        for path in range(len(waves)):
+            outgoing = waves[path] - incoming
+            angle_rad = math.atan2(outgoing.imag, outgoing.real)
+            outgoing_rad[path] = nearest_within(angle_rad, outgoing_range[0], outgoing_range[1])[0]
+            lever, weight = math.sin(angle_rad - incoming_rad), 1 / max(1 - shares[path], 1e-12)
+            pull += weight * lever * (abs(outgoing) - 1)
+            stiffness += weight * (lever * lever + 1e-4)
+        if not last:
+            incoming_rad = nearest_within(incoming_rad + pull / stiffness, incoming_range[0], incoming_range[1])[0]
+    return incoming_rad, outgoing_rad
