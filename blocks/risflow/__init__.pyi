@@ -23,6 +23,11 @@ from .model.signal import pilot_tensor as pilot_tensor
 from .model.signal import simulate as simulate
 from .parameters import Parameters as Parameters
 from .runtime.block import Block as Block
+from .runtime.block import Context as Context
 from .runtime.block import Port as Port
+from .runtime.block import Shared as Shared
 from .runtime.block import Source as Source
+from .runtime.graph import Flowgraph as Flowgraph
 from .runtime.harness import Harness as Harness
+from .runtime.join import Join as Join
+from .subscriber import Subscriber as Subscriber

@@ -15,3 +15,5 @@ MAX_PMT_DEPTH = 32
 MAX_PMT_VALUES = 2**16
 MAX_STREAM_TAGS = 2**12
 MAX_EXPANSION_RATIO = 100  # past MAX_EXPANDED_BYTES, a streamed variable may expand only this many times
+MAX_PROCESSES = 512  # of one flowgraph, replicas included
+MAX_QUEUE_MESSAGES = 4096

@@ -2,11 +2,10 @@
 
 The calls come in this order::
 
-    check  ->  start  ->  (work | on_<port> | produce | idle)*  ->  finish  ->  metrics  ->  close
+    check  ->  start  ->  ready*  ->  (work | on_<port> | produce | idle)*  ->  finish  ->  metrics  ->  close
 """
 
 import hashlib
-import sys
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -16,6 +15,8 @@ from typing import Annotated, Any, ClassVar, TypeVar
 import msgspec
 
 from risflow.parameters import Parameters
+from risflow.runtime.keys import Access
+from risflow.runtime.log import tell
 
 T = TypeVar("T")
 
@@ -58,6 +59,12 @@ class Context:
     """Where the flowgraph's file lies."""
     typed: frozenset[str] = frozenset()
     """The text values that came from the command line instead of that file."""
+    access: Access = field(default_factory=Access)
+    """Who may reach a socket that the block binds."""
+    aborted: Callable[[], bool] = bool
+    """Whether the run is being cut short. A block that waits for the outside should then give up."""
+    latency_s: Callable[[], float] = float
+    """How long ago the subframe in hand left its source."""
 
     @property
     def seed(self) -> int:
@@ -107,6 +114,10 @@ class Block:
     def start(self) -> None:
         """Bind sockets and warm kernels up, in the block's own process. No source starts until all blocks have."""
 
+    def ready(self) -> bool:
+        """Asked again and again after `start`; no source starts until it is true."""
+        return True
+
     def work(self, message: Any) -> None:
         """Handle a message of the first input; it is the block's to keep. Input ``x`` after it goes to ``on_x``."""
         raise NotImplementedError(f"{type(self).__name__} has inputs, so it needs a method work(self, message)")
@@ -142,7 +153,7 @@ class Block:
         """Tell the user, once for each text, on standard error."""
         if text not in self._warnings and len(self._warnings) < 100:
             self._warnings.add(text)
-            sys.stderr.write(f"risflow: warning: {self.context.name}: {text}\n")
+            tell(f"warning: {self.context.name}: {text}")
 
 
 class Source(Block):

@@ -1,11 +1,13 @@
 """The steps that every runner of blocks takes alike."""
 
+import os
+import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import msgspec
 
-from risflow.errors import InputError
+from risflow.errors import InputError, RunError
 from risflow.parameters import suggest
 from risflow.runtime.block import Block, Port, Source
 from risflow.runtime.wire import Decoder
@@ -18,6 +20,8 @@ def check_declaration(cls: type) -> type[Block]:
         raise InputError(f"{name} is not a subclass of risflow.Block")
     if not (isinstance(cls.Params, type) and issubclass(cls.Params, msgspec.Struct)):
         raise InputError(f"{name}.Params must be a subclass of risflow.Parameters")
+    for key in {"type", "host"}.intersection(cls.Params.__struct_fields__):
+        raise InputError(f"{name}.Params: the name {key!r} belongs to the flowgraph; choose another")
     for port_name, port in (*cls.inputs.items(), *cls.outputs.items()):
         if not (isinstance(port, Port) and isinstance(port.type, type) and issubclass(port.type, msgspec.Struct)):
             raise InputError(f"{name}: port {port_name!r} must be Port(T), where T is a msgspec.Struct")
@@ -66,3 +70,16 @@ def attach(block: Block, outlets: Mapping[str, Callable[[Any], None]]) -> None:
     block._outlets = _Outlets({port: outlets.get(port, _discard) for port in block.outputs})
     if block.outputs:
         block._outlets[None] = block._outlets[next(iter(block.outputs))]
+
+
+def failure_of(name: str, error: BaseException) -> InputError | RunError:
+    """What the user is told of an exception in a block: the block, the cause and, for a bug, its place."""
+    if isinstance(error, InputError):
+        return InputError(f"{name}: {error}")
+    if isinstance(error, RunError):
+        return RunError(f"block {name!r} failed: {error}")
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not frame.filename.startswith(os.path.dirname(__file__))]
+    own = [frame for frame in own if "site-packages" not in frame.filename] or own
+    place = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
+    return RunError(f"block {name!r} failed: {type(error).__name__}: {error}{place}")

@@ -1,0 +1,64 @@
+"""``risflow blocks``."""
+
+import inspect
+import shutil
+import textwrap
+from collections.abc import Iterator
+from typing import Annotated
+
+import msgspec
+import typer
+
+from risflow.catalogue import BLOCKS
+from risflow.parameters import describe
+from risflow.runtime.block import Block
+from risflow.runtime.check import block_class
+from risflow.runtime.spec import Origin
+
+
+def command(
+    names: Annotated[
+        list[str] | None, typer.Argument(metavar="[TYPE]...", help="Block types or module:Class; by default all.")
+    ] = None,
+    markdown: Annotated[bool, typer.Option("--markdown", help="Print Markdown tables.")] = False,
+) -> None:
+    """List the blocks with their ports and parameters."""
+    classes = {name: block_class(name, Origin()) for name in names or BLOCKS}
+    spell = as_markdown if markdown else _as_text
+    print("\n\n".join("\n".join(spell(name, cls)) for name, cls in classes.items()))
+
+
+def _purpose(cls: type[Block]) -> str:
+    return " ".join(inspect.cleandoc(cls.__doc__ or "").split("\n\n")[0].split())
+
+
+def _ports(cls: type[Block]) -> Iterator[tuple[str, str, str, str]]:
+    for side, ports in (("input", cls.inputs), ("output", cls.outputs)):
+        for name, port in ports.items():
+            marks = ", optional" * port.optional + ", feedback" * port.feedback
+            yield name, side + marks, "any" if port.type is msgspec.Struct else port.type.__name__, port.description
+
+
+def _as_text(name: str, cls: type[Block]) -> Iterator[str]:
+    width = max(shutil.get_terminal_size((120, 0)).columns, 60)
+    yield from textwrap.wrap(f"{name}: {_purpose(cls)}", width, subsequent_indent="  ")
+    rows = [(port, f"{text} ({side}: {kind})") for port, side, kind, text in _ports(cls)]
+    rows += [(f"{row.name} = {row.default}", f"{row.description} ({row.type})") for row in describe(cls.Params)]
+    indent = min(max(len(head) for head, _ in rows), 32) + 4 if rows else 0
+    for head, text in rows:
+        yield from textwrap.wrap(f"  {head}  ".ljust(indent) + text.strip(), width, subsequent_indent=" " * indent)
+
+
+def as_markdown(name: str, cls: type[Block]) -> Iterator[str]:
+    """A block's section of docs/reference.md."""
+
+    def table(heading: tuple[str, ...], rows: list[tuple[str, ...]]) -> Iterator[str]:
+        if rows:
+            yield ""
+            for row in (heading, ("---",) * len(heading), *rows):
+                yield "| " + " | ".join(cell.replace("|", "\\|") for cell in row) + " |"
+
+    yield from (f"## {name}", "", _purpose(cls))
+    yield from table(("Port", "Kind", "Message", "Meaning"), [(f"`{port}`", *rest) for port, *rest in _ports(cls)])
+    parameters = describe(cls.Params)
+    yield from table(("Parameter", "Type", "Default", "Meaning"), [(f"`{key}`", *rest) for key, *rest in parameters])

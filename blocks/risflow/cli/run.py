@@ -1,0 +1,130 @@
+"""``risflow run``."""
+
+import json
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from risflow.errors import InputError, RunError
+from risflow.parameters import parse_assignment
+from risflow.runtime.graph import Flowgraph
+from risflow.runtime.log import tell
+from risflow.runtime.spec import find_flowgraph, shipped_flowgraphs
+
+_GRAPH_HELP = f"A TOML file, or a shipped flowgraph: {', '.join(shipped_flowgraphs())}."
+
+
+def command(
+    graph: Annotated[str, typer.Argument(metavar="GRAPH", help=_GRAPH_HELP)],
+    subframes: Annotated[int | None, Option(metavar="N", help="Stop after N subframes.")] = None,
+    seed: Annotated[
+        int | None, Option(metavar="S", help="One seed gives one result; by default the file's, or 0.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None, Option("--set", metavar="BLOCK.PARAM=VALUE", help="Change a parameter; see `risflow blocks`.")
+    ] = None,
+    out: Annotated[str | None, Option(metavar="FILE.jsonl", help="Write the estimates as JSON Lines.")] = None,
+    publish: Annotated[
+        str | None, Option(metavar="ENDPOINT", help="Publish the estimates, as on tcp://127.0.0.1:5555.")
+    ] = None,
+    wait_subscribers: Annotated[int, Option(metavar="N", help="Hold the source until N subscribers have joined.")] = 0,
+    summary: Annotated[Path | None, Option(metavar="FILE.json", help="Write the run summary.", readable=False)] = None,
+    drop: Annotated[
+        list[str] | None, Option(metavar="BLOCK[.INPUT]", help="Drop messages when the queue of this input is full.")
+    ] = None,
+    host: Annotated[str | None, Option(metavar="NAME", help="Run this host's share of a graph with [hosts].")] = None,
+    key: Annotated[str | None, Option(metavar="FILE.key_secret", help="This machine's secret key.")] = None,
+    allow: Annotated[
+        list[str] | None, Option(metavar="FILE.key", help="A subscriber's public key, or a directory of them.")
+    ] = None,
+    insecure: Annotated[bool, Option("--insecure", help="Bind beyond loopback without keys.")] = False,
+    in_process: Annotated[bool, Option("--in-process", help="Run all blocks in one process, for debugging.")] = False,
+    quiet: Annotated[bool, Option("--quiet", "-q", help="No progress and no summary on standard error.")] = False,
+) -> None:
+    """Run a flowgraph, one process a block, until its source ends or Ctrl-C drains it."""
+    flowgraph = Flowgraph.load(graph)
+    for setting in settings or ():
+        flowgraph.set(*parse_assignment(setting))
+    for port in drop or ():
+        flowgraph.drop(port)
+    summary = None if summary is None else summary.expanduser()
+    _check_outputs({"GRAPH": find_flowgraph(graph), "--key": key, "--out": out, "--summary": summary}, summary)
+    try:
+        result = flowgraph.run(
+            subframes,
+            seed=seed,
+            out=out,
+            publish=publish,
+            wait_subscribers=wait_subscribers,
+            in_process=in_process,
+            host=host,
+            key=key,
+            allow=allow or (),
+            insecure=insecure,
+            quiet=quiet,
+        )
+    except (InputError, RunError) as error:
+        if summary is not None and hasattr(error, "summary"):
+            try:
+                _write_summary(summary, error.summary)
+            except RunError as second:
+                tell(f"error: {second}")
+        raise
+    if not quiet:
+        tell(format_summary(result))
+    if summary is not None and (result["duration_s"] or not summary.exists()):
+        _write_summary(summary, result)
+
+
+def _check_outputs(files: dict[str, str | Path | None], summary: Path | None) -> None:
+    seen: dict[str, str] = {}
+    for option, name in files.items():
+        if name is None or (os.path.exists(name) and not os.path.isfile(name)):  # a terminal or a pipe can be shared
+            continue
+        if (other := seen.setdefault(os.path.realpath(os.path.expanduser(name)), option)) != option:
+            raise InputError(f"{option}: {name} is also given as {other}, and would be overwritten")
+    if summary is None:
+        return
+    if summary.is_dir():
+        raise InputError(f"--summary: {summary} is a directory")
+    if not summary.parent.is_dir():
+        raise InputError(f"--summary: {summary}: there is no directory {summary.parent}")
+    if not os.access(summary if summary.exists() else summary.parent, os.W_OK):
+        raise InputError(f"--summary: {summary}: no permission to write")
+
+
+def _write_summary(path: Path, summary: dict[str, Any]) -> None:
+    try:
+        path.write_text(json.dumps(summary, indent=2) + "\n")
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _spell(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {_spell(each)}" for name, each in value.items()) or "none"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_spell, value))}]"
+    return f"{value:.4g}" if isinstance(value, float) else "unknown" if value is None else str(value)
+
+
+def format_summary(summary: dict[str, Any]) -> str:
+    """The summary for a person."""
+    head = f"{summary['subframes_in']} subframes in, {summary['subframes_out']} out, {summary['dropped']} dropped"
+    if summary["subframes_per_s"] is not None:
+        head += f"; {summary['subframes_per_s']:.1f} subframes/s"
+    if summary["latency_s"]["p50"] is not None:
+        head += "; latency " + ", ".join(f"{name} {value * 1e3:.1f} ms" for name, value in summary["latency_s"].items())
+    lines, width = [head], max(map(len, summary["blocks"]))
+    for name, block in summary["blocks"].items():
+        events = ({"restarts": block["restarts"]} if block["restarts"] else {}) | block["counters"]
+        line = f"{name:<{width}}  busy {block['busy_fraction']:4.0%}"
+        if block["cpu_s"] is not None and summary["subframes_in"]:
+            line += f"  CPU {block['cpu_s'] / summary['subframes_in'] * 1e3:7.3f} ms a subframe"
+        lines.append(f"{line}  {_spell(events)}" if events else line)
+    lines += [f"{name}: dropped {edge['dropped']}" for name, edge in summary["edges"].items() if edge["dropped"]]
+    lines += [f"{name}: {_spell(value)}" for name, value in summary["metrics"].items()]
+    return "\n  ".join(lines)

@@ -1,0 +1,54 @@
+"""``risflow subscribe``."""
+
+import math
+import os
+import sys
+from itertools import islice
+from typing import Annotated
+
+import msgspec
+import typer
+from typer import Option
+
+from risflow.model.record import Estimate
+from risflow.runtime.log import tell
+from risflow.subscriber import Subscriber
+
+
+def command(
+    endpoint: Annotated[str, typer.Argument(metavar="ENDPOINT", help="What the run was given as --publish.")],
+    count: Annotated[int | None, Option(metavar="N", min=1, max=sys.maxsize, help="Stop after N estimates.")] = None,
+    as_json: Annotated[bool, Option("--json", help="Print each record as a line of JSON.")] = False,
+    timeout_s: Annotated[
+        float | None, Option("--timeout", metavar="SECONDS", min=0, help="Fail after this long without a message.")
+    ] = None,
+    key: Annotated[str | None, Option(metavar="FILE.key_secret", help="Your secret key.")] = None,
+    server_key: Annotated[str | None, Option(metavar="FILE.key", help="The publisher's public key.")] = None,
+) -> None:
+    """Print the estimates that a flowgraph publishes, until its stream ends. It waits for the flowgraph to start."""
+    with Subscriber(endpoint, key=key, server_key=server_key, timeout_s=timeout_s) as subscriber:
+        tell(f"listening to {endpoint}")
+        try:
+            for estimate, text in islice(subscriber.records(), count):
+                print(msgspec.json.format(text, indent=-1).decode() if as_json else _one_line(estimate), flush=True)
+        except KeyboardInterrupt:
+            pass
+        except BrokenPipeError:  # the reader has had enough, as `head` does
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        finally:
+            if subscriber.malformed:
+                tell(f"warning: {subscriber.malformed} malformed messages were dropped")
+        if subscriber.missed:
+            tell(f"warning: {subscriber.missed} estimates were published before this joined, or while it lagged")
+
+
+def _one_line(estimate: Estimate) -> str:
+    method = "".join(filter(str.isprintable, estimate.method))  # it comes from the network, and goes to a terminal
+    words = [f"subframe {estimate.subframe}", method, estimate.status]
+    if estimate.snr_db is not None:
+        words.append(f"SNR {estimate.snr_db:.1f} dB")
+    words.append(f"{len(estimate.paths)} path{'s' * (len(estimate.paths) != 1)}")
+    for path in estimate.paths[:1]:
+        gain_db = 20 * math.log10(max(math.hypot(*path.gain), 1e-30))
+        words.append(f"strongest: {path.delay_s * 1e9:.2f} ns, {path.doppler_hz:.1f} Hz, {gain_db:.1f} dB")
+    return "  ".join(words)

@@ -1,0 +1,164 @@
+"""The two ends of an edge between processes: credit, order over replicas, and sending again after a restart.
+
+Message s goes to replica s mod n. It may be sent once that replica has acknowledged s − window, and is kept until it
+is acknowledged itself. A restartable block gives its answer the number of its input, so the next block can put the
+replicas' answers in order and tell a repeat from a new one.
+"""
+
+from collections import Counter, deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from time import time
+from typing import Any
+
+from risflow.runtime.mailbox import Mailbox, Peer
+from risflow.runtime.packets import IN_FRAME, Ack, Data, End, Record
+from risflow.runtime.plan import Edge, Plan
+from risflow.runtime.pool import PoolReader, PoolWriter, Slot
+from risflow.runtime.runner import Inlet
+from risflow.runtime.wire import Decoder, Encoded, WireError, as_frame
+
+_BATCH_BYTES = 2**16  # a body or frame this large gains nothing by waiting for others
+
+
+@dataclass(slots=True)
+class _Lane:
+    """The way to one replica."""
+
+    peer: Peer
+    acknowledged: int
+    kept: deque[tuple[Data, tuple[bytes, ...] | None, list[Any], list[Slot]]] = field(default_factory=deque)
+    shared: tuple[bytes, ...] | None = None
+
+
+class Outbound:
+    """The sending end."""
+
+    def __init__(self, plan: Plan, edge: Edge, mailbox: Mailbox, pool: int | None) -> None:
+        self.edge, self.number, self.window = edge, plan.edges.index(edge), edge.window
+        self.next = self.dropped = 0
+        self._mailbox, self._pins = mailbox, edge.target.cls.restartable
+        self._lanes = [_Lane(mailbox.peers[seat.number], seat.replica) for seat in plan.seats_of(edge.target)]
+        self._replica_of = {lane.peer: replica for replica, lane in enumerate(self._lanes)}
+        self._batch = max(plan.acknowledge_every(edge) // max(edge.source.replicas, edge.target.replicas), 1)
+        self._pool = None if pool is None else PoolWriter(pool, 2 * self.window + 8)
+        self._total: int | None = None
+        for lane in self._lanes:
+            lane.peer.takers[self.number] = self._take
+            lane.peer.greeters.append(self._greet)
+
+    def has_credit(self) -> bool:
+        return self.next < self._lanes[self.next % len(self._lanes)].acknowledged + self.window
+
+    def acknowledged(self) -> int:
+        """Every message before this one is done with."""
+        return min([lane.acknowledged for lane in self._lanes])
+
+    def send(self, encoded: Encoded | None, origin_s: float) -> None:
+        """Send message ``next``, for which there has to be credit."""
+        sequence, replica = self.next, self.next % len(self._lanes)
+        self.next += 1
+        lane = self._lanes[replica]
+        if sequence < lane.acknowledged:
+            return  # an earlier life of this process has delivered it
+        body, arrays, shared = encoded or (None, (), None)
+        places, frames, slots = [], [], []
+        for array in arrays:
+            slot = None if self._pool is None else self._pool.put(array, replica)
+            if slot is None:
+                frames.append(as_frame(array))
+            else:
+                slot.pinned = self._pins
+                slots.append(slot)
+            places.append((IN_FRAME if slot is None else slot.offset, array.nbytes))
+        data = Data(self.number, sequence, origin_s, time(), body, places)
+        lane.kept.append((data, shared, frames, slots))
+        self._post(lane, data, shared, frames)
+
+    def _post(self, lane: _Lane, data: Data, shared: tuple[bytes, ...] | None, frames: list[Any]) -> None:
+        data.shared = None
+        if shared is not None and shared is not lane.shared:
+            data.shared = lane.shared = shared
+        peer = lane.peer
+        self._mailbox.post(peer, data)
+        peer.frames += frames
+        if frames or data.shared or len(peer.records) >= self._batch or len(data.body or b"") > _BATCH_BYTES:
+            self._mailbox.send(peer)
+
+    def end(self, total: int) -> None:
+        self._total = self.next = total
+        for lane in self._lanes:
+            self._mailbox.post(lane.peer, End(self.number, total))
+
+    def _take(self, record: Record, peer: Peer, frames: Iterator[Any]) -> None:
+        if not isinstance(record, Ack):
+            raise WireError("data against the flow")
+        lane = self._lanes[self._replica_of[peer]]
+        lane.acknowledged = max(lane.acknowledged, record.position)
+        while lane.kept and lane.kept[0][0].sequence < record.position:
+            for slot in lane.kept.popleft()[3]:
+                slot.pinned = False
+
+    def _greet(self, peer: Peer) -> None:
+        lane = self._lanes[self._replica_of[peer]]
+        if self._pool is not None and self._pins:
+            self._pool.reclaim(self._replica_of[peer])
+        lane.shared = None
+        for data, shared, frames, _ in lane.kept:
+            self._post(lane, data, shared, frames)
+        if self._total is not None:
+            self._mailbox.post(peer, End(self.number, self._total))
+
+
+class Inbound(Inlet):
+    """The receiving end. A message that cannot be decoded is counted, and leaves no hole in the numbers."""
+
+    def __init__(
+        self, plan: Plan, edge: Edge, cursor: int, mailbox: Mailbox, pool: int | None, counters: Counter[str]
+    ) -> None:
+        super().__init__(plan, edge, cursor)
+        self.acknowledged, self._every, self._window = cursor, plan.acknowledge_every(edge), edge.window
+        self.due = (cursor // self._every + 1) * self._every
+        """The position at which the next acknowledgement is worth its cost."""
+        self._mailbox, self._counters = mailbox, counters
+        self._decoder = Decoder(edge.port.type)
+        self._pool = None if pool is None else PoolReader(pool)
+        self._shared: dict[Peer, dict[str, Any]] = {}
+        for seat in plan.seats_of(edge.source):
+            peer = mailbox.peers[seat.number]
+            self._shared[peer] = {}
+            peer.takers[self.number] = self._take
+            peer.greeters.append(self._greet)
+
+    def acknowledge(self, position: int) -> None:
+        if position > self.acknowledged:
+            self.acknowledged, self.due = position, (position // self._every + 1) * self._every
+            for peer in self._shared:
+                self._greet(peer)
+                self._mailbox.send(peer)
+
+    def _greet(self, peer: Peer) -> None:
+        self._mailbox.post(peer, Ack(self.number, self.acknowledged))
+
+    def _take(self, record: Record, peer: Peer, frames: Iterator[Any]) -> None:
+        if not isinstance(record, Data):
+            if isinstance(record, Ack):
+                raise WireError("an acknowledgement against the flow")
+            self.total = record.total
+            return
+        sequence, message = record.sequence, None
+        if sequence >= self.acknowledged + self._window or (sequence - self.cursor) % self.stride:
+            raise WireError("a message without credit")
+        try:
+            contents = [
+                next(frames, b"") if offset == IN_FRAME or self._pool is None else self._pool.take(offset, size)
+                for offset, size in record.arrays
+            ]
+            if record.shared is not None:
+                self._shared[peer] = self._decoder.decode_shared(record.shared)
+            if record.body is not None:
+                message = self._decoder.decode(record.body, contents, self._shared[peer])
+        except WireError:
+            self._counters["malformed_messages"] += 1
+        if sequence >= self.cursor:
+            self.queue.setdefault(sequence, (message, record.origin_s, record.sent_s))

@@ -1,0 +1,38 @@
+"""Memory that the launcher shares with its processes: its orders, and what each is doing. It outlives a crash."""
+
+import ctypes
+import mmap
+from typing import Any
+
+STARTING, WORKING, WAITING, CLOSING = range(4)
+NOTHING = -1
+
+
+class Orders(ctypes.Structure):
+    """``go`` starts the sources, ``stop`` ends them, and ``quit`` ends every process where it stands."""
+
+    _fields_ = (("go", ctypes.c_bool), ("stop", ctypes.c_bool), ("quit", ctypes.c_bool))
+
+
+class Status(ctypes.Structure):
+    """Written by one process. It fills two cache lines, so that neighbours do not slow each other."""
+
+    _fields_ = (
+        ("pid", ctypes.c_int64),  # 0 once it has been reaped
+        ("phase", ctypes.c_int64),
+        ("beats", ctypes.c_int64),  # rises while the process is alive and not stuck in its block
+        ("handled", ctypes.c_int64),  # messages, or a source's subframes
+        ("measured", ctypes.c_int64),
+        ("in_hand", ctypes.c_int64),  # the message that a restartable block is working on
+        ("position", ctypes.c_int64),  # where its next life takes up the stream
+        ("compiling", ctypes.c_int64),
+        ("compiled", ctypes.c_int64),
+        ("busy_s", ctypes.c_double),
+        ("cpu_s", ctypes.c_double),
+        ("_padding", ctypes.c_int64 * 5),
+    )
+
+
+def shared(kind: Any) -> Any:
+    """A zeroed instance that forked processes share."""
+    return kind.from_buffer(mmap.mmap(-1, ctypes.sizeof(kind)))
