@@ -20,9 +20,9 @@ def measure(chain, estimates, truths, truths_first=True):
 
 
 @pytest.mark.parametrize("truths_first", [True, False])
-@pytest.mark.parametrize("subcarriers", [16, 700])
-def test_medians_are_those_of_the_plain_nmse_in_any_order_of_arrival(truths_first, subcarriers):
-    chain = Chain(SMALL | {"subcarriers": subcarriers})
+@pytest.mark.parametrize("grid", [{}, {"subcarriers": 700, "pilot_stride": 99}])
+def test_medians_are_those_of_the_plain_nmse_in_any_order_of_arrival(truths_first, grid):
+    chain = Chain(SMALL | grid)
     chain.bursts(5)
     truths = [truth.paths for truth in chain.truths]
     found = [
@@ -49,6 +49,15 @@ def test_a_window_that_starts_inside_a_subframe_meets_the_truth_of_that_moment()
     chain.bursts(3)
     later = packed.unpack(packed.advance(chain.truths[1].rows, 2.5e-4))
     assert measure(chain, [record_of(later, 3, 2.5e-4)], chain.truths)["nmse_db"] < -120
+
+
+@pytest.mark.parametrize("paths", [0, 2])
+def test_a_blocked_channel_has_no_nmse(paths):
+    chain = Chain(channel={"paths": paths})
+    chain.bursts(1)
+    record = record_of(chain.truths[0].paths)
+    chain.truths[0].rows[:, packed.GAIN_RE :] = 0
+    assert measure(chain, [record], chain.truths)["nmse_db"] is None
 
 
 def test_without_truth_there_is_no_nmse():

@@ -10,20 +10,22 @@ _CHUNK = 256  # subcarriers at a time, which bounds the memory
 
 
 @kernel
-def nmse_by_subcarrier(
+def mean_nmse(
     rows: np.ndarray,
     true_count: int,
     antennas: tuple[int, int],
     cells: np.ndarray,
     steps: tuple[float, float],
-    slots: int,
-    out: np.ndarray,
-) -> None:
-    """out[k − 1] becomes the mean over slots of ‖H − Ĥ‖² / ‖H‖². `rows` holds the true paths, then the estimated.
+    grid: tuple[int, int, int, int],
+) -> tuple[float, float]:
+    """The mean of ‖H − Ĥ‖² / ‖H‖² over the band and over the pilots. `rows` holds the true paths, then the estimated.
 
-    `steps` is the subcarrier spacing and the slot period. Both energies are sums over pairs of paths.
+    `steps` is the subcarrier spacing and the slot period, and `grid` is M, N, K and the pilots' stride.
+    Both energies are sums over pairs of paths.
     """
     count = len(rows)
+    slots, subcarriers, pilots, stride = grid
+    in_band = on_pilots = 0.0
     turns = np.empty((4, count))
     for i in range(count):
         turns[0, i], turns[1, i] = np.cos(rows[i, BS_AOD]) / 2, np.cos(rows[i, MS_AOA]) / 2
@@ -31,8 +33,8 @@ def nmse_by_subcarrier(
     at_bs, at_ms, ring = ramps(turns[0], 0, 1, antennas[0]), ramps(turns[1], 0, 1, antennas[1]), rings(rows, cells)
     bs_gram, ms_gram, ring_gram = products(at_bs, at_bs, True), products(at_ms, at_ms, True), products(ring, ring, True)
     over_m = ramps(turns[3], 1, 1, slots)
-    for first in range(0, len(out), _CHUNK):
-        width = min(_CHUNK, len(out) - first)
+    for first in range(0, subcarriers, _CHUNK):
+        width = min(_CHUNK, subcarriers - first)
         over_k = ramps(turns[2], first + 1, 1, width)
         beat = np.empty((2, width))
         energy = np.zeros((2, slots, width))  # of the truth, and what the error has besides
@@ -49,8 +51,11 @@ def nmse_by_subcarrier(
                     w = weight * complex(over_m[0, i, m], over_m[1, i, m]) * complex(over_m[0, j, m], -over_m[1, j, m])
                     for k in range(width):
                         energy[part, m, k] += w.real * beat[0, k] - w.imag * beat[1, k]
-        for k in range(width):
-            out[np.uint64(first + k)] = 0
         for m in range(slots):
+            ratio = beat[0]
             for k in range(width):
-                out[np.uint64(first + k)] += (1 + energy[1, m, k] / energy[0, m, k]) / slots
+                ratio[k] = 1 + energy[1, m, k] / energy[0, m, k]
+                in_band += ratio[k]
+            for k in range((-first - 1) % stride, min(width, pilots * stride - first), stride):
+                on_pilots += ratio[k]
+    return in_band / (slots * subcarriers), on_pilots / (slots * pilots)

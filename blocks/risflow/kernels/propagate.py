@@ -105,13 +105,14 @@ def propagate(
     gains: tuple[np.ndarray, np.ndarray, np.ndarray],
     turns: tuple[np.ndarray, np.ndarray],
     colour: np.ndarray,
+    deviation: float,
     key: np.uint64,
     subframe: int,
     out: np.ndarray,
 ) -> None:
     """Fill `out`, float32 (M, N_st, N_b, N_s, 2·subcarriers) with the parts interleaved.
 
-    Any axis of `symbols` may have length 1. The noise is `colour` (see `_colour_noise`) times white noise.
+    Any axis of `symbols` may have length 1. White noise is multiplied by `colour` and `deviation`.
     """
     sent, combined, reflected = gains
     over_k, over_m = turns
@@ -137,7 +138,7 @@ def propagate(
                         x, y = over_k[0, path, k], over_k[1, path, k]
                         response[0, k] += np.float32(weight.real * x - weight.imag * y)
                         response[1, k] += np.float32(weight.real * y + weight.imag * x)
-                scale = np.float32(1 if stream else colour[0, 0].real)
+                scale = np.float32(deviation if stream else deviation * colour[0, 0].real)
                 for symbol in range(count):
                     at = _U(stream * run + symbol * width)
                     for k in range(width):

@@ -50,8 +50,8 @@ class Air:
         """The received subframe, `layout.shape(link)`, in a buffer that the next call overwrites."""
         self._responses(rows)
         turns = grid_responses(rows, *self._full_grid) if self.layout.data else self._turns
-        colour = self._colour * math.sqrt(noise_variance)
-        propagate(self._compact(symbols), self._gains, turns, colour, self._key, subframe, self._out.view(np.float32))
+        noise = self._colour, math.sqrt(noise_variance), self._key, subframe
+        propagate(self._compact(symbols), self._gains, turns, *noise, self._out.view(np.float32))
         return self._out
 
     def _compact(self, symbols: np.ndarray) -> np.ndarray:

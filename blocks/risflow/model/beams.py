@@ -16,7 +16,7 @@ from risflow.model.metrics import to_db
 from risflow.model.paths import Paths
 from risflow.model.signal import cascade_ring_response, delay_response, doppler_response
 
-_ROUNDS = 20
+_ROUNDS = 8  # the start is close already, unless paths overlap
 
 
 class Beams(NamedTuple):

@@ -44,7 +44,7 @@ class LinkMetrics(Block):
         self._parts: dict[int, dict[str, Any]] = {}
         self._errors, self._delivered_bits = np.zeros((2, 2), np.int64)
         self._bits = self._subframes = self._shown = 0
-        self._beam_loss_db = Median(0.001)
+        self._beam_loss_db = Median(1e-4)
         self._due_s = 0.0
 
     def work(self, sent: Symbols) -> None:
@@ -112,4 +112,4 @@ class LinkMetrics(Block):
         self._shown, self._due_s, now = self._subframes, time.monotonic() + self.params.interval_s, self.metrics()
         users = zip(("far", "near"), now["ber"], now["throughput_bps"], strict=True)
         text = "".join(f"   {name}: BER {ber:.1e}, {rate / 1e6:5.1f} Mbit/s" for name, ber, rate in users)
-        show(f"{self._subframes:6} subframes{text}   beam loss {now['beam_loss_db']:.3f} dB")
+        show(f"{self._subframes:6} subframes{text}   beam loss {now['beam_loss_db']:.4f} dB")

@@ -10,16 +10,17 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from risflow.kernels.nmse import nmse_by_subcarrier
+from risflow.kernels.nmse import mean_nmse
 from risflow.kernels.path_responses import ring_cells
 from risflow.messages import Truth
 from risflow.model import packed
 from risflow.model.link import LinkSetup
 from risflow.model.median import Median
+from risflow.model.metrics import to_db
 from risflow.model.record import Estimate
 from risflow.runtime import Block, Join, Port
 
-_FLOOR_DB = -160.0  # where rounding ends what can be measured
+_FLOOR = 1e-16  # where rounding ends what can be measured
 
 
 class Score(NamedTuple):
@@ -48,7 +49,7 @@ class MetricsSink(Block):
         self._nmse_db, self._pilot_band_nmse_db = Median(), Median()
         self._statuses: Counter[str] = Counter()
         if self._has_truth:
-            nmse_by_subcarrier(np.ones((1, packed.COLUMNS)), 1, (1, 1), ring_cells(1, 1), (1.0, 1.0), 1, np.empty(1))
+            mean_nmse(np.ones((1, packed.COLUMNS)), 1, (1, 1), ring_cells(1, 1), (1.0, 1.0), (1, 1, 1, 1))
 
     def work(self, estimate: Estimate) -> None:
         if not self._has_truth:
@@ -68,9 +69,7 @@ class MetricsSink(Block):
     def _settle(self, pairs: list[tuple[Estimate, Truth | None]]) -> None:
         for estimate, truth in pairs:
             self._statuses[estimate.status] += 1
-            score = (
-                self._score(estimate, truth) if truth is not None and truth.rows[:, packed.GAIN_RE :].any() else None
-            )
+            score = None if truth is None else self._score(estimate, truth)
             if score is not None:
                 self._nmse_db.add(score.nmse_db)
                 self._pilot_band_nmse_db.add(score.pilot_band_nmse_db)
@@ -79,25 +78,27 @@ class MetricsSink(Block):
     def scored(self, estimate: Estimate, truth: Truth | None, score: Score | None) -> None:
         """Called for each estimate in order, for subclasses."""
 
-    def _score(self, estimate: Estimate, truth: Truth) -> Score:
+    def _score(self, estimate: Estimate, truth: Truth) -> Score | None:
         link = truth.link
         if link is not self._link:
-            self._link, self._cells = link, ring_cells(link.ris_cells, link.ris_radius_wavelengths)
-            self._errors = np.empty(link.subcarriers)
-            self._pilot_errors = self._errors[link.pilot_stride - 1 :: link.pilot_stride][: link.pilots]
+            self._link, self._set_up = (
+                link,
+                (
+                    (len(link.precoder), len(link.combiner)),
+                    ring_cells(link.ris_cells, link.ris_radius_wavelengths),
+                    (link.scs_hz, link.slot_period_s),
+                    (link.slots, link.subcarriers, link.pilots, link.pilot_stride),
+                ),
+            )
         true_rows, late_s = truth.rows, estimate.time_s - truth.time_s
         if late_s > link.slot_period_s / 2:
             true_rows = packed.advance(true_rows, late_s)
         rows = np.concatenate([true_rows, packed.pack_estimate(estimate)])
-        antennas, steps = (len(link.precoder), len(link.combiner)), (link.scs_hz, link.slot_period_s)
-        nmse_by_subcarrier(rows, len(true_rows), antennas, self._cells, steps, link.slots, self._errors)
-        return Score(true_rows, _mean_db(self._errors), _mean_db(self._pilot_errors))
+        in_band, on_pilots = mean_nmse(rows, len(true_rows), *self._set_up)
+        if not math.isfinite(in_band):
+            return None  # a channel without energy has no NMSE
+        return Score(true_rows, to_db(max(in_band, _FLOOR)), to_db(max(on_pilots, _FLOOR)))
 
     def metrics(self) -> dict[str, Any]:
         errors = {"nmse_db": self._nmse_db.value(), "pilot_band_nmse_db": self._pilot_band_nmse_db.value()}
         return (errors if self._has_truth else {}) | {"status": dict(self._statuses)}
-
-
-def _mean_db(errors: np.ndarray) -> float:
-    mean = float(errors.sum()) / len(errors)
-    return _FLOOR_DB if mean < 10 ** (_FLOOR_DB / 10) else 10 * math.log10(mean)
