@@ -30,4 +30,5 @@ from .runtime.block import Source as Source
 from .runtime.graph import Flowgraph as Flowgraph
 from .runtime.harness import Harness as Harness
 from .runtime.join import Join as Join
+from .studies.sweep import run_study as run_study
 from .subscriber import Subscriber as Subscriber

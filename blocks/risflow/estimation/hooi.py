@@ -40,7 +40,7 @@ class Hooi:
 
     def _expand(self, core: np.ndarray) -> None:
         """For each axis, the core multiplied out along the later axes: (its rank, later sizes · earlier ranks)."""
-        self._partial = []
+        self._partial: list[np.ndarray] = []
         for axis, basis in reversed(list(enumerate(self._bases))):
             self._partial.insert(0, np.ascontiguousarray(core.reshape(-1, len(basis)).T))
             if axis:

@@ -39,8 +39,8 @@ def best_scale(cleaned: np.ndarray, z: np.ndarray, r: np.ndarray, mu1: float) ->
             fit = zs[i] + weight * rs[i]
             inner += fit * ys[i]
             power += fit * fit
-        along += inner
-        energy += power
+        along += float(inner)
+        energy += float(power)
     return along / energy
 
 
@@ -77,9 +77,9 @@ def sparse_step(
         for i in range(len(ys)):
             tucker += (out[i] - zs[i]) * (out[i] - zs[i])
             cp += (out[i] - rs[i]) * (out[i] - rs[i])
-        tucker_misfit += tucker
-        cp_misfit += cp
-        sparse_sum += sparse
+        tucker_misfit += float(tucker)
+        cp_misfit += float(cp)
+        sparse_sum += float(sparse)
     return tucker_misfit, cp_misfit, sparse_sum
 
 

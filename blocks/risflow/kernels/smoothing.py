@@ -36,7 +36,7 @@ def smoothed_energy(unfolding: np.ndarray, slots: int, window_slots: int) -> flo
             part, energy = unfolding[row, slot * width :], np.float32(0)
             for n in range(width):
                 energy += part[n] * part[n]
-            total += energy * min(slot + 1, slots - slot, window_slots, slots - window_slots + 1)
+            total += float(energy) * min(slot + 1, slots - slot, window_slots, slots - window_slots + 1)
     return total
 
 

@@ -45,17 +45,20 @@ class Trial:
     measures: ClassVar[Mapping[str, Measure]] = {}
     figures: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     """File stem: the measures that are its panels."""
+    step: ClassVar[str] = ""
+    """If set, each measure is a list, such as a value for each iteration, and this names its index."""
 
     def __init__(self, point: Point, seed: np.random.SeedSequence) -> None:
         self.point, self.seed = point, seed
 
     @classmethod
     def check(cls, point: Point) -> None:
-        """Raise InputError if no trial can work at this point. It is called before any runs."""
+        """Raise InputError if no trial can work at this point. It is called for each estimator, before any runs."""
 
     def measure(self, method: str, estimator: Estimator | None) -> Mapping[str, Any]:
         """A value for each of `measures`, and optionally `gross` (a gross failure) and `compute_s`.
 
-        `estimator` is new for this call, and None for a reference.
+        `estimator` is new for this call, and None for a reference. A bound, which stands for the errors of an ideal
+        method, gives their mean as `NAME` and may give their median as `NAME.median`.
         """
         raise NotImplementedError

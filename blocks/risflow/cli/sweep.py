@@ -1,0 +1,37 @@
+"""`risflow sweep`: run a Monte Carlo study."""
+
+from typing import Annotated
+
+import typer
+
+from risflow.parameters import parse_assignment
+
+
+def command(
+    study: Annotated[
+        str, typer.Argument(metavar="STUDY", help="snr, velocity, convergence, regularisation, ber, or a TOML file.")
+    ],
+    trials: Annotated[int | None, typer.Option(metavar="N", help="Trials a point, in place of the study's.")] = None,
+    out: Annotated[str | None, typer.Option(metavar="DIR", help="Where to write. [default: results/STUDY]")] = None,
+    seed: Annotated[int | None, typer.Option(metavar="S", help="Seed, in place of the study's.")] = None,
+    add: Annotated[
+        list[str] | None, typer.Option(metavar="METHOD", help="Add a method, such as your own module:Class.")
+    ] = None,
+    changes: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key, such as link.pilots=64.")
+    ] = None,
+    workers: Annotated[int | None, typer.Option(metavar="N", help="Processes. [default: one a core]")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run the trials on this Dask scheduler's workers.")
+    ] = None,
+) -> None:
+    """Run a Monte Carlo study, and write results.csv, trials.csv and its figures (PNG and PDF) into DIR.
+
+    Every method sees the same trials. Run the same command again to go on after an interruption, or with a larger
+    --trials to add to it.
+    """
+    from risflow.studies.sweep import run_study
+
+    settings = dict(map(parse_assignment, changes or ()))
+    settings |= {key: value for key, value in (("trials", trials), ("seed", seed)) if value is not None}
+    run_study(study, out, settings=settings, add_methods=tuple(add or ()), workers=workers, scheduler=scheduler)

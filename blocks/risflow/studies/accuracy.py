@@ -1,0 +1,101 @@
+"""The paper's trial: one link set-up, its paths and one noisy subframe; the errors of each method, and the bound."""
+
+import functools
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from msgspec import Meta
+
+from risflow.errors import InputError
+from risflow.estimation.base import Estimator
+from risflow.model.crb import cramer_rao_bound
+from risflow.model.link import LinkSettings, LinkSetup
+from risflow.model.metrics import cascade_nmse, parameter_errors
+from risflow.model.paths import Paths
+from risflow.model.scenario import Scenario
+from risflow.model.signal import noise_tensor, noise_variance_at, simulate
+from risflow.parameters import Parameters
+from risflow.studies.trial import Measure, Point, Trial
+
+GROSS_RATIO = 10**1.5  # of a trial's NMSE to its own bound
+_BOUND_DRAWS = 25
+
+# A path that was not found is charged about the error of a guess.
+_PARAMETERS = {
+    "bs_aod_rad": ("mse_bs_aod_rad2", Measure("MSE, departure at the BS (rad²)", 1.0)),
+    "ms_aoa_rad": ("mse_ms_aoa_rad2", Measure("MSE, arrival at the vehicle (rad²)", 1.0)),
+    "ris_aoa_rad": ("mse_ris_aoa_rad2", Measure("MSE, arrival at the RIS (rad²)", 1.0)),
+    "ris_aod_rad": ("mse_ris_aod_rad2", Measure("MSE, departure at the RIS (rad²)", 1.0)),
+    "delay_s": ("mse_delay_s2", Measure("MSE, delay (s²)", 1e-12)),
+    "doppler_hz": ("mse_doppler_hz2", Measure("MSE, Doppler (Hz²)", 4e6)),
+    "gain": ("mse_gain", Measure("MSE, cascade gain", 1.0)),
+}
+
+
+class Accuracy(Trial):
+    """The MSE of the seven kinds of parameter, and the cascade NMSE. `crb` knows nothing of impulses."""
+
+    class Options(Parameters, frozen=True, kw_only=True):
+        impulse_share: Annotated[
+            float, Meta(ge=0, le=1, description="Share of the resource elements that interference hits")
+        ] = 0.0
+        impulse_db: Annotated[float, Meta(ge=-100, le=100, description="Power of a hit over the noise's")] = 30.0
+
+    references: ClassVar[tuple[str, ...]] = ("crb",)
+    measures: ClassVar = dict(_PARAMETERS.values()) | {"nmse": Measure("Cascade NMSE (dB)", 1.0, decibels=True)}
+    figures: ClassVar = {"nmse": ("nmse",), "parameters": tuple(measures)}
+
+    @classmethod
+    def check(cls, point: Point) -> None:
+        if not point.scenario.paths:
+            raise InputError("scenario.paths: an SNR needs at least one path")
+
+    def __init__(self, point: Point, seed: np.random.SeedSequence) -> None:
+        super().__init__(point, seed)
+        self._draw = point.link, point.scenario, (seed.entropy, seed.spawn_key)
+        self.link, self.paths, rng = _channel(*self._draw)
+        self.y = simulate(self.link, self.paths, point.snr_db, rng)
+        if point.options.impulse_share:
+            link = self.link
+            variance = noise_variance_at(link, self.paths, point.snr_db - point.options.impulse_db)
+            hits = rng.random((link.symbols, 1, *self.y.shape[1:])) < point.options.impulse_share
+            self.y += noise_tensor(link, variance, rng) * np.repeat(hits, link.streams, axis=1).reshape(self.y.shape)
+
+    def measure(self, method: str, estimator: Estimator | None) -> dict[str, Any]:
+        bound = _bound(*self._draw, self.point.snr_db, self.point.estimator.ris_aoa_rad is not None)
+        if estimator is None:
+            return bound
+        record = estimator.estimate(self.y.copy(), self.link)
+        found = record.to_paths()
+        errors = parameter_errors(self.link, self.paths, found)
+        result: dict[str, Any] = {}
+        for parameter, (name, measure) in _PARAMETERS.items():
+            squares = np.abs(errors[parameter]) ** 2 if len(found) else np.empty(0)
+            count = np.size(getattr(self.paths, parameter))
+            result[name] = (squares.sum() + (count - len(squares)) * measure.failed) / count
+        nmse = cascade_nmse(self.link, self.paths, found)
+        gross = not len(found) or nmse > GROSS_RATIO * bound["nmse.median"]
+        return result | {"nmse": nmse, "gross": gross, "compute_s": record.compute_s}
+
+
+def _channel(settings: LinkSettings, scenario: Scenario, seed: tuple) -> tuple[LinkSetup, Paths, np.random.Generator]:
+    rng = np.random.default_rng(np.random.SeedSequence(seed[0], spawn_key=seed[1]))
+    link = settings.draw(rng)
+    return link, scenario.draw(link, rng), rng
+
+
+@functools.lru_cache(maxsize=8)
+def _bound(settings: LinkSettings, scenario: Scenario, seed: tuple, snr_db: float, surveyed: bool) -> dict[str, float]:
+    """The mean and the median of each error of an estimator that sits on the bound."""
+    link, paths, rng = _channel(settings, scenario, seed)
+    bound = cramer_rao_bound(link, paths, noise_variance_at(link, paths, snr_db), surveyed_ris_aoa=surveyed)
+    draws = bound.nmse(rng, _BOUND_DRAWS)
+    result = {"nmse": float(draws.mean()), "nmse.median": float(np.median(draws))}
+    for parameter, (name, _) in _PARAMETERS.items():
+        variances = bound.variances.get(parameter, np.zeros(1))
+        squares = rng.standard_normal((20 * _BOUND_DRAWS, len(variances))) ** 2
+        result |= {
+            name: float(variances.mean()),
+            f"{name}.median": float(np.median(squares @ variances)) / len(variances),
+        }
+    return result

@@ -1,0 +1,194 @@
+"""A study's figures, in PNG and PDF, at the width of a two-column page.
+
+The first varied key is the x axis. Each method is a curve; a lone method has one for each value of the second key.
+Further keys get panels of their own. Every curve has its own marker and dashes, so none depends on its colour.
+"""
+
+import math
+import string
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
+
+from risflow.studies.results import Row, axes
+from risflow.studies.study import Study
+
+_WIDTH_IN, _ROW_IN = 7.16, 1.95
+_MAX_PANELS = 12
+_BAND_OPACITY = 0.13
+# Okabe and Ito's colours, without the yellow.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
+_MARKERS = "os^DvP<X>*"
+_DASHES: tuple[Any, ...] = ("-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)), (0, (5, 1, 1, 1, 1, 1)))
+_STYLE: Any = {
+    "font.size": 7.5,
+    "axes.titlesize": 7.5,
+    "axes.linewidth": 0.6,
+    "axes.grid": True,
+    "grid.color": "0.88",
+    "grid.linewidth": 0.4,
+    "lines.linewidth": 1.0,
+    "lines.markersize": 3.2,
+    "lines.markeredgewidth": 0.7,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
+    "savefig.dpi": 250,
+}
+_METHODS = {"ml": "ML", "dlr4dtd": "DLR4DTD", "4dstdce": "4DSTDCE", "cp-als-qr": "CP-ALS-QR"}
+_NAMES = {"crb": "CRB", "perfect": "Perfect knowledge"} | _METHODS
+_KEYS = {"snr": "SNR", "mu1": "μ₁", "mu2": "μ₂", "gamma": "γ", "speed": "Speed", "iteration": "Iteration"}
+_UNITS = {"db": "dB", "kmh": "km/h", "hz": "Hz", "s": "s", "rad": "rad", "wavelengths": "wavelengths"}
+_STATISTICS = {"mean": "Mean", "median": "Median", "gross_share": "Gross failures"}
+
+
+class _Panel(NamedTuple):
+    title: str
+    measure: str
+    statistic: str
+    rows: list[Row]
+
+
+def draw_figures(study: Study, rows: list[Row], directory: Path) -> list[Path]:
+    """Returns the files that it wrote."""
+    written = []
+    with matplotlib.rc_context(_STYLE):
+        for stem, panels, columns in _sheets(study, rows):
+            for page, start in enumerate(range(0, len(panels), _MAX_PANELS), 1):
+                figure = _figure(study, panels[start : start + _MAX_PANELS], columns)
+                for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
+                    written.append(directory / (f"{stem}-{page}.{kind}" if page > 1 else f"{stem}.{kind}"))
+                    figure.savefig(written[-1], metadata=metadata)
+                    figure.set_layout_engine("none")
+    return written
+
+
+def _curve_axes(study: Study) -> int:
+    """How many of the axes one panel shows."""
+    return 2 if len(study.estimators()) == 1 and len(axes(study)) > 1 else 1
+
+
+def _sheets(study: Study, rows: list[Row]) -> Iterator[tuple[str, list[_Panel], int]]:
+    """A figure of one measure has its statistics side by side; one of several has a file for each statistic."""
+    shown, facets = _curve_axes(study), dict[str, list[Row]]()
+    for row in rows:
+        facets.setdefault(", ".join(map(_setting, axes(study)[shown:], row.place[shown:])), []).append(row)
+    for stem in study.trial.figures if study.file.figures is None else study.file.figures:
+        measures = study.trial.figures[stem]
+        if len(measures) == 1:
+            kinds = [kind for kind in _STATISTICS if any(getattr(row, kind) for row in rows)]
+            panels = [
+                _Panel(", ".join(filter(None, (_STATISTICS[kind], title))), measures[0], kind, part)
+                for title, part in facets.items()
+                for kind in kinds
+            ]
+            yield stem, panels, len(kinds)
+            continue
+        for kind, name in (("mean", stem), ("median", f"{stem}-median")):
+            panels = [_Panel(title, measure, kind, part) for title, part in facets.items() for measure in measures]
+            yield name, panels, min(len(measures), 4)
+
+
+def _figure(study: Study, panels: list[_Panel], columns: int) -> Figure:
+    lines = math.ceil(len(panels) / columns)
+    figure = Figure((_WIDTH_IN, lines * _ROW_IN * (1.2 if columns < 4 else 1) + 0.35), layout="constrained")
+    legend: dict[str, Any] = {}
+    for index, panel in enumerate(panels):
+        plot = figure.add_subplot(lines, columns, index + 1)
+        plot.set_title(f"({string.ascii_lowercase[index]}) {_text(panel.title)}", loc="left")
+        legend |= _draw(plot, study, panel)
+    across = max(min(len(legend), 6, 90 // (max(map(len, legend), default=0) + 5)), 1)
+    figure.legend(list(legend.values()), list(legend), loc="outside upper center", ncols=across, handlelength=3)
+    return figure
+
+
+def _draw(plot: Axes, study: Study, panel: _Panel) -> dict[str, Any]:
+    measure, share = study.trial.measures[panel.measure], panel.statistic == "gross_share"
+    rows = [row for row in panel.rows if row.measure == panel.measure and getattr(row, panel.statistic)]
+    x_of = _x_axis(plot, study, [row.place[0] if row.place else "" for row in rows])
+    curves: dict[tuple[str, str], list[tuple[float, ...]]] = {}
+    for row, x in zip(rows, x_of, strict=True):
+        setting = _setting(axes(study)[1], row.place[1]) if _curve_axes(study) == 2 else ""
+        curves.setdefault((row.method, setting), []).append((x, *getattr(row, panel.statistic)))
+    handles, seen, positive = {}, list[str](), False
+    style: dict[str, Any]
+    for (method, setting), points in curves.items():
+        x, *values = np.array(sorted(points)).T
+        y = np.array(values) * 100 if share else np.where(np.array(values) > 0, values, np.nan)
+        y = 10 * np.log10(y) if measure.decibels and not share else y
+        positive |= bool(np.isfinite(y[0]).any())
+        name = _NAMES.get(method, method)
+        if method in study.trial.references:
+            label, style = name, {"color": "black", "linewidth": 0.9, "zorder": 1.5}
+        else:
+            label, style = setting or name, _style(len(seen) if setting else _seat(study, method))
+            seen.append(label)
+            plot.fill_between(x, y[1], y[2], color=style["color"], alpha=_BAND_OPACITY, linewidth=0)
+        style |= {"marker": "_", "markersize": 10} if len(x) == 1 and "marker" not in style else {}
+        (handles[_text(label)],) = plot.plot(x, y[0], markevery=len(x) // 20 + 1, **style)
+    plot.set_ylabel("Share of trials (%)" if share else _text(measure.label))
+    if share:
+        plot.set_ylim(0, max(plot.get_ylim()[1], 5))
+    elif positive and not measure.decibels:
+        plot.set_yscale("log")
+        if np.ptp(np.log10(plot.get_ylim())) > 2:
+            plot.yaxis.set_minor_locator(NullLocator())
+    return handles
+
+
+def _seat(study: Study, method: str) -> int:
+    """A built-in method looks the same in every figure."""
+    return list(dict.fromkeys([*_METHODS, *study.estimators()])).index(method)
+
+
+def _style(index: int) -> dict[str, Any]:
+    colour, marker, dashes = (each[index % len(each)] for each in (_COLOURS, _MARKERS, _DASHES))
+    return {"color": colour, "marker": marker, "linestyle": dashes, "markerfacecolor": "none"}
+
+
+def _x_axis(plot: Axes, study: Study, values: list[Any]) -> list[float]:
+    """Label the axis, and return where each value lies on it."""
+    name, unit = _name_and_unit(axes(study)[0]) if axes(study) else ("", "")
+    plot.set_xlabel(_text(f"{name} ({unit})" if unit else name))
+    if not all(type(value) in (int, float) and math.isfinite(value) for value in values):
+        labels = list(dict.fromkeys(map(_value, values)))
+        plot.set_xticks(range(len(labels)), [_text(label) for label in labels])
+        return [labels.index(_value(value)) for value in values]
+    ordered = sorted(set(values))
+    if len(ordered) > 2 and ordered[0] > 0 and ordered[-1] - ordered[-2] >= 4 * (ordered[1] - ordered[0]):
+        plot.set_xscale("log")
+        if len(ordered) <= 9:
+            plot.set_xticks(ordered, [_value(value) for value in ordered])
+            plot.xaxis.set_minor_locator(NullLocator())
+    else:
+        whole = all(type(value) is int for value in values)
+        plot.xaxis.set_major_locator(MaxNLocator("auto", integer=whole, steps=[1, 2, 5, 10]))
+    return values
+
+
+def _name_and_unit(key: str) -> tuple[str, str]:
+    last = key.rpartition(".")[2]
+    name, _, unit = last.rpartition("_")
+    name, unit = (name, _UNITS[unit]) if name and unit in _UNITS else (last, "")
+    return _KEYS.get(name, name.replace("_", " ")), unit
+
+
+def _setting(key: str, value: Any) -> str:
+    name, unit = _name_and_unit(key)
+    return f"{name} = {_value(value)} {unit}".strip()
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
+    return f"{value:g}".replace("-", "−") if type(value) in (int, float) else str(value)
+
+
+def _text(text: str) -> str:
+    """Matplotlib would read what lies between dollar signs as mathematics."""
+    return text.replace("$", r"\$")

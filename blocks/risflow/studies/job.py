@@ -1,0 +1,120 @@
+"""One trial at one point, measured for every method: the unit of work that any worker can take."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from risflow.errors import InputError
+from risflow.estimation.base import Estimator
+from risflow.estimation.methods import METHODS, estimator_for
+from risflow.estimation.settings import EstimatorSettings
+from risflow.parameters import convert, load_class, search_in, suggest
+from risflow.studies.trial import Point, Trial
+
+TRIALS = {
+    "accuracy": "risflow.studies.accuracy:Accuracy",
+    "convergence": "risflow.studies.convergence:Convergence",
+    "ber": "risflow.studies.ber:Ber",
+}
+
+_FIXED_ANGLE_MARGIN_RAD = 0.05
+_ERROR_LENGTH = 200
+
+
+class Job(NamedTuple):
+    """Plain values only, so that a worker can read it before it has found the user's modules."""
+
+    point: int
+    trial: int
+    seed: int
+    kind: str
+    methods: tuple[str, ...]
+    table: dict[str, Any]
+    directory: str | None
+
+
+class Outcome(msgspec.Struct):
+    """What each method gave in one trial: its measures, and `gross`, `compute_s` and `error` where they apply."""
+
+    point: int
+    trial: int
+    methods: dict[str, dict[str, Any]]
+
+
+def load_trial(kind: str, directory: str | None) -> type[Trial]:
+    """The class that a study's `trial` names."""
+    if kind not in TRIALS and ":" not in kind:
+        raise InputError(f"trial: unknown kind {kind!r}; {suggest(kind, TRIALS)}")
+    found = load_class(TRIALS.get(kind, kind), directory)
+    if not issubclass(found, Trial):
+        raise InputError(f"trial: {kind} is not a kind of trial; valid: {', '.join(TRIALS)}")
+    return found
+
+
+def make_point(trial: type[Trial], table: Mapping[str, Any]) -> Point:
+    """As in the paper, estimators know the scenario's number of paths and its angle ranges, unless told otherwise."""
+    point = convert({key: value for key, value in table.items() if key != "options"}, Point)
+    known: dict[str, Any] = {"paths": point.scenario.paths or "auto"}
+    for name in point.scenario.__struct_fields__:
+        if name.endswith("_range_rad"):
+            low, high = getattr(point.scenario, name)
+            margin = _FIXED_ANGLE_MARGIN_RAD if low == high else 0.0
+            known[name] = low - margin, high + margin
+    known = {name: value for name, value in known.items() if name not in table.get("estimator", {})}
+    estimator = EstimatorSettings(**msgspec.structs.asdict(point.estimator) | known)
+    options = convert(table.get("options", {}), trial.Options, prefix="options")
+    return msgspec.structs.replace(point, estimator=estimator, options=options)
+
+
+def method_settings(point: Point, method: str) -> EstimatorSettings:
+    """The point's estimator settings, for one method."""
+    return msgspec.structs.replace(point.estimator, method=method, options=dict(point.estimator.options))
+
+
+def new_estimator(trial: type[Trial], point: Point, method: str, directory: str | None) -> Estimator:
+    """An estimator that has seen nothing. Raises InputError."""
+    if method not in METHODS and ":" not in method:
+        hint = suggest(method, [*METHODS, *trial.references])
+        raise InputError(f"methods: unknown method {method!r}; {hint} (your own is written module:Class)")
+    if directory is not None:
+        search_in(directory)
+    try:
+        return estimator_for(method_settings(point, method))
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"methods: {method} cannot be made: {type(error).__name__}: {error}") from error
+
+
+@functools.cache
+def warm_up(method: str) -> None:
+    """Compile or load a built-in method's kernels, once in a process, so that no trial's time holds that."""
+    if method in METHODS:
+        estimator_for(EstimatorSettings(method=method)).warm_up()
+
+
+def run_job(job: Job) -> Outcome:
+    """A method that raises, or gives what is no number, has failed that trial; it does not end the study."""
+    kind = load_trial(job.kind, job.directory)
+    point = make_point(kind, job.table)
+    trial = kind(point, np.random.SeedSequence(job.seed, spawn_key=(job.trial,)))
+    results = {}
+    for method in job.methods:
+        warm_up(method)
+        estimator = None if method in kind.references else new_estimator(kind, point, method, job.directory)
+        try:
+            results[method] = {name: _plain(name, value) for name, value in trial.measure(method, estimator).items()}
+        except (Exception, SystemExit) as error:
+            text = " ".join(f"{type(error).__name__}: {error}".split())[:_ERROR_LENGTH]
+            failed = {name: measure.failed for name, measure in kind.measures.items()}
+            results[method] = failed | {"gross": True, "error": text.encode(errors="replace").decode()}
+    return Outcome(job.point, job.trial, results)
+
+
+def _plain(name: str, value: Any) -> Any:
+    if not np.isfinite(value).all():
+        raise ArithmeticError(f"{name} is not finite")
+    return np.asarray(value).tolist()

@@ -1,0 +1,201 @@
+"""A study file, checked whole and spread into its points."""
+
+import itertools
+import math
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+
+from risflow import limits
+from risflow.errors import InputError
+from risflow.parameters import assign, convert, describe, suggest
+from risflow.studies.job import Job, load_trial, make_point, method_settings, new_estimator
+from risflow.studies.trial import Point, Trial
+from risflow.text import check_version, read_toml
+
+STUDY_VERSION = 1
+SHIPPED = Path(__file__).with_name("shipped")
+
+_POINT_KEYS = ("snr_db", "link", "scenario", "estimator", "options")
+
+
+class _Span(msgspec.Struct, kw_only=True):
+    start: float
+    stop: float
+    step: float = 1
+
+
+class StudyFile(msgspec.Struct, kw_only=True):
+    """The keys at the top of a study file. The tables are checked at each point."""
+
+    version: int = STUDY_VERSION
+    description: str = ""
+    trial: str = "accuracy"
+    trials: Annotated[int, Meta(ge=1, le=limits.MAX_STUDY_TRIALS)] = 100
+    seed: Annotated[int, Meta(ge=0)] = 0
+    methods: Annotated[list[str], Meta(min_length=1)]
+    figures: list[str] | None = None
+    snr_db: Any = None
+    link: dict[str, Any] = {}
+    scenario: dict[str, Any] = {}
+    estimator: dict[str, Any] = {}
+    options: dict[str, Any] = {}
+    vary: dict[str, Any] = {}
+
+
+@dataclass(frozen=True)
+class Study:
+    """`vary` holds each varied key's values, and `points` their combinations, the last key changing fastest."""
+
+    name: str
+    file: StudyFile
+    directory: str | None
+    trial: type[Trial]
+    vary: dict[str, list[Any]]
+    points: list[tuple[Any, ...]]
+
+    def table(self, point: int) -> dict[str, Any]:
+        """The settings at one point, as a user would write them."""
+        table = {key: value for key in _POINT_KEYS if (value := getattr(self.file, key)) is not None}
+        for key, value in zip(self.vary, self.points[point], strict=True):
+            assign(table, key, value)
+        return table
+
+    def job(self, point: int, trial: int) -> Job:
+        """All that a worker needs for one trial."""
+        file = self.file
+        return Job(point, trial, file.seed, file.trial, tuple(file.methods), self.table(point), self.directory)
+
+    def estimators(self) -> list[str]:
+        """The methods that are no references."""
+        return [method for method in self.file.methods if method not in self.trial.references]
+
+
+def shipped_studies() -> list[str]:
+    """Their names."""
+    return sorted(path.stem for path in SHIPPED.glob("*.toml"))
+
+
+def load_study(
+    source: str | os.PathLike[str], settings: Mapping[str, Any] | None = None, add_methods: tuple[str, ...] = ()
+) -> Study:
+    """A shipped study or a TOML file, with dotted keys changed by `settings`. Raises InputError."""
+    path, directory = Path(source).expanduser(), None
+    if str(source) in shipped_studies():
+        path = SHIPPED / f"{source}.toml"
+    elif os.path.exists(path) or path.suffix or len(path.parts) > 1:
+        directory = str(path.absolute().parent)
+    else:
+        raise InputError(f"{source}: no such study or file; {suggest(str(source), shipped_studies())}")
+    table = read_toml(path)
+    check_version(table.get("version", STUDY_VERSION), STUDY_VERSION, str(source))
+    try:
+        file = convert(_changed(table, settings or {}), StudyFile)
+        file.methods += [method for method in add_methods if method not in file.methods]
+        trial = load_trial(file.trial, directory)
+        vary = {key: _values(key, values) for key, values in file.vary.items()}
+        _check_size(math.prod(map(len, vary.values())), file.trials)
+        study = Study(path.stem, file, directory, trial, vary, list(itertools.product(*vary.values())))
+        _check_names(study)
+        for point in range(len(study.points)):
+            _check_point(study, point)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    return study
+
+
+def _changed(table: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The file's table with flat keys under `vary`. A setting for a varied key holds it still."""
+    vary = dict(_flat(table.pop("vary", {})))
+    for key, value in settings.items():
+        if key == "vary":
+            vary = dict(_flat(value))
+        elif key.startswith("vary."):
+            vary.update(_flat({key.removeprefix("vary."): value}))
+        else:
+            vary.pop(key, None)
+            assign(table, key, value)
+    return table | {"vary": vary}
+
+
+def _flat(table: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    if not isinstance(table, Mapping) or prefix.count(".") > len(_POINT_KEYS):
+        raise InputError("vary: expected a table of keys and their values, such as snr_db = [0, 10, 20]")
+    for key, value in table.items():
+        if isinstance(value, Mapping) and value and not value.keys() & set(_Span.__struct_fields__):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _values(key: str, given: Any) -> list[Any]:
+    if isinstance(given, Mapping):
+        span = convert(given, _Span, prefix=f"vary.{key}")
+        # In decimal, steps of 0.1 land on 0.3.
+        start, stop, step = (Decimal(repr(each)) for each in (span.start, span.stop, span.step))
+        if not (start.is_finite() and stop.is_finite() and step.is_finite() and step):
+            raise InputError(f"vary.{key}: expected finite numbers, and a step other than 0")
+        count = math.floor((stop - start) / step) + 1
+        _check_size(count, 1)
+        numbers = [float(start + n * step) for n in range(count)]
+        given = [int(each) for each in numbers] if all(each.is_integer() for each in numbers) else numbers
+    if not isinstance(given, list):
+        raise InputError(f"vary.{key}: expected a list of values or {{ start, stop, step }}, got {given!r}")
+    if not given:
+        raise InputError(f"vary.{key}: the range is empty")
+    _check_size(len(given), 1)
+    _refuse_repeats(f"vary.{key}", given)
+    return given
+
+
+def _refuse_repeats(key: str, values: list[Any]) -> None:
+    for index, value in enumerate(values):
+        if value in values[:index]:
+            raise InputError(f"{key}: {value!r} stands twice")
+
+
+def _check_size(points: int, trials: int) -> None:
+    if points > limits.MAX_STUDY_POINTS:
+        raise InputError(f"vary: there are more points than the limit of {limits.MAX_STUDY_POINTS}")
+    if points * trials > limits.MAX_STUDY_TRIALS:
+        raise InputError(f"trials: {trials} at each of {points} points is past the limit of {limits.MAX_STUDY_TRIALS}")
+
+
+def _check_names(study: Study) -> None:
+    _refuse_repeats("methods", study.file.methods)
+    for stem in study.file.figures or ():
+        if stem not in study.trial.figures:
+            raise InputError(f"figures: there is no figure {stem!r}; {suggest(stem, study.trial.figures)}")
+    if "method" in study.file.estimator or "estimator.method" in study.vary:
+        raise InputError("estimator.method: a study lists its methods at the top, under `methods`")
+    keys = [each.name for each in (*describe(Point), *describe(study.trial.Options, "options"))]
+    keys.remove("options")
+    for key in study.vary:
+        if key not in keys and not key.startswith("estimator.options."):
+            same_end = [each for each in keys if each.endswith(f".{key}")]
+            raise InputError(f"vary.{key}: unknown key; {suggest(key, same_end or keys)}")
+
+
+def _check_point(study: Study, index: int) -> None:
+    point = make_point(study.trial, study.table(index))
+    try:
+        link = point.link.draw(np.random.default_rng(0))
+    except InputError as error:
+        raise InputError(f"link: {error}") from None
+    if not study.estimators():
+        study.trial.check(point)
+    for method in study.estimators():
+        estimator = new_estimator(study.trial, point, method, study.directory)
+        study.trial.check(msgspec.structs.replace(point, estimator=method_settings(point, method)))
+        try:
+            estimator.check(link)
+        except InputError as error:
+            where = ", ".join(f"{key} = {value}" for key, value in zip(study.vary, study.points[index], strict=True))
+            raise InputError(f"{error} (at {where})" if where else str(error)) from None
