@@ -6,6 +6,7 @@ The calls come in this order::
 """
 
 import hashlib
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -13,12 +14,15 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar
 
 import msgspec
+import numpy as np
 
 from risflow.parameters import Parameters
 from risflow.runtime.keys import Access
 from risflow.runtime.log import tell
 
 T = TypeVar("T")
+
+INLINE_BYTES = 16384  # a smaller array costs less inside the body of its message than on its own
 
 SHARED = msgspec.Meta(extra={"shared": True})
 
@@ -99,7 +103,8 @@ class Block:
         self.context = context
         self.counters: Counter[str] = Counter()
         """Events to show in the summary: ``self.counters["lost_bursts"] += 1``."""
-        self._outlets: dict[str | None, Callable[[Any], None]] = {}
+        self._outlets: dict[str | None, Callable[[Any, bool], None]] = {}
+        self._allocators: dict[str, Callable[[int], np.ndarray | None]] = {}
         self._warnings: set[str] = set()
 
     def check(self, streams: Mapping[str, Any]) -> Mapping[str, Any] | None:
@@ -147,7 +152,20 @@ class Block:
 
     def emit(self, message: Any, port: str | None = None) -> None:
         """Send a message, by default on the first output. It is copied, so its arrays may be refilled at once."""
-        self._outlets[port](message)
+        self._outlets[port](message, False)
+
+    def hand_over(self, message: Any, port: str | None = None) -> None:
+        """Like `emit`, for a message whose arrays the block will neither read nor write again.
+
+        That saves the copy of a large array which came whole in a message, or from `new_array`.
+        """
+        self._outlets[port](message, True)
+
+    def new_array(self, shape: tuple[int, ...], dtype: Any, port: str | None = None) -> np.ndarray:
+        """An empty array to fill and `hand_over` on that output."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        allocate = self._allocators.get(port or next(iter(self.outputs))) if size >= INLINE_BYTES else None
+        return np.ndarray(shape, dtype, None if allocate is None else allocate(size))
 
     def warn(self, text: str) -> None:
         """Tell the user, once for each text, on standard error."""

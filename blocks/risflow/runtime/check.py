@@ -1,7 +1,7 @@
 """Check a flowgraph whole, before any process starts: names, parameters, ports, cycles, and each block's own check."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -13,6 +13,8 @@ from risflow.runtime.block import Block, Context, Port
 from risflow.runtime.driver import check_declaration, describe_outputs, failure_of
 from risflow.runtime.plan import Edge, Node, Plan
 from risflow.runtime.spec import Chain, Origin, Spec, check_name
+
+_FEEDBACK_QUEUE = 1024  # a loop holds as many messages as its delay, and a full one would stop for good
 
 
 def block_class(kind: Any, origin: Origin) -> type[Block]:
@@ -61,16 +63,17 @@ def find_port(end: str, side: str, nodes: Mapping[str, Node], *, passing: bool =
     return nodes[name], port
 
 
-def make_edges(chains: Iterable[str | Chain], nodes: Mapping[str, Node]) -> list[Edge]:
+def make_edges(spec: Spec, nodes: Mapping[str, Node]) -> list[Edge]:
     edges: list[Edge] = []
-    for index, entry in enumerate(chains):
+    for index, entry in enumerate(spec.edges):
         chain = Chain(path=entry) if isinstance(entry, str) else entry
         try:
             pairs = chain.pairs()
             for step, (start, end) in enumerate(pairs):
                 source = find_port(start, "output", nodes, passing=step > 0)
                 target = find_port(end, "input", nodes, passing=step < len(pairs) - 1)
-                edges.append(Edge(*source, *target, chain.drop, chain.queue))
+                usual = _FEEDBACK_QUEUE if target[0].cls.inputs[target[1]].feedback else spec.queue
+                edges.append(Edge(*source, *target, chain.queue or usual, chain.drop))
                 _check_edge(edges[-1], edges[:-1])
         except InputError as error:
             raise InputError(f"edges[{index}]: {error}") from None
@@ -170,7 +173,7 @@ def make_plan(nodes: list[Node], edges: list[Edge], context: Context, host: str,
     for edge in [edge for edge in edges if edge.drop and edge.source.cls.restartable]:
         nodes.append(relay := _relay_for(edge))
         edges[edges.index(edge)] = replace(edge, source=relay, output="out")
-        edges.append(Edge(edge.source, edge.output, relay, "in"))
+        edges.append(Edge(edge.source, edge.output, relay, "in", edge.queue))
     if (processes := sum(node.replicas for node in nodes)) > limits.MAX_PROCESSES:
         raise InputError(f"blocks: {processes} processes are past the limit of {limits.MAX_PROCESSES}")
     nodes = _in_flow_order(nodes, edges)

@@ -12,6 +12,9 @@ from risflow.parameters import suggest
 from risflow.runtime.block import Block, Port, Source
 from risflow.runtime.wire import Decoder
 
+Outlet = Callable[[Any, bool], None]
+"""Takes a message, and whether its arrays are handed over."""
+
 
 def check_declaration(cls: type) -> type[Block]:
     """Refuse a class that does not keep the block contract."""
@@ -56,16 +59,16 @@ def describe_outputs(block: Block, streams: Mapping[str, Any]) -> dict[str, Any]
     return {port: described.get(port) for port in block.outputs}
 
 
-class _Outlets(dict[str | None, Callable[[Any], None]]):
-    def __missing__(self, port: str | None) -> Callable[[Any], None]:
+class _Outlets(dict[str | None, Outlet]):
+    def __missing__(self, port: str | None) -> Outlet:
         raise LookupError(f"there is no output {port!r}; {suggest(str(port), filter(None, self))}")
 
 
-def _discard(message: Any) -> None:
+def _discard(message: Any, hand_over: bool) -> None:
     """The outlet of an unconnected port."""
 
 
-def attach(block: Block, outlets: Mapping[str, Callable[[Any], None]]) -> None:
+def attach(block: Block, outlets: Mapping[str, Outlet]) -> None:
     """Say where the block's messages go."""
     block._outlets = _Outlets({port: outlets.get(port, _discard) for port in block.outputs})
     if block.outputs:

@@ -12,9 +12,9 @@ from time import time
 from typing import Any
 
 from risflow.runtime.mailbox import Mailbox, Peer
-from risflow.runtime.packets import IN_FRAME, Ack, Data, End, Record
+from risflow.runtime.packets import Ack, Data, End, Place, Record
 from risflow.runtime.plan import Edge, Plan
-from risflow.runtime.pool import PoolReader, PoolWriter, Slot
+from risflow.runtime.pool import Pools, PoolWriter, Slot
 from risflow.runtime.runner import Inlet
 from risflow.runtime.wire import Decoder, Encoded, WireError, as_frame
 
@@ -34,14 +34,16 @@ class _Lane:
 class Outbound:
     """The sending end."""
 
-    def __init__(self, plan: Plan, edge: Edge, mailbox: Mailbox, pool: int | None) -> None:
+    def __init__(self, plan: Plan, edge: Edge, mailbox: Mailbox, pools: Pools) -> None:
         self.edge, self.number, self.window = edge, plan.edges.index(edge), edge.window
         self.next = self.dropped = 0
-        self._mailbox, self._pins = mailbox, edge.target.cls.restartable
+        self._mailbox = mailbox
         self._lanes = [_Lane(mailbox.peers[seat.number], seat.replica) for seat in plan.seats_of(edge.target)]
         self._replica_of = {lane.peer: replica for replica, lane in enumerate(self._lanes)}
         self._batch = max(plan.acknowledge_every(edge) // max(edge.source.replicas, edge.target.replicas), 1)
-        self._pool = None if pool is None else PoolWriter(pool, 2 * self.window + 8)
+        self.pool = None
+        if self.number in pools.descriptors:
+            self.pool = PoolWriter(pools, self.number, 3 * self.window + 8, edge.target.cls.restartable)
         self._total: int | None = None
         for lane in self._lanes:
             lane.peer.takers[self.number] = self._take
@@ -54,7 +56,7 @@ class Outbound:
         """Every message before this one is done with."""
         return min([lane.acknowledged for lane in self._lanes])
 
-    def send(self, encoded: Encoded | None, origin_s: float) -> None:
+    def send(self, encoded: Encoded | None, origin_s: float, hand_over: bool = False) -> None:
         """Send message ``next``, for which there has to be credit."""
         sequence, replica = self.next, self.next % len(self._lanes)
         self.next += 1
@@ -62,15 +64,15 @@ class Outbound:
         if sequence < lane.acknowledged:
             return  # an earlier life of this process has delivered it
         body, arrays, shared = encoded or (None, (), None)
-        places, frames, slots = [], [], []
+        places: list[Place | None] = []
+        frames, slots = [], []
         for array in arrays:
-            slot = None if self._pool is None else self._pool.put(array, replica)
-            if slot is None:
-                frames.append(as_frame(array))
+            if self.pool is not None and (placed := self.pool.put(array, replica, hand_over)):
+                slots.append(placed[0])
+                places.append(placed[1])
             else:
-                slot.pinned = self._pins
-                slots.append(slot)
-            places.append((IN_FRAME if slot is None else slot.offset, array.nbytes))
+                frames.append(as_frame(array))
+                places.append(None)
         data = Data(self.number, sequence, origin_s, time(), body, places)
         lane.kept.append((data, shared, frames, slots))
         self._post(lane, data, shared, frames)
@@ -101,8 +103,8 @@ class Outbound:
 
     def _greet(self, peer: Peer) -> None:
         lane = self._lanes[self._replica_of[peer]]
-        if self._pool is not None and self._pins:
-            self._pool.reclaim(self._replica_of[peer])
+        if self.pool is not None:
+            self.pool.reclaim(self._replica_of[peer])
         lane.shared = None
         for data, shared, frames, _ in lane.kept:
             self._post(lane, data, shared, frames)
@@ -114,15 +116,15 @@ class Inbound(Inlet):
     """The receiving end. A message that cannot be decoded is counted, and leaves no hole in the numbers."""
 
     def __init__(
-        self, plan: Plan, edge: Edge, cursor: int, mailbox: Mailbox, pool: int | None, counters: Counter[str]
+        self, plan: Plan, edge: Edge, cursor: int, mailbox: Mailbox, pools: Pools, counters: Counter[str]
     ) -> None:
         super().__init__(plan, edge, cursor)
-        self.acknowledged, self._every, self._window = cursor, plan.acknowledge_every(edge), edge.window
-        self.due = (cursor // self._every + 1) * self._every
+        self.acknowledged, self.every, self._window = cursor, plan.acknowledge_every(edge), edge.window
+        self.due = (cursor // self.every + 1) * self.every
         """The position at which the next acknowledgement is worth its cost."""
         self._mailbox, self._counters = mailbox, counters
         self._decoder = Decoder(edge.port.type)
-        self._pool = None if pool is None else PoolReader(pool)
+        self._pools = pools
         self._shared: dict[Peer, dict[str, Any]] = {}
         for seat in plan.seats_of(edge.source):
             peer = mailbox.peers[seat.number]
@@ -132,7 +134,7 @@ class Inbound(Inlet):
 
     def acknowledge(self, position: int) -> None:
         if position > self.acknowledged:
-            self.acknowledged, self.due = position, (position // self._every + 1) * self._every
+            self.acknowledged, self.due = position, (position // self.every + 1) * self.every
             for peer in self._shared:
                 self._greet(peer)
                 self._mailbox.send(peer)
@@ -150,10 +152,7 @@ class Inbound(Inlet):
         if sequence >= self.acknowledged + self._window or (sequence - self.cursor) % self.stride:
             raise WireError("a message without credit")
         try:
-            contents = [
-                next(frames, b"") if offset == IN_FRAME or self._pool is None else self._pool.take(offset, size)
-                for offset, size in record.arrays
-            ]
+            contents = [next(frames, b"") if place is None else self._pools.take(place) for place in record.arrays]
             if record.shared is not None:
                 self._shared[peer] = self._decoder.decode_shared(record.shared)
             if record.body is not None:

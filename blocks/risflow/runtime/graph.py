@@ -15,7 +15,17 @@ from risflow.runtime.block import Block, Context
 from risflow.runtime.check import find_port, make_edges, make_node, make_nodes, make_plan
 from risflow.runtime.keys import PathLike, read_access
 from risflow.runtime.plan import Edge, Node, Plan
-from risflow.runtime.spec import Chain, Count, Origin, Seed, Spec, check_name, find_flowgraph, spec_from_table
+from risflow.runtime.spec import (
+    DEFAULT_QUEUE,
+    Chain,
+    Count,
+    Origin,
+    Seed,
+    Spec,
+    check_name,
+    find_flowgraph,
+    spec_from_table,
+)
 from risflow.runtime.summary import Progress
 from risflow.text import read_toml
 
@@ -32,8 +42,8 @@ class _Counts(Parameters, frozen=True, kw_only=True):
 class Flowgraph:
     """Blocks and the edges between them. Nothing is checked until `check` or `run`."""
 
-    def __init__(self) -> None:
-        self._spec, self._origin = Spec(), Origin()
+    def __init__(self, *, queue: int = DEFAULT_QUEUE, shared_memory: bool = True) -> None:
+        self._spec, self._origin = convert({"queue": queue, "shared_memory": shared_memory}, Spec), Origin()
         self._dropping: list[str] = []
         self._typed: set[str] = set()
 
@@ -132,7 +142,7 @@ class Flowgraph:
         context = replace(context, directory=self._origin.directory, typed=frozenset(self._typed))
         try:
             nodes = make_nodes(self._spec, self._origin)
-            edges = make_edges(self._spec.edges, nodes)
+            edges = make_edges(self._spec, nodes)
             for port in self._dropping:
                 _edge_into(port, nodes, edges).drop = True
             for where in sorted(taps):
@@ -163,7 +173,7 @@ class Flowgraph:
                 if issubclass(offered.type, taken.type) and (index == 0 or getattr(offered.type, "topic", "") == port)
             ]
             if offers:
-                edges.append(Edge(*min(offers, key=lambda offer: offer[0])[1:], tap, port))
+                edges.append(Edge(*min(offers, key=lambda offer: offer[0])[1:], tap, port, self._spec.queue))
             elif not taken.optional:
                 raise InputError(f"--{option}: no block has an output of type {taken.type.__name__}")
         nodes[name] = tap
@@ -171,7 +181,7 @@ class Flowgraph:
     def _fingerprint(self, seed: int) -> str:
         """Equal on two hosts if they were told to run the same thing."""
         spec = self._spec
-        parts = seed, list(spec.blocks), spec.blocks, spec.edges, sorted(self._dropping), list(spec.hosts)
+        parts = seed, list(spec.blocks), spec.blocks, spec.edges, spec.queue, sorted(self._dropping), list(spec.hosts)
         return hashlib.sha256(msgspec.json.encode(parts, enc_hook=str, order="sorted")).hexdigest()
 
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 from risflow.errors import InputError
 from risflow.parameters import convert, suggest
 from risflow.runtime.block import Block, Context, Source
-from risflow.runtime.driver import attach, check_declaration, describe_outputs, handlers_of
+from risflow.runtime.driver import Outlet, attach, check_declaration, describe_outputs, handlers_of
 from risflow.runtime.wire import Copier
 
 
@@ -59,10 +59,10 @@ class Harness:
     def _copier(self, cls: type) -> Callable[[Any], Any]:
         return Copier(cls) if self._copy else lambda message: message
 
-    def _outlet(self, port: str) -> Callable[[Any], None]:
+    def _outlet(self, port: str) -> Outlet:
         copier, is_first = self._copier(self.block.outputs[port].type), port == next(iter(self.emitted))
 
-        def keep(message: Any) -> None:
+        def keep(message: Any, hand_over: bool) -> None:
             self.emitted[port].append(message := copier(message))
             if is_first:
                 self._fresh.append(message)

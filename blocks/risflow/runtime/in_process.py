@@ -7,7 +7,7 @@ from time import perf_counter, sleep, time
 from typing import Any
 
 from risflow.errors import InputError, RunError
-from risflow.runtime.driver import attach, failure_of
+from risflow.runtime.driver import Outlet, attach, failure_of
 from risflow.runtime.plan import Node, Plan
 from risflow.runtime.runner import TICK_S, Inlet, Runner
 from risflow.runtime.signals import StopRequests
@@ -25,10 +25,10 @@ class _Local(Runner):
         self.finished = False
         attach(self.block, {inlet.edge.output: self._outlet(inlet.edge.output) for inlet in self.outlets})
 
-    def _outlet(self, port: str) -> Callable[[Any], None]:
+    def _outlet(self, port: str) -> Outlet:
         targets = [(inlet, Copier(inlet.edge.port.type)) for inlet in self.outlets if inlet.edge.output == port]
 
-        def emit(message: Any) -> None:
+        def emit(message: Any, hand_over: bool) -> None:
             for inlet, copy in targets:
                 inlet.queue[self.sent[inlet.number]] = copy(message), self.origin_s, time()
                 self.sent[inlet.number] += 1

@@ -5,7 +5,9 @@ import msgspec
 from risflow.runtime.wire import WireError
 
 PACKET_VERSION = 1
-IN_FRAME = -1
+
+Place = tuple[int, int, int, int]
+"""Where a large array is: the pool, the slot's offset, the hop that this is, and the size in bytes."""
 
 
 class Data(msgspec.Struct, array_like=True, tag=0, gc=False):
@@ -16,8 +18,8 @@ class Data(msgspec.Struct, array_like=True, tag=0, gc=False):
     origin_s: float
     sent_s: float
     body: bytes | None
-    arrays: list[tuple[int, int]]
-    """Where each large array is: its offset in the edge's pool, or `IN_FRAME`, and its size."""
+    arrays: list[Place | None]
+    """None for one that is in the packet's next frame."""
     shared: tuple[bytes, ...] | None = None
     """Given when the shared fields have changed."""
 

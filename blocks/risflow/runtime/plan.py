@@ -5,9 +5,6 @@ from typing import Any, NamedTuple
 
 from risflow.runtime.block import Block, Port
 
-DEFAULT_QUEUE = 8
-FEEDBACK_QUEUE = 1024  # a loop holds as many messages as its delay, and a full one would stop for good
-
 
 @dataclass(eq=False)
 class Node:
@@ -32,8 +29,8 @@ class Edge:
     output: str
     target: Node
     input: str
+    queue: int
     drop: bool = False
-    queue: int | None = None
 
     @property
     def name(self) -> str:
@@ -50,8 +47,7 @@ class Edge:
     @property
     def window(self) -> int:
         """How many messages may be on their way or in work, over all replicas."""
-        queue = self.queue or (FEEDBACK_QUEUE if self.feedback else DEFAULT_QUEUE)
-        return queue * max(self.source.replicas, self.target.replicas)
+        return self.queue * max(self.source.replicas, self.target.replicas)
 
 
 class Seat(NamedTuple):

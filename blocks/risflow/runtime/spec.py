@@ -16,11 +16,13 @@ from risflow.parameters import Parameters, convert, suggest
 from risflow.text import check_version
 
 GRAPH_VERSION = 1
+DEFAULT_QUEUE = 8
 
 _NAME = re.compile(r"\w[\w-]{0,63}")
 
 Seed = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Count = Annotated[int, Meta(ge=1, le=2**63 - 1)]
+Queue = Annotated[int, Meta(ge=1, le=limits.MAX_QUEUE_MESSAGES)]
 
 
 class Chain(Parameters, frozen=True, kw_only=True):
@@ -28,7 +30,7 @@ class Chain(Parameters, frozen=True, kw_only=True):
 
     path: str
     drop: bool = False
-    queue: Annotated[int, Meta(ge=1, le=limits.MAX_QUEUE_MESSAGES)] | None = None
+    queue: Queue | None = None
 
     def pairs(self) -> list[tuple[str, str]]:
         """The two ends of each edge."""
@@ -52,6 +54,7 @@ class Spec(msgspec.Struct, kw_only=True):
     description: str = ""
     seed: Seed = 0
     subframes: Count | None = None
+    queue: Queue = DEFAULT_QUEUE
     shared_memory: bool = True
     edges: list[str | Chain] = []
     blocks: dict[str, dict[str, Any]] = {}

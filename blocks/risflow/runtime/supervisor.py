@@ -78,9 +78,10 @@ class Supervisor:
         stack.callback(remove_directory, directory)
         warden = start_warden(self._orders, self._statuses, directory)
         stack.callback(_dismiss, warden, directory)
-        pools = {number: make_pool() for number, edge in enumerate(plan.edges) if self._can_share_memory(edge)}
-        for pool in pools.values():
-            if pool is not None:
+        pools = {}
+        for number, edge in enumerate(plan.edges):
+            if self._can_share_memory(edge) and (pool := make_pool()) is not None:
+                pools[number] = pool
                 stack.callback(os.close, pool)
         run, access = (secrets.randbits(63), Access()) if meeting is None else (meeting.run, meeting.access)
         for seat, status in zip(self._seats, self._statuses, strict=True):

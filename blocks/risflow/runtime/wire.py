@@ -9,15 +9,14 @@ import struct
 import typing
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from operator import attrgetter
+from typing import Any
 
 import msgspec
 import numpy as np
 
 from risflow.limits import MAX_MESSAGE_BYTES
-from risflow.runtime.block import SHARED
-
-INLINE_BYTES = 16384  # smaller arrays cost less inside the body than in a frame of their own
+from risflow.runtime.block import INLINE_BYTES, SHARED
 
 _INLINE_ARRAY, _FRAMED_ARRAY, _COMPLEX = 1, 2, 3
 _DTYPES = [np.dtype(code) for code in "? i1 u1 <i2 <u2 <i4 <u4 <i8 <u8 <f2 <f4 <f8 <c8 <c16".split()]  # noqa: SIM905
@@ -39,14 +38,11 @@ class WireError(ValueError):
     """Bytes that are no valid message, or a message that cannot be sent."""
 
 
-class Encoded(NamedTuple):
-    """A message ready to travel."""
+Encoded = tuple[bytes, list[np.ndarray], tuple[bytes, ...]]
+"""A message ready to travel: its body, its large arrays, and its shared fields.
 
-    body: bytes
-    arrays: list[np.ndarray]
-    """The large arrays, still the sender's own: copy them before it runs on."""
-    shared: tuple[bytes, ...]
-    """Each shared field. The tuple is the same object for as long as they stay the same."""
+The arrays are still the sender's own. The last tuple is the same object for as long as the shared fields are.
+"""
 
 
 @lru_cache(maxsize=256)
@@ -81,7 +77,11 @@ class Encoder:
     def __init__(self, cls: type) -> None:
         self._cls = cls
         self._names, self._shared_names = map(list, _split_fields(cls))
+        self._shared_places = list(enumerate(self._shared_names))
         self._encode = msgspec.msgpack.Encoder(enc_hook=self._extend).encode
+        self._values: Callable[[Any], Sequence[Any]] = lambda message: [getattr(message, name) for name in self._names]
+        if len(self._names) > 1:
+            self._values = attrgetter(*self._names)
         self._arrays: list[np.ndarray] | None = None
         self._shared_values: list[Any] = [object()] * len(self._shared_names)
         self._shared: tuple[bytes, ...] = (b"",) * len(self._shared_names)
@@ -89,21 +89,21 @@ class Encoder:
     def encode(self, message: Any) -> Encoded:
         if not isinstance(message, self._cls):
             raise WireError(f"the port carries {self._cls.__name__}, not {type(message).__name__}")
-        for index, name in enumerate(self._shared_names):
+        for index, name in self._shared_places:
             if (value := getattr(message, name)) is not self._shared_values[index]:
                 self._arrays = None
                 self._shared = (*self._shared[:index], self._encode(value), *self._shared[index + 1 :])
                 self._shared_values[index] = value
         arrays: list[np.ndarray] = []
         self._arrays = arrays
-        body = self._encode([getattr(message, name) for name in self._names])
+        body = self._encode(self._values(message))
         self._arrays = None
         size = len(body)
         for array in arrays:
             size += array.nbytes
         if size > MAX_MESSAGE_BYTES:
             raise WireError(f"a message of {size} bytes is past the limit of {MAX_MESSAGE_BYTES}")
-        return Encoded(body, arrays, self._shared)
+        return body, arrays, self._shared
 
     def _extend(self, value: Any) -> Any:
         if isinstance(value, np.ndarray):
@@ -168,9 +168,9 @@ class Decoder:
 
     def decode(self, body: Any, frames: Sequence[Any], shared: dict[str, Any]) -> Any:
         """The message. Its large arrays are views of ``frames``, which hold them in C order."""
-        self._frames = list(reversed(frames))
+        self._frames = list(frames[::-1])
         try:
-            message = self._cls(**dict(zip(self._names, self._decode(body), strict=True)), **shared)
+            message = self._cls(**dict(zip(self._names, self._decode(body)), **shared))  # noqa: B905 (checked; strict is slow)
         except _DECODING_ERRORS as error:
             raise WireError(f"malformed {self._cls.__name__}: {error}") from None
         if self._frames:

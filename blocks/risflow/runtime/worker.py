@@ -1,17 +1,18 @@
 """The loop of a block's process."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from socket import socket
 from time import perf_counter, process_time, sleep
 from typing import Any
 
-from risflow.runtime.driver import attach
+from risflow.runtime.driver import Outlet, attach
 from risflow.runtime.edges import Inbound, Outbound
 from risflow.runtime.keys import Access
 from risflow.runtime.mailbox import Address, Mailbox
 from risflow.runtime.plan import Plan, Seat
+from risflow.runtime.pool import Pools
 from risflow.runtime.runner import TICK_S, Inlet, Item, Runner
 from risflow.runtime.status import CLOSING, NOTHING, WAITING, WORKING, Orders, Status
 from risflow.runtime.summary import Report
@@ -41,7 +42,7 @@ class Post:
     listeners: Sequence[socket]
     addresses: Mapping[int, Address]
     access: Access
-    pools: Mapping[int, int | None]
+    pools: Mapping[int, int]
     life: int = 0
     poisoned: frozenset[int] = frozenset()
 
@@ -54,12 +55,11 @@ class Worker(Runner):
         self.post, self.status, self.orders = post, post.status, post.orders
         identity, counters = (post.run, post.seat.number, post.life), node.block.counters
         self.mailbox = Mailbox(identity, post.listeners, post.addresses, post.access, counters)
-        pools = {edge: post.pools.get(number) for number, edge in enumerate(plan.edges)}
+        pools = Pools(post.pools)
         self.inbound = [
-            Inbound(plan, edge, self.status.position, self.mailbox, pools[edge], counters)
-            for edge in plan.edges_into(node)
+            Inbound(plan, edge, self.status.position, self.mailbox, pools, counters) for edge in plan.edges_into(node)
         ]
-        self.outbound = [Outbound(plan, edge, self.mailbox, pools[edge]) for edge in plan.edges_from(node)]
+        self.outbound = [Outbound(plan, edge, self.mailbox, pools) for edge in plan.edges_from(node)]
         super().__init__(node, self.inbound)
         self.busy_s = self.status.busy_s
         self._tick_s = self._idle_s = self._flushed_s = self._cpu_s = 0.0
@@ -67,16 +67,20 @@ class Worker(Runner):
         self._listens = False
         self.block.context.aborted = lambda: self.orders.quit
         attach(self.block, {each.edge.output: self._outlet(each.edge.output) for each in self.outbound})
+        # Of the edges of one port only the last is handed the array itself, once the others have their copies.
+        for port, edge in {each.edge.output: each for each in self.outbound}.items():
+            if edge.pool is not None:
+                self.block._allocators[port] = edge.pool.allocate
 
-    def _outlet(self, port: str) -> Callable[[Any], None]:
+    def _outlet(self, port: str) -> Outlet:
         encode = Encoder(self.block.outputs[port].type).encode
         edges = [each for each in self.outbound if each.edge.output == port]
 
-        def emit(message: Any) -> None:
+        def emit(message: Any, hand_over: bool) -> None:
             encoded = encode(message)
             for edge in edges:
                 if edge.has_credit() or self.make_room(edge):
-                    edge.send(encoded, self.origin_s)
+                    edge.send(encoded, self.origin_s, hand_over and edge is edges[-1])
 
         return emit
 
@@ -214,15 +218,15 @@ class RestartableWorker(Worker):
 
     _unanswered: Sequence[Outbound] = ()
 
-    def _outlet(self, port: str) -> Callable[[Any], None]:
+    def _outlet(self, port: str) -> Outlet:
         emit = super()._outlet(port)
 
-        def emit_once(message: Any) -> None:
+        def emit_once(message: Any, hand_over: bool) -> None:
             left = [edge for edge in self._unanswered if edge.edge.output != port]
             if len(left) == len(self._unanswered):
                 raise RuntimeError("a restartable block emits at most once an output for each message, and only then")
             self._unanswered = left
-            emit(message)
+            emit(message, False)
 
         return emit_once
 
@@ -244,7 +248,7 @@ class RestartableWorker(Worker):
             edge.send(None, self.origin_s)
         self._unanswered = ()
         # Acknowledgements from downstream are upstream's credit, so they cannot wait until the input runs dry.
-        if inlet.queue:
+        if inlet.queue and inlet.cursor > self.inbound[0].acknowledged + self.inbound[0].every:
             self.mailbox.receive(False)
         self.acknowledge()
 
