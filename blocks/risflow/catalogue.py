@@ -17,4 +17,8 @@ BLOCKS = {
     "file_source": "risflow.file_source:FileSource",
     "recorder": "risflow.sinks.recorder:Recorder",
     "arrays": "risflow.sinks.arrays:ArraysSink",
+    "gr_source": "risflow.gnuradio.source:GrSource",
+    "gr_sink": "risflow.gnuradio.sink:GrSink",
+    "gr_loop": "risflow.gnuradio.loop:GrLoop",
+    "gr_estimates": "risflow.gnuradio.estimates:GrEstimates",
 }

@@ -58,7 +58,7 @@ class FileSource(Source):
             present = tensor_to_samples(subframe.missing) == 0
             edges = np.flatnonzero(np.diff(present, prepend=False, append=False))
             # Empty bursts mark both ends, in case they were lost.
-            runs = [(0, 0), *edges.reshape(-1, 2).tolist(), (len(samples), len(samples))]
+            runs = [(0, 0), *zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True), (len(samples), len(samples))]
         for start, stop in runs:
             self.emit(Burst(link=link, offset=offset + start, samples=samples[start:stop]), "samples")
 

@@ -99,7 +99,7 @@ class Reader:
         return chain
 
     def _dict(self, depth: int) -> dict[Any, Any]:
-        entries = []
+        entries: list[tuple[Any, Any]] = []
         while not entries or self._skip(_DICT):
             if not self._skip(_PAIR):
                 raise InputError(f"byte {self.position}: expected a pair as the entry of a dict")

@@ -1,0 +1,1 @@
+"""Blocks that speak gr-zeromq to a GNU Radio flowgraph. GNU Radio itself is never imported."""
