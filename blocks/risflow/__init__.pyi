@@ -7,6 +7,15 @@ from .formats.captures import Capture as Capture
 from .formats.captures import open_capture as open_capture
 from .formats.path_table import read_path_table as read_path_table
 from .formats.recording import RecordingWriter as RecordingWriter
+from .messages import Burst as Burst
+from .messages import Grid as Grid
+from .messages import Payload as Payload
+from .messages import Slots as Slots
+from .messages import Steering as Steering
+from .messages import Symbols as Symbols
+from .messages import Tag as Tag
+from .messages import Tensor as Tensor
+from .messages import Truth as Truth
 from .model.crb import Bound as Bound
 from .model.crb import cramer_rao_bound as cramer_rao_bound
 from .model.link import LinkSettings as LinkSettings
