@@ -1,0 +1,104 @@
+"""Records as the columns that the plots draw, in the units that they show."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from risflow.model.position import Position
+from risflow.model.record import Estimate, PathEstimate
+
+# Paul Tol's bright and muted colours, which stay apart for the colour-blind.
+COLOURS = ("#4477aa", "#ee6677", "#228833", "#ddaa33", "#aa3377", "#33bbee", "#332288", "#ee7733", "#999933")
+SIGMAS_95 = 1.96
+# Field, label, and the factor to the label's unit.
+QUANTITIES = {
+    "delay_s": ("Delay (ns)", 1e9),
+    "doppler_hz": ("Doppler (Hz)", 1.0),
+    "ris_aod_rad": ("Direction at the RIS (rad)", 1.0),
+    "ms_aoa_rad": ("Arrival at the vehicle (rad)", 1.0),
+}
+
+_RANGE_DB = 40.0
+_CHI2_95 = 5.991
+
+Columns = dict[str, Any]
+
+
+def colour(path_id: int) -> str:
+    """A path keeps its colour for as long as it keeps its id."""
+    return COLOURS[path_id % len(COLOURS)]
+
+
+def gain_db(path: PathEstimate) -> float:
+    """20·log10 of the magnitude."""
+    return 20 * math.log10(min(max(math.hypot(*path.gain), 1e-300), 1e300))
+
+
+def track_columns(estimates: Iterable[Estimate], only: int | None = None) -> Columns:
+    """One row for each path of each record: every quantity, with the ends of its 95% interval."""
+    rows = [(each, path) for each in estimates for path in each.paths if only in (None, path.id)]
+    columns: Columns = {
+        "time_s": np.array([each.time_s for each, _ in rows]),
+        "id": [str(path.id) for _, path in rows],
+        "colour": [colour(path.id) for _, path in rows],
+        "alpha": np.array([1.0 if each.status == "ok" else 0.25 for each, _ in rows]),
+    }
+    for name, (_, factor) in QUANTITIES.items():
+        values = factor * np.array([getattr(path, name) for _, path in rows])
+        bars = factor * SIGMAS_95 * np.array([getattr(path.std, name) for _, path in rows], float)
+        columns |= {name: values, f"{name}_low": values - bars, f"{name}_high": values + bars}
+    return columns
+
+
+def latest_columns(estimates: Sequence[Estimate]) -> Columns:
+    """The last record's paths, sized by their strength, with their rays from the ring's centre."""
+    latest = list(estimates)[-1:]
+    columns = track_columns(latest)
+    gains_db = np.array([gain_db(path) for each in latest for path in each.paths])
+    strength = np.clip(1 + (gains_db - gains_db.max(initial=-np.inf)) / _RANGE_DB, 0, 1)
+    tips = (0.2 + 0.8 * strength) * np.exp(1j * columns["ris_aod_rad"])
+    return columns | {"gain_db": gains_db, "size": 7 + 9 * strength, "x": tips.real.copy(), "y": tips.imag.copy()}
+
+
+def bs_columns(estimates: Sequence[Estimate]) -> Columns:
+    """The direction of the BS, on the ring."""
+    angles = [each.ris_aoa_rad for each in list(estimates)[-1:] if each.ris_aoa_rad is not None]
+    return {"x": np.cos(angles), "y": np.sin(angles)}
+
+
+def route_columns(positions: Iterable[Position]) -> Columns:
+    """Where the vehicle has been."""
+    points = np.array([each.position_m for each in positions if each.position_m is not None]).reshape(-1, 3)
+    return {"x": points[:, 0].copy(), "y": points[:, 1].copy()}
+
+
+def site_columns(positions: Sequence[Position]) -> Columns:
+    """The BS, the RIS, and the vehicle if it is found."""
+    sites = [
+        (name, marker, *point[:2])
+        for each in list(positions)[-1:]
+        for name, marker, point in (
+            ("BS", "triangle", each.bs_position_m),
+            ("RIS", "circle_dot", each.ris_position_m),
+            ("vehicle", "square", each.position_m),
+        )
+        if point is not None
+    ]
+    return {key: [site[index] for site in sites] for index, key in enumerate(("name", "marker", "x", "y"))}
+
+
+def ellipse_axes(position: Position) -> np.ndarray:
+    """The half axes, as columns, of the 95% ellipse on the ground; the longer one last."""
+    variances, directions = np.linalg.eigh(np.array(position.position_covariance_m2)[:2, :2])
+    return directions * np.sqrt(_CHI2_95 * np.maximum(variances, 0))
+
+
+def ellipse_columns(positions: Sequence[Position]) -> Columns:
+    """The outline of the last position's 95% ellipse."""
+    if not positions or positions[-1].position_m is None or positions[-1].position_covariance_m2 is None:
+        return {"x": np.empty(0), "y": np.empty(0)}
+    angles = np.linspace(0, 2 * np.pi, 49)
+    x, y = ellipse_axes(positions[-1]) @ [np.cos(angles), np.sin(angles)]
+    return {"x": x + positions[-1].position_m[0], "y": y + positions[-1].position_m[1]}
