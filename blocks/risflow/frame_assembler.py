@@ -87,7 +87,8 @@ class FrameAssembler(Block):
             training = layout.is_training(number)
             if training:
                 missing = None if missing is None else self._pilots(missing.reshape(self._shape))
-                self.emit(Slots(link=link, first_slot=number * link.slots, pilots=self._pilots(grid), missing=missing))
+                slots = Slots(link=link, first_slot=number * link.slots, pilots=self._pilots(grid), missing=missing)
+                self.hand_over(slots)
             if layout.carries_data(number) and "data" in self.context.connected:
                 data = (grid if training else grid[..., :1, :]).take(data_subcarriers(link) - 1, axis=-1)
                 self.emit(Payload(link=link, layout=layout, subframe=number, samples=data), "data")

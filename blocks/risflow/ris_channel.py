@@ -75,7 +75,7 @@ class RisChannel(Block):
     def start(self) -> None:
         link = LinkSettings(pilots=1).draw(np.random.default_rng(0))
         air, rows = Air(link, Layout(), 0), np.zeros((1, COLUMNS))
-        air.receive(pilot_grid(link, air.layout), rows, air.pilot_power(rows), 0)
+        air.receive(pilot_grid(link, air.layout), rows, air.pilot_power(rows), 0, np.empty(air.shape, np.complex64))
         self._loss = np.random.default_rng([self.context.seed, 1])
         self._pilot_power = 1.0
         self._grids: deque[Grid] = deque()
@@ -121,8 +121,9 @@ class RisChannel(Block):
             variance = self._pilot_power * 10 ** (-params.snr_db / 10)
         if steering is not None:
             air = Air(steered_link(grid.link, steering.beams, params.vehicle), grid.layout, self.context.seed)
-        samples = air.receive(grid.symbols, rows, variance, grid.subframe).reshape(-1)
-        self._send(samples, grid.subframe * len(samples))
+        samples = self.new_array(air.shape, np.complex64)
+        air.receive(grid.symbols, rows, variance, grid.subframe, samples)
+        self._send(samples.reshape(-1), grid.subframe * samples.size)
         self.emit(Truth(link=grid.link, subframe=grid.subframe, rows=rows, noise_variance=variance), "truth")
 
     def _send(self, samples: np.ndarray, offset: int) -> None:
@@ -136,7 +137,7 @@ class RisChannel(Block):
             samples = np.concatenate([self._unsent, samples])
         # A controller waits for the end of the subframe, so nothing may be held back from it.
         end = len(samples) if "steering" in self.context.connected else len(samples) // size * size
-        self._unsent = samples[end:].copy()
+        self._unsent = samples[end:].copy() if end < len(samples) else _NOTHING
         self._send_bursts([samples[start : start + size] for start in range(0, end, size)])
 
     def _send_bursts(self, bursts: list[np.ndarray]) -> None:
@@ -153,7 +154,7 @@ class RisChannel(Block):
 
     def _emit(self, samples: np.ndarray) -> None:
         assert self._air is not None
-        self.emit(Burst(link=self._air.link, layout=self._air.layout, offset=self._offset, samples=samples))
+        self.hand_over(Burst(link=self._air.link, layout=self._air.layout, offset=self._offset, samples=samples))
 
     def finish(self) -> None:
         if len(self._unsent):

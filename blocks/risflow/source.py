@@ -14,7 +14,7 @@ from risflow.limits import MAX_MESSAGE_BYTES
 from risflow.messages import Grid, Stream, Symbols
 from risflow.model.frame import Layout
 from risflow.model.link import LinkSettings, LinkSetup
-from risflow.model.noma import data_grid, draw_symbol_numbers, pilot_grid
+from risflow.model.noma import draw_symbol_numbers, pilot_grid, place_data
 from risflow.runtime import Port, Source
 
 
@@ -72,6 +72,7 @@ class NomaSource(Source):
     def start(self) -> None:
         self.period_s = self.link.subframe_period_s if self.params.paced else None
         self._pilots = pilot_grid(self.link, self.layout)
+        self._with_data = np.broadcast_to(self._pilots, self.layout.shape(self.link)).copy()
         self._rng = np.random.default_rng([self.context.seed, 1])
         self._subframe = 0
 
@@ -79,7 +80,7 @@ class NomaSource(Source):
         symbols = self._pilots
         if self.layout.carries_data(self._subframe):
             numbers = draw_symbol_numbers(self.link, self._rng)
-            symbols = data_grid(self.link, self.layout, numbers)
+            place_data(self.link, self.layout, numbers, symbols := self._with_data)
             self.emit(Symbols(subframe=self._subframe, numbers=numbers), "sent")
         self.emit(Grid(link=self.link, layout=self.layout, subframe=self._subframe, symbols=symbols))
         self._subframe += 1

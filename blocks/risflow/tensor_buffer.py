@@ -65,7 +65,6 @@ class TensorBuffer(Block):
         self._source_link = slots.link
         if not same:
             self._link, self._hop = self._window_link(slots.link), self.params.hop or slots.link.slots
-            self._y = np.empty(self._link.tensor_shape, np.complex64)
         if not same or slots.first_slot != self._next_slot:
             self._held, self._window_start = [], -(-slots.first_slot // self._hop) * self._hop
 
@@ -78,10 +77,11 @@ class TensorBuffer(Block):
         ]
         pilots = [held.pilots[part] for held, part in parts]
         window = np.require(pilots[0] if len(pilots) == 1 else np.concatenate(pilots), np.complex64, ["C", "W"])
-        stack_slots(window.reshape(shape).view(np.uint64), self._y.view(np.uint64))
+        y = self.new_array(link.tensor_shape, np.complex64)
+        stack_slots(window.reshape(shape).view(np.uint64), y.view(np.uint64))
         missing = None
         if any(held.missing is not None and held.missing[part].any() for held, part in parts):
             masks = [(np.zeros(h.pilots.shape, bool) if h.missing is None else h.missing)[part] for h, part in parts]
             missing = np.concatenate(masks).reshape(shape).transpose(2, 1, 3, 0)
         time_s = start * link.slot_period_s
-        self.emit(Tensor(link=link, subframe=start // self._hop, time_s=time_s, y=self._y, missing=missing))
+        self.hand_over(Tensor(link=link, subframe=start // self._hop, time_s=time_s, y=y, missing=missing))

@@ -31,8 +31,7 @@ class Air:
         self._colour = np.zeros((link.streams, link.streams), np.complex128)
         self._colour[:, : len(triangle)] = triangle.T
         self._noise_energy = noise_energy(link)
-        self._shape = layout.shape(link)
-        self._out = np.empty(self._shape, np.complex64)
+        self.shape = layout.shape(link)
         self._rows: np.ndarray | None = None
 
     def _responses(self, rows: np.ndarray) -> None:
@@ -46,17 +45,18 @@ class Air:
         energy = pilot_energy(self._gains, self._turns, self.link.pilot_symbols)
         return max(energy, 0.0) / self._noise_energy
 
-    def receive(self, symbols: np.ndarray, rows: np.ndarray, noise_variance: float, subframe: int) -> np.ndarray:
-        """The received subframe, `layout.shape(link)`, in a buffer that the next call overwrites."""
+    def receive(
+        self, symbols: np.ndarray, rows: np.ndarray, noise_variance: float, subframe: int, out: np.ndarray
+    ) -> None:
+        """Fill `out`, complex64 of `shape`, with the received subframe."""
         self._responses(rows)
         turns = grid_responses(rows, *self._full_grid) if self.layout.data else self._turns
         noise = self._colour, math.sqrt(noise_variance), self._key, subframe
-        propagate(self._compact(symbols), self._gains, turns, *noise, self._out.view(np.float32))
-        return self._out
+        propagate(self._compact(symbols), self._gains, turns, *noise, out.view(np.float32))
 
     def _compact(self, symbols: np.ndarray) -> np.ndarray:
-        if symbols.ndim != 5 or any(n not in (1, full) for n, full in zip(symbols.shape, self._shape, strict=True)):
-            raise InputError(f"symbols: expected shape {self._shape}, or 1 along any axis, got {symbols.shape}")
+        if symbols.ndim != 5 or any(n not in (1, full) for n, full in zip(symbols.shape, self.shape, strict=True)):
+            raise InputError(f"symbols: expected shape {self.shape}, or 1 along any axis, got {symbols.shape}")
         if 0 in symbols.strides:
             symbols = symbols[tuple(slice(None if stride else 1) for stride in symbols.strides)]
         if symbols.dtype == np.complex64 and symbols.flags.carray:

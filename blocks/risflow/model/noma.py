@@ -19,12 +19,10 @@ def draw_symbol_numbers(link: LinkSetup, rng: np.random.Generator) -> np.ndarray
     return rng.integers(0, 4, (2, link.slots, link.half_slots, link.symbols, link.subcarriers - link.pilots), np.uint8)
 
 
-def data_grid(link: LinkSetup, layout: Layout, numbers: np.ndarray) -> np.ndarray:
-    """A whole subframe. The link has rank one, so the data take the first stream and the others stay silent."""
+def place_data(link: LinkSetup, layout: Layout, numbers: np.ndarray, grid: np.ndarray) -> None:
+    """Write the data into a subframe. The link has rank one, so they take the first stream alone."""
     constellation = layout.data_amplitude * superpose(np.indices((4, 4)), layout.power_share)
-    grid = np.broadcast_to(pilot_grid(link, layout), layout.shape(link)).copy()
     grid[..., 0, data_subcarriers(link) - 1] = constellation.astype(np.complex64).take(4 * numbers[0] + numbers[1])
-    return grid
 
 
 def decide(received: np.ndarray, channel: np.ndarray, user: int, power_share: float) -> np.ndarray:
