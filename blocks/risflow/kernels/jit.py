@@ -4,18 +4,29 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Everything that lets loops vectorise, but not `nnan` or `ninf`: NaN checks must keep working.
-_FAST_MATH = {"reassoc", "contract", "nsz", "arcp", "afn"}
+FAST_MATH = ("reassoc", "contract", "nsz", "arcp", "afn")
+_OPTIONS: dict[str, Any] = {"fastmath": set(FAST_MATH), "error_model": "numpy", "no_cfunc_wrapper": True}
+
+# Wrap a constant in one of these to pass it from kernel to kernel: bare, it has the callee compiled anew for it.
+an_int: Any = np.int64
+a_bool: Any = np.bool_
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, into numba's on-disk cache."""
-    return cast(Function, numba.njit(cache=True, fastmath=_FAST_MATH, error_model="numpy", nogil=True)(function))
+    return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+
+
+def helper(function: Function) -> Function:
+    """A function that only kernels can call. With no entry from Python to build, it compiles sooner."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
     """A small helper that is compiled into its callers, so that their loops still vectorise."""
-    return cast(Function, numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")(function))
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))

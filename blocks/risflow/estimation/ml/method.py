@@ -5,17 +5,18 @@ import math
 import numpy as np
 
 from risflow.estimation.base import Estimator
-from risflow.estimation.ml import report, search
+from risflow.estimation.ml import moves, report, ring, search
 from risflow.estimation.ml.problem import Fit, Problem
 from risflow.estimation.ml.samples import Samples, as_samples
-from risflow.estimation.ml.tables import Tables, check_sizes
+from risflow.estimation.ml.space import Space, check_sizes, dimensions_of
+from risflow.estimation.ml.tables import Tables
 from risflow.estimation.ml.tracker import Tracker
 from risflow.estimation.settings import EstimatorSettings
-from risflow.kernels.ml.errors import covariance
-from risflow.model.link import LinkSetup
+from risflow.model.link import LinkSettings, LinkSetup
 from risflow.model.paths import Paths
 from risflow.model.record import Estimate
-from risflow.model.signal import pilot_tensor
+from risflow.model.scenario import Scenario
+from risflow.model.signal import pilot_tensor, simulate
 
 _MAX_FILL_ROUNDS = 30
 
@@ -29,10 +30,22 @@ class MaximumLikelihood(Estimator):
     def __init__(self, settings: EstimatorSettings | None = None) -> None:
         super().__init__(settings)
         self._tables: Tables | None = None
-        self._tracker = Tracker() if self.settings.track else None
+        self._tracker: Tracker | None = None
 
     def check(self, link: LinkSetup) -> None:
         check_sizes(link, self.settings)
+
+    def warm_up(self) -> None:
+        super().warm_up()
+        # The searches that an easy subframe does not reach.
+        rng = np.random.default_rng(0)
+        link = LinkSettings(ris_cells=32, ris_radius_wavelengths=2.0, half_slots=2, pilots=8).draw(rng)
+        settings = EstimatorSettings(paths=3, max_elevation_rad=0.5 if self.settings.max_elevation_rad else 0.0)
+        y = simulate(link, Scenario(paths=2).draw(link, rng), 20.0, rng)
+        problem = Problem(tables := Tables(link, Space(link, settings)), as_samples(y, link))
+        search.settle(search.search(problem))
+        if tables.space.elevated:
+            ring.twin_seat(tables, 0.0, np.ones(link.half_slots, complex))
 
     def fit(self, y: np.ndarray, link: LinkSetup) -> Paths:
         return self.estimate(y, link).to_paths()
@@ -41,25 +54,30 @@ class MaximumLikelihood(Estimator):
         samples = as_samples(y, link)
         if not samples.scale > 0:
             return Estimate(status="invalid" if math.isnan(samples.scale) else "no_signal")
-        if self._tables is None or not self._tables.link.same_as(link):
-            self._tables = Tables(link, self.settings)
-        self._tables.link = link  # so that the next comparison ends at `is`
-        kept_share = 1.0
+        tables, kept_share = self._tables_for(link), 1.0
         if missing is not None:
-            samples, kept_share = _fill_holes(self._tables, y, missing), 1 - float(missing.mean())
+            samples, kept_share = _fill_holes(tables, y, missing), 1 - float(missing.mean())
         if self._tracker is not None:
-            return self._tracker.step(self._tables, samples, time_s, kept_share)
-        problem = Problem(self._tables, samples)
-        return _untracked_record(problem, search.settle(problem, search.search(problem)), kept_share)
+            return self._tracker.step(tables, samples, time_s, kept_share)
+        return _untracked_record(search.settle(search.search(Problem(tables, samples))), kept_share)
+
+    def _tables_for(self, link: LinkSetup) -> Tables:
+        tables = self._tables
+        if tables is not None and tables.link is link:
+            return tables
+        if tables is None or tables.space.dimensions != dimensions_of(link):
+            tables = Tables(link, Space(link, self.settings))
+            self._tracker = Tracker(tables) if self.settings.track else None
+        elif not tables.link.same_as(link):
+            tables = Tables(link, tables.space)
+        self._tables, tables.link = tables, link  # so that the next comparison ends at `is`
+        return tables
 
 
-def _untracked_record(problem: Problem, fit: Fit, kept_share: float) -> Estimate:
-    if not search.holds_signal(problem, fit):
-        return report.empty_record(problem, fit, kept_share)
-    bs = report.find_bs_leg(problem, fit)
-    status = report.status_of(problem, fit, bs, problem.leftover(fit))
-    spread = covariance(fit.normal, problem.tables.ranges, problem.noise)
-    return report.record(problem, fit, spread, bs, None, status, kept_share)
+def _untracked_record(fit: Fit, kept_share: float) -> Estimate:
+    if not search.holds_signal(fit):
+        return report.empty_record(fit, kept_share)
+    return report.record(fit, fit.uncertainty[0], report.find_bs_leg(fit), None, report.looks_wrong(fit), kept_share)
 
 
 def _fill_holes(tables: Tables, y: np.ndarray, missing: np.ndarray) -> Samples:
@@ -73,11 +91,11 @@ def _fill_holes(tables: Tables, y: np.ndarray, missing: np.ndarray) -> Samples:
     for _ in range(_MAX_FILL_ROUNDS):
         problem = Problem(tables, samples, floor_share=floor_share)
         if fit is not None:
-            fit = search.descend(problem, problem.refine(fit.x, 0 * fit.gains))
-        if fit is None or problem.leftover(fit):
-            fit = min(filter(None, (fit, search.search(problem))), key=problem.score)
+            fit = search.improve(problem.refine(fit.x, 0 * fit.gains))
+        if fit is None or fit.leftover:
+            fit = min(filter(None, (fit, search.search(problem))), key=moves.score_of)
         fit = problem.refine(fit.x, fit.gains)
-        paths = _untracked_record(problem, fit, 1.0).to_paths()
+        paths = _untracked_record(fit, 1.0).to_paths()
         filled[missing] = refilled = pilot_tensor(tables.link, paths)[missing]
         change = float(np.linalg.norm((refilled - filling) * samples.gain_scale)) ** 2
         samples, filling, floor_share = as_samples(filled, tables.link), refilled, change / problem.signal

@@ -1,16 +1,20 @@
 """One subframe reduced to what matters, and the steps from which every search is built."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from risflow.estimation.ml.samples import Samples
 from risflow.estimation.ml.tables import Tables
-from risflow.kernels.ml import plane, refine, symbols
-from risflow.kernels.ml.peaks import top_peaks
-from risflow.kernels.ml.refine import COLUMNS, DELAY
-from risflow.kernels.ml.responses import tone_factors
+from risflow.kernels.ml import symbols
+from risflow.kernels.ml.detection import plane_peaks
+from risflow.kernels.ml.errors import uncertainty
+from risflow.kernels.ml.freed import examine
+from risflow.kernels.ml.linearise import COLUMNS, Factors
+from risflow.kernels.ml.peaks import line_peak
+from risflow.kernels.ml.refine import refine
 
 Prior = tuple[np.ndarray, np.ndarray]
 NO_PRIOR: Prior = (np.empty(0), np.empty((0, 0)))
@@ -19,13 +23,28 @@ NO_PRIOR: Prior = (np.empty(0), np.empty((0, 0)))
 DYNAMIC_RANGE = 1e-6
 _ROUNDING_SHARE = 1e-13
 _MAX_STEPS = 40
+_PLANE_PEAKS = 3
+_NEGLIGIBLE_SLACK = 0.3  # in noise variances; the estimate's own error is worth about three for each path
 
 
-class Fit(NamedTuple):
-    """A local optimum; kernels/ml/refine.py explains the fields."""
+class Remains(NamedTuple):
+    """See `examine` in kernels/ml/freed.py."""
 
+    residual: np.ndarray
+    over_streams: np.ndarray
+    over_half_slots: np.ndarray
+    misfits: np.ndarray
+
+
+@dataclass(eq=False, slots=True)
+class Fit:
+    """A local optimum of a problem; kernels/ml/linearise.py explains the fields."""
+
+    problem: "Problem"
+    size: int
+    slack: float  # how much lower the cost might still go
     x: np.ndarray
-    factors: refine.Factors
+    factors: Factors
     cost: float
     residual_energy: float
     gains: np.ndarray
@@ -33,6 +52,10 @@ class Fit(NamedTuple):
     descent: np.ndarray
     coupling: np.ndarray
     gram_inverse: np.ndarray
+    known_peaks: np.ndarray | None = None
+    known_patches: list[Any] | None = None
+    _remains: Remains | None = None
+    _uncertainty: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def rows(self) -> np.ndarray:
@@ -40,140 +63,125 @@ class Fit(NamedTuple):
         return self.x[1:].reshape(-1, COLUMNS)
 
     @property
-    def size(self) -> int:
-        """L."""
-        return len(self.gains)
+    def score(self) -> float:
+        """The cost plus the price of the paths: what fits with different numbers of paths are compared by."""
+        return self.cost + self.problem.path_price * self.size
+
+    def beats(self, other: "Fit") -> bool:
+        """Whether the score is lower by more than a rough fit's own slack."""
+        return self.score < other.score - self.problem.noise - 1e-3 * self.problem.floor
 
     @property
-    def strengths(self) -> np.ndarray:
+    def excess(self) -> float:
+        """The residual's energy above that of the noise."""
+        return self.residual_energy - self.problem.noise * (self.problem.tables.size - 3 * self.size)
+
+    @property
+    def strengths(self) -> list[float]:
         """How far the cost would rise without each path, if the others changed only their gains."""
-        return (self.gains.real**2 + self.gains.imag**2).sum(axis=1) / self.gram_inverse.diagonal().real
+        gains, inverse = self.gains.tolist(), self.gram_inverse.item
+        return [math.hypot(*map(abs, gains[path])) ** 2 / inverse(path, path).real for path in range(self.size)]
+
+    @property
+    def uncertainty(self) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance of `x` and the variance of each gain, from this subframe alone."""
+        if self._uncertainty is None:
+            ranges, noise = self.problem.space.ranges, self.problem.noise
+            self._uncertainty = uncertainty(self.normal, self.coupling, self.gram_inverse, ranges, noise)
+        return self._uncertainty
+
+    @property
+    def remains(self) -> Remains:
+        """What the paths leave of the data."""
+        if self._remains is None:
+            self._remains = Remains(*examine(self.problem.data, self.factors, self.gains, self.problem.ridge))
+        return self._remains
+
+    @property
+    def peaks(self) -> np.ndarray:
+        """The residual's highest peaks in the delay-Doppler plane: rows of (delay step, Doppler step, energy)."""
+        if self.known_peaks is None:
+            self.known_peaks = plane_peaks(self.remains.residual, self.problem.space.plane, _PLANE_PEAKS)
+        return self.known_peaks
+
+    @property
+    def leftover(self) -> float:
+        """The energy of the residual's highest peak above the noise, or 0 if noise could have made it."""
+        problem, highest = self.problem, self.peaks.item(2) if len(self.peaks) else 0.0
+        return highest - problem.tables.channels * problem.noise if highest > problem.plane_level else 0.0
+
+    def with_paths(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A start for `refine`: these paths and new ones."""
+        gains = np.zeros((self.size + len(rows), self.gains.shape[1]), complex)
+        gains[: self.size] = self.gains
+        return np.concatenate([self.x, rows.ravel()]), gains
+
+    def replacing(self, dropped: list[int], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A start for `refine`: new paths in place of some of these."""
+        x, gains = self.with_paths(rows)
+        kept = [i for i in range(len(gains)) if i not in dropped]
+        return np.concatenate([x[:1], x[1:].reshape(-1, COLUMNS)[kept].ravel()]), gains[kept]
 
 
 class Problem:
-    """The whitened tensor, projected on the one symbol vector that the BS-RIS leg lets through.
+    """The whitened tensor, projected on the one symbol vector that the BS-RIS leg lets through."""
 
-    It lives in the tables' scratch memory: only the newest Problem of a link set-up is valid.
-    """
-
-    def __init__(self, tables: Tables, samples: Samples, bs_step: float | None = None, floor_share: float = 0.0) -> None:
-        """`bs_step` is the phase step along the BS array, if known. No path is sought below `floor_share` of the signal."""
-        self.tables, self.data = tables, tables.data
+    def __init__(
+        self, tables: Tables, samples: Samples, bs_step: float | None = None, floor_share: float = 0.0
+    ) -> None:
+        """`bs_step` is the phase step along the BS array, if known. No path is sought below `floor_share` of all."""
+        self.tables, self.space, link = tables, tables.space, tables.link
         self.samples, self.scale, self.gain_scale = samples
         if bs_step is None:
-            strongest = np.linalg.eigh(symbols.symbol_gram(self.samples))[1][:, -1:]
-            bs_step = tables.bs.peaks(strongest.T.copy())[0, 0]
-        self.sent, self.energy, reference = symbols.reduce_symbols(
-            self.samples, tables.bs.beams, bs_step, self.scale, tables.whitener, tables.data
+            bs_step = line_peak(tables.bs, symbols.strongest_symbols(self.samples))[0]
+        self.data, vectors, self.energy, reference, cross = symbols.reduce_symbols(
+            self.samples, tables.bs[0], bs_step, self.scale, tables.whitener, link.pilots, link.slots
         )
+        self.received = self.samples, tables.whitener, vectors, cross
         # With one symbol there is no second projection to measure the noise on, and the residual has to serve.
-        self.has_reference = len(self.samples) > 1
+        self._has_reference = len(self.samples) > 1
         self._floor_share = max(floor_share, DYNAMIC_RANGE)
-        self._residual_of: Fit | None = None
-        self._peaks: np.ndarray | None = None
-        self.set_noise((reference if self.has_reference else self.energy) / tables.size)
+        self._set_noise((reference if self._has_reference else self.energy) / tables.size)
 
-    def set_noise(self, noise: float) -> None:
+    def _set_noise(self, noise: float) -> None:
         """Take `noise` as the variance of one value, and derive what scales with it."""
-        self.noise = max(noise, 1e-16 * self.energy / self.tables.size, 1e-300)
-        self.signal = max(self.energy - self.noise * self.tables.size, 100 * self.noise)
+        size = self.tables.size
+        self.noise = max(noise, 1e-16 * self.energy / size, 1e-100)
+        self.signal = max(self.energy - self.noise * size, 100 * self.noise)
         self.floor = self._floor_share * self.signal
-        self.path_price = max(self.tables.path_threshold * self.noise, self.floor)
+        self.path_price = max(self.space.path_threshold * self.noise, self.floor)
         self.plane_level = self.tables.plane_threshold * self.noise + self.floor
+        # How far noise alone moves a fit's excess: both the residual and the noise reference scatter.
+        self.excess_std = self.noise * math.sqrt(2 * size)
         # A prior of gains as strong as the whole signal: too weak to bias them, but it stops pairs that cancel.
         self.ridge = self.noise / self.signal
 
     def refine(
-        self, x: np.ndarray, gains: np.ndarray, *, prior: Prior = NO_PRIOR, rough: float = 0.0, free_ring: bool = False
+        self, x: np.ndarray, gains: np.ndarray, *, prior: Prior = NO_PRIOR, rough: float = 0.0, ringless: float = 0.0
     ) -> Fit:
-        """The nearest optimum, or with `rough` a point from which a step would gain less than that share of the excess."""
-        tables = self.tables
-        bounds = tables.bounds
-        if free_ring:
-            bounds = bounds.copy()
-            bounds[[refine.AZIMUTH, refine.REACH, COLUMNS]] = 0
-        tolerance = max(0.02 * self.noise, _ROUNDING_SHARE * self.signal)
-        tuning = (self.ridge, tolerance, rough, self.noise * tables.size)
-        x, factors, linearised = refine.refine(
-            self.data, tables.scratch, tables.arrays, (x, gains), bounds, prior, tuning, _MAX_STEPS, free_ring
+        """The nearest optimum; with `rough`, a point from which a step would gain less than that share of the excess.
+
+        With `ringless` above 0 the ring is left out of the model, and a step that gains less than that is not taken.
+        """
+        tables, bounds = self.tables, self.space.ringless_bounds if ringless else self.space.bounds
+        tolerance, noise_energy = (
+            max(0.02 * self.noise, _ROUNDING_SHARE * self.signal, ringless),
+            self.noise * tables.size,
         )
-        fit = Fit(x, factors, *linearised)
-        if not self.has_reference and fit.residual_energy < self.noise * tables.size:
-            self.set_noise(fit.residual_energy / tables.size)
+        tuning = self.ridge, tolerance, rough, noise_energy
+        x, factors, solved = refine(
+            self.data, tables.arrays, (x, gains), bounds, prior, tuning, _MAX_STEPS, ringless > 0
+        )
+        fit = Fit(self, len(gains), rough * (solved[0] - noise_energy), x, factors, *solved)
+        if not self._has_reference and fit.residual_energy < self.noise * tables.size:
+            self._set_noise(fit.residual_energy / tables.size)
         return fit
 
     def converged(self, fit: Fit) -> Fit:
-        """A rough fit taken all the way. One that was there already keeps what is known of its residual."""
+        """A rough fit taken all the way. One that was nearly there keeps what is known of its residual."""
+        if fit.slack < _NEGLIGIBLE_SLACK * self.noise:
+            return fit
         refined = self.refine(fit.x, fit.gains)
-        if self._residual_of is fit and fit.cost - refined.cost < self.noise:
-            self._residual_of = refined
+        if fit.cost - refined.cost < self.noise:
+            refined.known_peaks = fit.known_peaks
         return refined
-
-    def empty(self, arrival_rad: float, snapshots: int = 1) -> Fit:
-        """The fit of no paths."""
-        return self.refine(np.array([arrival_rad]), np.empty((0, snapshots), complex), free_ring=snapshots > 1)
-
-    def residual(self, fit: Fit) -> np.ndarray:
-        """What `fit` leaves of the data. The array is reused for the next fit that is asked about."""
-        if fit is not self._residual_of:
-            line, ring, delay, doppler = fit.factors
-            plane.subtract(self.data, refine.spatial_signatures(line, ring, fit.gains), delay, doppler, self.tables.residual)
-            self._residual_of, self._peaks = fit, None
-        return self.tables.residual
-
-    def plane_peaks(self, fit: Fit) -> np.ndarray:
-        """The residual's highest peaks in the delay-Doppler plane: rows of (delay step, Doppler step, energy)."""
-        tables, residual = self.tables, self.residual(fit)
-        if self._peaks is None:
-            power = plane.power_map(residual, tables.link.slots, tables.twiddles, tables.fft_first, tables.fft_second)
-            if len(tables.excluded_delays):
-                power[tables.excluded_delays] = -1
-            self._peaks = place_peaks(top_peaks(power, 6, True), tables)
-        return self._peaks
-
-    def blocks(self, fit: Fit, points: np.ndarray) -> np.ndarray:
-        """The residual at each of `points`, rows that start with (delay step, Doppler step): (points, S, N_st)."""
-        link = self.tables.link
-        delay, doppler = tone_factors(points[:, 0].copy(), link.pilots), tone_factors(points[:, 1].copy(), link.slots)
-        return plane.correlate(self.residual(fit), delay, doppler)[:, 0].reshape(len(points), -1, link.half_slots)
-
-    def excess(self, fit: Fit) -> float:
-        """The residual's energy above that of the noise."""
-        return fit.residual_energy - self.noise * (self.tables.size - 3 * fit.size)
-
-    @property
-    def excess_std(self) -> float:
-        """How far noise alone moves `excess`: both the residual and the noise reference scatter."""
-        return self.noise * math.sqrt(2 * self.tables.size)
-
-    def leftover(self, fit: Fit) -> float:
-        """The energy of the residual's highest peak above the noise, or 0 if noise could have made it."""
-        peaks = self.plane_peaks(fit)
-        return peaks[0, 2] - self.tables.channels * self.noise if len(peaks) and peaks[0, 2] > self.plane_level else 0.0
-
-    def score(self, fit: Fit) -> float:
-        """The cost plus the price of the paths: what fits with different numbers of paths are compared by."""
-        return fit.cost + self.path_price * fit.size
-
-
-def place_peaks(peaks: np.ndarray, tables: Tables) -> np.ndarray:
-    """FFT bins to phase steps, inside their ranges."""
-    start = tables.ranges[DELAY].mean() - math.pi
-    low, high = tables.bounds[DELAY]
-    for peak in peaks:
-        peak[0] = min(max(start + (2 * math.pi * peak[0] / tables.bins[0] - start) % (2 * math.pi), low), high)
-        peak[1] = (2 * math.pi * peak[1] / tables.bins[1] + math.pi) % (2 * math.pi) - math.pi
-    return peaks
-
-
-def with_paths(fit: Fit, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A start for `refine`: the fit's paths and new ones."""
-    gains = np.zeros((fit.size + len(rows), fit.gains.shape[1]), complex)
-    gains[: fit.size] = fit.gains
-    return np.concatenate([fit.x, rows.ravel()]), gains
-
-
-def without_paths(fit: Fit, dropped: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """A start for `refine`: the fit's other paths."""
-    kept = [i for i in range(fit.size) if i not in dropped]
-    return np.concatenate([fit.x[:1], fit.rows[kept].ravel()]), fit.gains[kept]

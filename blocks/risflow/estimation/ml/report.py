@@ -6,59 +6,62 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.estimation.ml.grids import nearest_turn
+from risflow.estimation.ml.patches import is_patched
 from risflow.estimation.ml.problem import Fit, Problem
 from risflow.estimation.quality import NEGLIGIBLE_SHARE
-from risflow.kernels.ml import errors, symbols
-from risflow.kernels.ml.refine import COLUMNS, spatial_signatures
-from risflow.model.record import Estimate, PathEstimate, PathStd, SharedStd, Status
+from risflow.kernels.ml import errors
+from risflow.kernels.ml.bs_leg import fit_bs_leg
+from risflow.kernels.ml.linearise import ARRIVAL, AZIMUTH, COLUMNS, DELAY, DOPPLER, REACH
+from risflow.model.metrics import to_db
+from risflow.model.record import Estimate, PathEstimate, PathStd, SharedStd
 
+UNKNOWN_BS = (0.0, math.inf)
 _POOR_SIGMAS = 5.0
 
 
 class BsLeg(NamedTuple):
-    """The phase step along the BS array, its variance, and what it was found from."""
+    """See `fit_bs_leg` in kernels/ml/bs_leg.py."""
 
     step: float
     variance: float
-    matched: np.ndarray  # each symbol's inner product with the fitted model
-    unexplained: float  # energy along the model that no angle accounts for
-    unprojected: float  # energy that the projection missed by starting from another angle
+    gain_factor: complex
+    refitted: float
+    gain_variance: float
+    unexplained: float
+    unprojected: float
 
 
-def find_bs_leg(problem: Problem, fit: Fit) -> BsLeg:
-    """The symbol mode parts from the others, so given them this one-dimensional search is the joint optimum."""
-    tables = problem.tables
-    line, ring, delay, doppler = fit.factors
-    spatial = spatial_signatures(line, ring, fit.gains)
-    matched = problem.scale * symbols.match_symbols(problem.samples, tables.whitener, spatial, delay, doppler)
+def find_bs_leg(fit: Fit, known: tuple[float, float] = UNKNOWN_BS, overlap: float = 1.0, quick: bool = False) -> BsLeg:
+    """`known` is an earlier step and its variance. This subframe counts as an `overlap`-th of one."""
+    problem = fit.problem
     fitted = max(problem.energy - fit.residual_energy, problem.noise)
-    step, explained = tables.bs.peaks(matched[None] / fitted)[0].tolist()
-    slope_energy = errors.symbol_match(tables.bs.beams, step, matched)[3]
-    return BsLeg(
-        step,
-        1 / (2 * slope_energy * fitted / problem.noise + 1 / math.pi**2),
-        matched,
-        np.vdot(matched, matched).real / fitted - explained * fitted,
-        explained * fitted - abs(np.vdot(problem.sent, matched)) ** 2 / fitted,
-    )
+    # The quick way matches with the data instead of the model, and so with all their noise as well.
+    noise = problem.noise * overlap * (problem.energy / fitted if quick else 1.0)
+    model, levels = (fit.factors, fit.gains), (problem.scale, fitted, noise)
+    return BsLeg(*fit_bs_leg(problem.received, problem.tables.bs, model, levels, known, quick))
 
 
-def status_of(problem: Problem, fit: Fit, bs: BsLeg, leftover: float) -> Status:
-    """`leftover` is the residual's peak in the plane, if it was looked at."""
+def looks_wrong(fit: Fit) -> bool:
+    """Whether a search has ended with a path still standing in the residual, or on a patch."""
+    problem = fit.problem
+    level = max(2 * problem.tables.plane_threshold * problem.noise, NEGLIGIBLE_SHARE * problem.signal)
+    return fit.leftover > level or is_patched(fit)
+
+
+def _leaves_signal(fit: Fit, bs: BsLeg) -> bool:
+    problem = fit.problem
     negligible = NEGLIGIBLE_SHARE * problem.signal
-    if (
-        problem.excess(fit) > max(_POOR_SIGMAS * problem.excess_std, negligible)
-        or leftover > max(2 * problem.tables.plane_threshold * problem.noise, negligible)
-        or bs.unexplained > max((30 + 2 * len(bs.matched)) * problem.noise, negligible)
-    ):
-        return "poor_fit"
-    return "ok"
+    off_the_bs_array = bs.unexplained > max((30 + 2 * len(problem.samples)) * problem.noise, negligible)
+    return off_the_bs_array or fit.excess > max(_POOR_SIGMAS * problem.excess_std, negligible)
 
 
-def empty_record(problem: Problem, fit: Fit, kept_share: float) -> Estimate:
+def empty_record(fit: Fit, kept_share: float) -> Estimate:
     """For a tensor in which no path was found."""
-    unexplained = problem.excess(fit) > _POOR_SIGMAS * problem.excess_std
-    return Estimate(status="poor_fit" if unexplained else "no_signal", noise_variance=_noise_variance(problem, kept_share))
+    problem = fit.problem
+    unexplained = fit.excess > _POOR_SIGMAS * problem.excess_std
+    return Estimate(
+        status="poor_fit" if unexplained else "no_signal", noise_variance=_noise_variance(problem, kept_share)
+    )
 
 
 def _noise_variance(problem: Problem, kept_share: float) -> float | None:
@@ -66,62 +69,53 @@ def _noise_variance(problem: Problem, kept_share: float) -> float | None:
     return variance if math.isfinite(variance) else None
 
 
-def record(
-    problem: Problem, fit: Fit, spread: np.ndarray, bs: BsLeg, ids: list[int] | None, status: Status, kept_share: float
-) -> Estimate:
-    """`spread` is the covariance of the fit's unknowns, and `kept_share` the share of the samples that arrived."""
-    tables, link = problem.tables, problem.tables.link
-    inner, norm, along, _ = errors.symbol_match(tables.bs.beams, bs.step, bs.matched)
-    middle = (len(link.precoder) - 1) / 2
-    refitted = inner / (complex(np.vdot(problem.sent, bs.matched)) or 1)
-    factor = refitted * complex(math.cos(bs.step * middle), -math.sin(bs.step * middle))
-    factor *= tables.gain_scale / (norm * problem.gain_scale)
-    rows = errors.physical_paths(
-        fit.x,
-        (fit.gains, fit.coupling, fit.gram_inverse),
+def record(fit: Fit, spread: np.ndarray, bs: BsLeg, ids: list[int] | None, wrong: bool, kept_share: float) -> Estimate:
+    """`spread` starts with the covariance of the fit's unknowns; `kept_share` of the samples arrived."""
+    problem, tables, space = fit.problem, fit.problem.tables, fit.problem.space
+    factor = bs.gain_factor * tables.gain_scale / problem.gain_scale
+    rows, bs_aod_rad, bs_std, energy = errors.describe(
+        (fit.x, fit.factors, fit.gains, fit.coupling, fit.gram_inverse),
         spread,
         problem.noise,
-        tables.ranges,
-        tables.origins,
-        tables.units,
-        (factor, abs(along + 1j * middle) ** 2 * bs.variance),
-    ).tolist()
-    order = sorted(range(fit.size), key=lambda path: -math.hypot(rows[path][-3], rows[path][-2]))
+        space.conversions,
+        tables.colour,
+        (nearest_turn(bs.step, space.bs_steps), bs.variance, factor, bs.gain_variance),
+    )
     # Filled holes hold no noise, so less was measured than there is; and they tell nothing.
     widen = 1 / kept_share
-    paths = []
-    for rank, path in enumerate(order):
-        arrival, azimuth, elevation, delay, doppler, *stds, real, imag, gain_std = rows[path]
-        std = PathStd(
-            ms_aoa_rad=stds[0] * widen,
-            ris_aod_rad=stds[1] * widen,
-            ris_elevation_rad=stds[2] * widen if tables.elevated else None,
-            delay_s=stds[3] * widen,
-            doppler_hz=stds[4] * widen,
-            gain=gain_std * widen,
-        )
-        paths.append(
-            PathEstimate(
-                id=rank if ids is None else ids[path],
-                ms_aoa_rad=arrival,
-                ris_aod_rad=azimuth,
-                ris_elevation_rad=elevation,
-                delay_s=delay,
-                doppler_hz=doppler,
-                gain=(real, imag),
-                std=std,
-            )
-        )
-    bs_step = float(nearest_turn(np.float64(bs.step), tables.bs.bounds))
-    bs_aod_rad, bs_std = errors.angle_of(bs_step / math.pi, math.sqrt(bs.variance) / math.pi)
-    surveyed = tables.settings.ris_aoa_rad
-    signal = errors.unwhitened_energy(fit.factors, fit.gains, tables.colour) * abs(refitted) ** 2
+    paths = [_path_record(row, widen, space.elevated) for row in rows.tolist()]
+    ranked = sorted(paths, key=lambda path: -math.hypot(*path.gain))
+    for path, number in zip(ranked if ids is None else paths, range(fit.size) if ids is None else ids, strict=True):
+        path.id = number
+    surveyed = space.settings.ris_aoa_rad
     return Estimate(
-        status=status,
-        snr_db=10 * math.log10(max(signal, 1e-300) * kept_share / (problem.noise * tables.noise_energy)),
+        status="poor_fit" if wrong or _leaves_signal(fit, bs) else "ok",
+        snr_db=to_db(energy * bs.refitted**2 * kept_share / (problem.noise * tables.noise_energy)),
         noise_variance=_noise_variance(problem, kept_share),
         bs_aod_rad=bs_aod_rad,
-        ris_aoa_rad=float(nearest_turn(fit.x[0], tables.ranges[COLUMNS])) if surveyed is None else surveyed,
-        std=SharedStd(bs_aod_rad=bs_std * widen, ris_aoa_rad=math.sqrt(spread[0, 0]) * widen if surveyed is None else None),
-        paths=paths,
+        ris_aoa_rad=nearest_turn(fit.x.item(0), space.arrival_range) if surveyed is None else surveyed,
+        std=SharedStd(
+            bs_aod_rad=bs_std * widen, ris_aoa_rad=math.sqrt(spread.item(0)) * widen if surveyed is None else None
+        ),
+        paths=ranked,
+    )
+
+
+def _path_record(row: list[float], widen: float, elevated: bool) -> PathEstimate:
+    return PathEstimate(
+        id=0,
+        ms_aoa_rad=row[ARRIVAL],
+        ris_aod_rad=row[AZIMUTH],
+        ris_elevation_rad=row[REACH],
+        delay_s=row[DELAY],
+        doppler_hz=row[DOPPLER],
+        gain=(row[-3], row[-2]),
+        std=PathStd(
+            ms_aoa_rad=row[COLUMNS + ARRIVAL] * widen,
+            ris_aod_rad=row[COLUMNS + AZIMUTH] * widen,
+            ris_elevation_rad=row[COLUMNS + REACH] * widen if elevated else None,
+            delay_s=row[COLUMNS + DELAY] * widen,
+            doppler_hz=row[COLUMNS + DOPPLER] * widen,
+            gain=row[-1] * widen,
+        ),
     )

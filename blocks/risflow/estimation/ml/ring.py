@@ -6,100 +6,89 @@ import numpy as np
 
 from risflow.estimation.ml.problem import NO_PRIOR, Prior
 from risflow.estimation.ml.tables import Tables
-from risflow.kernels.ml import refine
-from risflow.kernels.ml.peaks import pair_power, table_power, top_peaks
-from risflow.kernels.ml.refine import ARRIVAL, AZIMUTH, COLUMNS, DELAY, DOPPLER, REACH
+from risflow.kernels.ml.lanes import CELL, LANES
+from risflow.kernels.ml.linearise import ARRIVAL, AZIMUTH, COLUMNS, DELAY, DOPPLER, REACH, SHARED
+from risflow.kernels.ml.peaks import best_points, grid_peaks, pair_power, top_peaks
+from risflow.kernels.ml.refine import refine
+from risflow.kernels.ml.wave_vectors import best_wave_vectors, wave_power
 
-Seat = tuple[float, np.ndarray]  # the energy explained, and one or two rows of (azimuth, reach)
+Seat = tuple[float, list[list[float]]]  # the share of the response explained, and one or two rows of (azimuth, reach)
 
 _ONE_BEAM = np.ones((1, 1), complex)
 _POLISH_STEPS = 8
+_SEATS = 4
+_QUICK, _THOROUGH = (80, 3), (32, 32)  # wave vectors ranked, and polished
 # A ground bounce leaves the RIS at its twin's azimuth: this weight ties the two.
 _TWIN_WEIGHT = np.zeros((1 + 2 * COLUMNS, 1 + 2 * COLUMNS))
 _TWIN_WEIGHT[1 + AZIMUTH :: COLUMNS, 1 + AZIMUTH :: COLUMNS] = [[1e8, -1e8], [-1e8, 1e8]]
 
 
-def is_unmistakable(tables: Tables, share: float, points: float) -> bool:
-    """Whether no false peak among `points` is likely to explain this share of a response."""
-    return points * max(1 - share, 0.0) ** (tables.link.half_slots - 1) < 1e-3
+def unit(vector: np.ndarray) -> np.ndarray:
+    """At unit length."""
+    return vector * (1 / math.sqrt(np.vdot(vector, vector).real + 1e-300))
 
 
-def departures(tables: Tables, arrival_rad: float, vectors: np.ndarray, most: int) -> np.ndarray:
-    """The grid's best directions for `vectors`, (n, N_st): rows of (azimuth, reach, energy), best first."""
-    grid = tables.departures
-    power = table_power(tables.departure_table(arrival_rad), vectors)
-    peaks = top_peaks(power.reshape(len(grid.reaches), -1), most, False)
-    reaches = 1.0 if len(grid.reaches) == 1 else grid.reaches[0] + peaks[:, 0] * (grid.reaches[1] - grid.reaches[0])
-    peaks[:, 0] = grid.azimuths[0] + peaks[:, 1] * (grid.azimuths[1] - grid.azimuths[0])
-    peaks[:, 1] = reaches
-    return peaks
+def _sure_share(tables: Tables, points: float) -> float:
+    """The share of a response that no false peak among `points` is likely to explain."""
+    return 1 - (1e-3 / points) ** (1 / (tables.half_slots - 1)) if tables.half_slots > 1 else math.inf
 
 
-def seats(tables: Tables, arrival_rad: float, vector: np.ndarray, most: int) -> list[Seat]:
-    """The best single directions for one response, best first."""
-    peaks = departures(tables, arrival_rad, vector[None], most)
-    if len(peaks) and is_unmistakable(tables, peaks[0, 2] / _energy(vector), len(tables.departures.azimuths)):
-        return [(peaks[0, 2], peaks[:1, :2])]
-    return sorted((polish(tables, arrival_rad, peak[None, :2], vector)[:2] for peak in peaks), key=lambda s: -s[0])
+def seats(tables: Tables, arrival_rad: float, vectors: np.ndarray, *, twins: bool) -> list[Seat]:
+    """Each response's best direction or, with `twins` and a free elevation, a pair where that does much better."""
+    grid, found = tables.departures(arrival_rad), []
+    sure = _sure_share(tables, len(grid[0]) * LANES)
+    for n, (azimuth, reach, share) in enumerate(best_points(grid, vectors).tolist()):
+        best = share, [[azimuth, reach]]
+        if share < sure:
+            vector = unit(vectors[n])
+            rivals = [_polish(tables, arrival_rad, p[None, :2], vector) for p in grid_peaks(grid, vector[None], _SEATS)]
+            best = max(rivals, default=(0.0, [grid[1][:, 0].tolist()]))
+        if twins and tables.space.elevated and best[0] < 0.99:
+            pair = twin_seat(tables, arrival_rad, unit(vectors[n]))
+            best = pair if 1 - pair[0] < 0.3 * (1 - best[0]) else best
+        found.append(best)
+    return found
 
 
-def twin_seats(tables: Tables, arrival_rad: float, vector: np.ndarray, most: int) -> list[Seat]:
-    """The best pairs of one azimuth and two elevations, a path and its ground bounce, best first."""
-    grid = tables.departures
-    power, which = pair_power(tables.departure_table(arrival_rad), len(grid.reaches), vector)
-    found = []
-    for _, column, _ in top_peaks(power, most, False):
-        azimuth = grid.azimuths[0] + column * (grid.azimuths[1] - grid.azimuths[0])
-        directions = np.array([[azimuth, grid.reaches[row]] for row in divmod(which[round(column)], len(grid.reaches))])
-        found.append(polish(tables, arrival_rad, directions, vector)[:2])
-    return sorted(found, key=lambda seat: -seat[0])
+def twin_seat(tables: Tables, arrival_rad: float, vector: np.ndarray) -> Seat:
+    """The best pair of one azimuth and two elevations: a path and its ground bounce."""
+    grid = tables.departures(arrival_rad)
+    (first_azimuth, azimuth_step, _), (first_reach, reach_step, _) = grid[1]
+    power, which = pair_power(grid, vector[None])
+    found: list[Seat] = [(0.0, [])]
+    for _, column, _ in top_peaks(power, 2 * _SEATS, False):
+        reaches = first_reach + reach_step * which[round(column)]
+        directions = np.column_stack([np.full(2, first_azimuth + azimuth_step * column), reaches])
+        found.append(_polish(tables, arrival_rad, directions, vector))
+    return max(found)
 
 
-def arrivals(tables: Tables, vector: np.ndarray, most: int) -> list[tuple[float, float]]:
-    """Arrival angles from which some departure explains `vector`: (energy, arrival), best first.
+def arrivals(tables: Tables, vector: np.ndarray, *, quick: bool) -> list[float]:
+    """Arrival angles from which some departure explains the unit `vector`, the likeliest first.
 
-    It stops at the first that cannot be false, but then still gives its mirror image if the ranges allow that.
+    If one wave vector cannot be false, only its own are given: one, or two where the ranges allow its mirror image.
+    The `quick` search gives no others. It leaves the map unnormalised, which costs an N_st-th as much; the true peak is
+    most often still among the highest.
     """
-    grid = tables.wave_vectors
-    power = np.full(grid.allowed.shape, -1, np.float32)
-    power[grid.allowed] = table_power(tables.wave_vector_table, vector[None] / math.sqrt(_energy(vector)))
-    peaks = top_peaks(power, most, False)
-    arrival, departure, allowed = grid.ranges.split(
-        grid.x[0] + grid.step * peaks[:, 0], grid.y[0] + grid.step * peaks[:, 1], grid.margin + grid.step
-    )
-    found = []
-    for i in range(len(peaks)):
-        for side in np.flatnonzero(allowed[:, i]):
-            start = np.array([[departure[side, i], grid.ranges.reach]])
-            energy, _, polished = polish(tables, arrival[side, i], start, vector, free_arrival=True)
-            found.append((energy, polished))
-        if found and is_unmistakable(tables, max(found)[0] / _energy(vector), power.size):
-            return [(energy, angle) for energy, angle in sorted(found, reverse=True) if energy > 0.95 * max(found)[0]]
-    return sorted(found, reverse=True)
+    grid = tables.space.wave_vectors
+    power, sure = wave_power(grid.arrays, tables.ring, vector), _sure_share(tables, grid.points)
+    if not quick:
+        power /= tables.wave_energies
+    found = best_wave_vectors(power, grid.axes, tables.ring, vector, (*(_QUICK if quick else _THOROUGH), sure)).tolist()
+    kept = [point for share, *point in sorted(found, reverse=True) if share > sure or not quick]
+    return [angle for x, y in kept for angle in grid.ranges.arrivals(x, y, grid.margin)]
 
 
-def polish(
-    tables: Tables, arrival_rad: float, directions: np.ndarray, vector: np.ndarray, *, free_arrival: bool = False
-) -> tuple[float, np.ndarray, float]:
-    """Fit `directions` to one response, seen as a tensor of one stream, pilot and slot: energy, directions, arrival."""
-    energy = _energy(vector)
-    data = np.empty((2, 1, len(vector)), np.float32)
-    data[0, 0], data[1, 0] = vector.real / math.sqrt(energy), vector.imag / math.sqrt(energy)
+def _polish(tables: Tables, arrival_rad: float, directions: np.ndarray, vector: np.ndarray) -> Seat:
+    """Fit `directions` to one response, seen as a tensor of one stream, pilot and slot."""
+    padded = np.zeros((math.ceil(len(vector) / LANES), LANES), complex)
+    padded.ravel()[: len(vector)] = vector
+    data = np.concatenate([padded.real, padded.imag], axis=1, dtype=np.float32).reshape(1, -1, 1, CELL)
     x = np.zeros(1 + COLUMNS * len(directions))
     x[0] = arrival_rad
     x[1:].reshape(-1, COLUMNS)[:, AZIMUTH : REACH + 1] = directions
-    bounds = tables.bounds.copy()
-    bounds[ARRIVAL] = bounds[DELAY] = bounds[DOPPLER] = 0
-    if not free_arrival:
-        bounds[COLUMNS] = 0
+    bounds = tables.space.held(ARRIVAL, DELAY, DOPPLER, SHARED)
     prior: Prior = (x, _TWIN_WEIGHT) if len(directions) == 2 else NO_PRIOR
-    start = (x, np.zeros((len(directions), 1), complex))
-    arrays = (_ONE_BEAM, *tables.arrays[1:])
-    x, _, fitted = refine.refine(
-        data, np.empty_like(data), arrays, start, bounds, prior, (1e-4, 1e-5, 0.01, 0.0), _POLISH_STEPS, False
-    )
-    return energy * (1 - fitted[0]), x[1:].reshape(-1, COLUMNS)[:, AZIMUTH : REACH + 1], x[0]
-
-
-def _energy(vector: np.ndarray) -> float:
-    return float(np.vdot(vector, vector).real) + 1e-300
+    start, tuning = (x, np.zeros((len(directions), 1), complex)), (1e-4, 1e-5, 0.01, 0.0)
+    x, _, fitted = refine(data, (_ONE_BEAM, tables.ring), start, bounds, prior, tuning, _POLISH_STEPS, False)
+    return 1 - fitted[0], x[1:].reshape(-1, COLUMNS)[:, AZIMUTH : REACH + 1].tolist()

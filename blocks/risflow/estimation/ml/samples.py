@@ -1,10 +1,12 @@
 """The received tensor as the kernels read it."""
 
 import math
+import struct
 from typing import NamedTuple
 
 import numpy as np
 
+from risflow.kernels.ml.lanes import CELL
 from risflow.kernels.ml.symbols import peak_magnitude
 from risflow.model.link import LinkSetup
 
@@ -15,16 +17,17 @@ _SAFE = (1e-12, 1e12)
 class Samples(NamedTuple):
     """`values`·`scale` peaks near 1, and is the input times `gain_scale`."""
 
-    values: np.ndarray  # float32, (N_b, N_s·N_st, 2·K·M)
+    values: np.ndarray  # as kernels/ml/symbols.py describes; read-only
     scale: float
     gain_scale: float
 
 
 def as_samples(y: np.ndarray, link: LinkSetup) -> Samples:
     """`scale` is 0 for silence, and NaN if any value is not finite. Ordinary complex64 input is not copied."""
-    factor = 1.0
-    with np.errstate(over="ignore", invalid="ignore"):
-        single = y if y.dtype == np.complex64 and y.flags.writeable else y.astype(np.complex64)
+    factor, single = 1.0, y
+    if y.dtype != np.complex64:
+        with np.errstate(over="ignore", invalid="ignore"):
+            single = y.astype(np.complex64)
     peak = _peak(single)
     if not _SAFE[0] < peak < _SAFE[1]:
         parts = y.view(y.real.dtype)
@@ -36,8 +39,13 @@ def as_samples(y: np.ndarray, link: LinkSetup) -> Samples:
     # A power of two scales without rounding, so the result does not depend on the input's exponent.
     scale = math.ldexp(1.0, -math.frexp(peak)[1])
     values = single.view(np.float32).reshape(link.symbols, link.streams * link.half_slots, -1)
+    if values.shape[2] % CELL:
+        values = np.pad(values, ((0, 0), (0, 0), (0, -values.shape[2] % CELL)))
+    values.flags.writeable = False  # numba would compile again for the other kind
     return Samples(values, scale, scale * factor)
 
 
 def _peak(single: np.ndarray) -> float:
-    return float(np.int32(peak_magnitude(single.view(np.int32).ravel())).view(np.float32))
+    bits = single.view(np.int32).ravel()
+    bits.flags.writeable = False
+    return float(struct.unpack("f", struct.pack("i", peak_magnitude(bits)))[0])

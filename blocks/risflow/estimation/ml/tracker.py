@@ -1,121 +1,118 @@
 """Predict, refine, and search only when the residual says so."""
 
 import itertools
-import math
 
 import numpy as np
 
-from risflow.estimation.ml import report, search
+from risflow.estimation.ml import moves, report, search
 from risflow.estimation.ml.problem import Fit, Problem
 from risflow.estimation.ml.samples import Samples
 from risflow.estimation.ml.tables import Tables
 from risflow.estimation.ml.tracks import Dynamics, Tracks, carried_over, match
 from risflow.model.record import Estimate
 
-# A new path too weak to lift the residual's energy waits at most this many subframes.
-SEARCH_EVERY = 16
-_SEARCH_SIGMAS = 3.5
+# In subframes. A new path too weak to lift the residual's energy is seen in its plane; a false peak only by a search.
+LOOK_EVERY = 8
+SEARCH_EVERY = 4, 128  # after a change, and doubling to this while searches find nothing new
+_SEARCH_SIGMAS = 4.0
 _LONGEST_GAP_S = 1.0
 # A known path need not stand out from all the places where noise could peak, only from the noise at its own.
 _KEEP_THRESHOLD = 7.0
 
 
-class Tracker:
-    """The state of one stream."""
+def _keep_price(problem: Problem) -> float:
+    return max(_KEEP_THRESHOLD * problem.noise, 0.1 * problem.floor)
 
-    def __init__(self) -> None:
+
+def _search(problem: Problem, tracked: Fit | None) -> Fit:
+    """From the tracked paths if they still explain the bulk; from nothing if that fails."""
+    found = []
+    if tracked is not None:
+        start = problem.refine(tracked.x, tracked.gains)
+        if start.excess < 0.5 * problem.signal:
+            found.append(search.improve(start, _keep_price(problem)))
+    if not found or found[0].leftover or report.looks_wrong(found[0]):
+        found.append(search.search(problem))
+    return search.settle(min(found, key=moves.score_of))
+
+
+class Tracker:
+    """The state of one stream. New beams or patterns leave it as it is; other dimensions need a new tracker."""
+
+    def __init__(self, tables: Tables) -> None:
         self._ids = itertools.count()
-        self._tables: Tables | None = None
+        self._dynamics = Dynamics(tables)
         self._tracks: Tracks | None = None
-        self._bs = (0.0, math.inf)  # phase step and its variance
-        self._since_search = 0
+        self._bs = report.UNKNOWN_BS
+        self._noise = 0.0  # at the input's scale
+        self._since_search, self._search_after = 0, SEARCH_EVERY[0]
         self._tolerated_share = 0.0  # of the signal: what the last search could not explain either
-        self._noise = 0.0
+        self._wrong = False
 
     def step(self, tables: Tables, samples: Samples, time_s: float, kept_share: float) -> Estimate:
         """The record of the window that starts at `time_s`."""
-        self._adopt(tables)
-        predicted, overlap = None, 1.0
+        predicted, fit, overlap = None, None, 1.0
         if self._tracks is not None and 0 < (step_s := time_s - self._tracks.time_s) <= _LONGEST_GAP_S:
-            predicted = self._tracks.predicted(time_s, self._dynamics, tables.link.slot_period_s)
+            predicted = self._tracks.predicted(time_s, self._dynamics)
             self._bs = (self._bs[0], self._bs[1] + self._dynamics.bs_walk * step_s)
             # Windows that overlap share their noise, and must not be counted as new evidence twice.
             overlap = max(tables.link.subframe_period_s / step_s, 1.0)
             problem = Problem(tables, samples, self._bs[0])
-            noise = problem.noise * overlap
-            fit, tracks, agrees = predicted.fused(problem, predicted.x, predicted.gains * samples.gain_scale, noise)
+            fit, tracks, agrees = predicted.fused(problem, predicted.x, problem.noise * overlap)
             self._since_search += 1
-            if agrees and self._since_search < SEARCH_EVERY and self._looks_complete(problem, fit):
-                bs = report.find_bs_leg(problem, fit)
-                if bs.unprojected < 20 * problem.noise + problem.floor:
-                    return self._accept(problem, fit, tracks, bs, 0.0, kept_share, overlap)
+            if agrees and self._looks_complete(fit):
+                bs = report.find_bs_leg(fit, self._bs, overlap, quick=True)
+                if (
+                    bs.unprojected + bs.unexplained
+                    < 20 * problem.noise * problem.energy / problem.signal + problem.floor
+                ):
+                    return self._accept(fit, tracks, bs._replace(unexplained=0.0), kept_share)
         else:
-            self._bs, fit = (0.0, math.inf), None
+            self._bs = report.UNKNOWN_BS
         problem = Problem(tables, samples)
-        fit = self._search(problem, fit)
-        if not search.holds_signal(problem, fit, known=predicted is not None):
+        fit = _search(problem, fit)
+        if not search.holds_signal(fit, known=predicted is not None):
             self._tracks = None
-            return report.empty_record(problem, fit, kept_share)
-        leftover = problem.leftover(fit)
-        self._since_search, self._tolerated_share = 0, (1.5 * problem.excess(fit) / problem.signal if leftover else 0.0)
-        fit, tracks = self._continue(problem, fit, predicted, time_s, overlap)
-        return self._accept(problem, fit, tracks, report.find_bs_leg(problem, fit), leftover, kept_share, overlap)
+            return report.empty_record(fit, kept_share)
+        self._since_search, self._wrong = 0, report.looks_wrong(fit)
+        self._tolerated_share = 1.5 * fit.excess / problem.signal if fit.leftover else 0.0
+        fit, tracks = self._continue(fit, predicted, time_s, overlap)
+        unchanged = predicted is not None and set(tracks.ids) == set(predicted.ids)
+        self._search_after = min(2 * self._search_after, SEARCH_EVERY[1]) if unchanged else SEARCH_EVERY[0]
+        return self._accept(fit, tracks, report.find_bs_leg(fit, self._bs, overlap), kept_share)
 
-    def _adopt(self, tables: Tables) -> None:
-        """New beams or patterns leave the paths as they are; another grid or other arrays change their units."""
-        if tables is not self._tables:
-            if self._tables is None or self._tables.dimensions != tables.dimensions:
-                self._tracks, self._dynamics = None, Dynamics(tables)
-            self._tables = tables
-
-    def _looks_complete(self, problem: Problem, fit: Fit) -> bool:
+    def _looks_complete(self, fit: Fit) -> bool:
+        problem = fit.problem
         tolerated = _SEARCH_SIGMAS * problem.excess_std + self._tolerated_share * problem.signal + problem.floor
-        alive = problem.tables.settings.paths != "auto" or fit.strengths.min() > self._keep_price(problem)
-        return alive and problem.excess(fit) < tolerated and problem.noise < 1.5 * self._noise * problem.gain_scale**2
+        return (
+            self._since_search < self._search_after
+            and fit.excess < tolerated
+            and problem.noise < 1.5 * self._noise * problem.gain_scale**2
+            and (problem.space.settings.paths != "auto" or min(fit.strengths) > _keep_price(problem))
+            and not (self._since_search % LOOK_EVERY == 0 and not self._tolerated_share and fit.leftover)
+        )
 
-    @staticmethod
-    def _keep_price(problem: Problem) -> float:
-        return max(_KEEP_THRESHOLD * problem.noise, 0.1 * problem.floor)
-
-    def _search(self, problem: Problem, tracked: Fit | None) -> Fit:
-        """From the tracked paths if they still explain the bulk; from nothing if that fails."""
-        fit = None
-        if tracked is not None:
-            start = problem.refine(tracked.x, tracked.gains)
-            if problem.excess(start) < 0.5 * problem.signal:
-                fit = search.descend(problem, start, self._keep_price(problem))
-        if fit is None or problem.leftover(fit):
-            fresh = search.search(problem)
-            fit = fresh if fit is None else min(fit, fresh, key=problem.score)
-        return search.settle(problem, fit)
-
-    def _continue(
-        self, problem: Problem, fit: Fit, predicted: Tracks | None, time_s: float, overlap: float
-    ) -> tuple[Fit, Tracks]:
+    def _continue(self, fit: Fit, predicted: Tracks | None, time_s: float, overlap: float) -> tuple[Fit, Tracks]:
         """Hand the found paths their ids, and their history unless it contradicts them."""
+        problem, noise = fit.problem, fit.problem.noise
         if predicted is None:
-            predicted = Tracks(time_s, [], np.zeros(2), np.zeros((2, 2)), fit.gains)
-        owners = match(predicted, fit, problem.tables)
+            predicted = Tracks(time_s, [], np.zeros(2), np.zeros((2, 2)), fit.gains, problem.gain_scale)
+        owners = match(predicted, fit)
         ids = [-1] * fit.size
         for path in np.argsort(-abs(fit.gains[:, 0])):
             owner = owners[path]
             ids[path] = next(self._ids) if owner is None else predicted.ids[owner]
-        for heirs, noise in ((owners, problem.noise * overlap), ([None] * fit.size, problem.noise)):
-            prior = Tracks(time_s, ids, *carried_over(predicted, fit, heirs, self._dynamics), fit.gains)
-            fused, tracks, agrees = prior.fused(problem, fit.x, fit.gains, noise)
+        nobody: list[int | None] = [None] * fit.size
+        for heirs, counted_noise in ((owners, noise * overlap), (nobody, noise)):
+            state = carried_over(predicted, fit, heirs, self._dynamics)
+            fused, tracks, agrees = Tracks(time_s, ids, *state, fit.gains, problem.gain_scale).fused(
+                problem, fit.x, counted_noise
+            )
             if agrees:
                 break
         return fused, tracks
 
-    def _accept(
-        self, problem: Problem, fit: Fit, tracks: Tracks, bs: report.BsLeg, leftover: float, kept: float, overlap: float
-    ) -> Estimate:
-        (step, variance), measured = self._bs, bs.variance * overlap
-        if (bs.step - step) ** 2 < 25 * (variance + measured) < math.inf:
-            share = variance / (variance + measured)
-            bs = bs._replace(step=step + share * (bs.step - step), variance=share * measured)
+    def _accept(self, fit: Fit, tracks: Tracks, bs: report.BsLeg, kept_share: float) -> Estimate:
         self._tracks, self._bs = tracks, (bs.step, bs.variance)
-        self._noise = problem.noise / problem.gain_scale / problem.gain_scale
-        spread = np.ascontiguousarray(tracks.spread[: len(fit.x), : len(fit.x)])
-        status = report.status_of(problem, fit, bs, leftover)
-        return report.record(problem, fit, spread, bs, tracks.ids, status, kept)
+        self._noise = fit.problem.noise / fit.problem.gain_scale / fit.problem.gain_scale
+        return report.record(fit, tracks.spread, bs, tracks.ids, self._wrong, kept_share)

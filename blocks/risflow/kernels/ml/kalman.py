@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from risflow.kernels.jit import kernel
+from risflow.kernels.jit import helper, kernel
 from risflow.kernels.ml.algebra import invert, multiply, solve_free
-from risflow.kernels.ml.refine import COLUMNS, DELAY, DOPPLER
+from risflow.kernels.ml.linearise import COLUMNS, DELAY, DOPPLER
 
 
-@kernel
+@helper
 def _advance_rows(matrix: np.ndarray, step_s: float, drift: float) -> None:
     """Apply the transition to the rows: each unknown moves at its rate, and the delay with the Doppler as well."""
     size = len(matrix) // 2
@@ -22,14 +22,26 @@ def _advance_rows(matrix: np.ndarray, step_s: float, drift: float) -> None:
 
 @kernel
 def predict(
-    mean: np.ndarray, spread: np.ndarray, step_s: float, drift: float, walks: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The state `step_s` later. `walks`, (2, 6), is the variance a second that each kind of unknown and its rate gain."""
+    state: tuple[np.ndarray, np.ndarray, np.ndarray], step_s: float, dynamics: tuple[float, float, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The state (mean, covariance, gains) `step_s` later.
+
+    `dynamics` is the delay's rate for a unit of Doppler, the slot period, and the variance a second that each kind of
+    unknown and its rate gain, (2, 6).
+    """
+    (mean, spread, gains), (drift, slot_period_s, walks) = state, dynamics
+    turned = gains.copy()
+    for path in range(len(gains)):
+        phase = mean[1 + COLUMNS * path + DOPPLER] * step_s / slot_period_s
+        turned[path, 0] *= complex(np.cos(phase), np.sin(phase))
     size = len(mean) // 2
     moved, half = mean.copy(), spread.copy()
     _advance_rows(moved.reshape(2 * size, 1), step_s, drift)
     _advance_rows(half, step_s, drift)
-    out = half.T.copy()
+    out = np.empty((2 * size, 2 * size))
+    for i in range(2 * size):
+        for j in range(2 * size):
+            out[i, j] = half[j, i]
     _advance_rows(out, step_s, drift)
     for i in range(size):
         kind = COLUMNS if i == 0 else (i - 1) % COLUMNS
@@ -37,7 +49,7 @@ def predict(
         out[i, size + i] += walks[1, kind] * step_s**2 / 2
         out[size + i, i] += walks[1, kind] * step_s**2 / 2
         out[size + i, size + i] += walks[1, kind] * step_s
-    return moved, out
+    return moved, out, turned
 
 
 @kernel
@@ -53,7 +65,10 @@ def prior_weight(spread: np.ndarray, noise: float) -> np.ndarray:
 
 @kernel
 def update(
-    state: tuple[np.ndarray, np.ndarray], weight: np.ndarray, fit: tuple[np.ndarray, np.ndarray, np.ndarray], noise: float
+    state: tuple[np.ndarray, np.ndarray],
+    weight: np.ndarray,
+    fit: tuple[np.ndarray, np.ndarray, np.ndarray],
+    noise: float,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The state after a fit (x, normal, descent) made under `weight`, and how much the data disagree with the prior.
 
@@ -62,7 +77,9 @@ def update(
     (mean, spread), (x, normal, descent) = state, fit
     size = len(x)
     information, across = np.empty((size, size)), np.empty((size, size))
-    free = np.ones(size, np.bool_)
+    free = np.empty(size, np.bool_)
+    for i in range(size):
+        free[i] = True
     surprise = 0.0
     unheld = solve_free(normal, descent, free, 1e-9)
     for i in range(size):
@@ -74,7 +91,7 @@ def update(
     fitted = invert(information)
     lever = multiply(weight, across)  # how each rate follows each unknown
     fitted_across = multiply(fitted, lever)
-    new_mean, new = mean.copy(), np.empty_like(spread)
+    new_mean, new = mean.copy(), spread.copy()
     for i in range(size):
         new_mean[i] = x[i]
         for j in range(size):

@@ -1,179 +1,15 @@
-"""Levenberg-Marquardt on all paths together, with the gains solved exactly at every step (variable projection).
-
-The unknowns `x` are the shared RIS arrival angle, then five for each path; see the column names below. Every derivative
-of the model is a rank-one tensor, so the normal matrix is an element-wise product of four small Gram matrices.
-
-`gains` is (L, 1). If it is (L, N_st) and `free_ring` is set, the ring is left out of the model: each path then has a
-gain of its own in every half slot.
-"""
+"""Levenberg-Marquardt on all paths together. linearise.py names the unknowns."""
 
 import numpy as np
 
-from risflow.kernels.jit import kernel
-from risflow.kernels.ml.algebra import gram, invert, multiply, solve_free
-from risflow.kernels.ml.plane import correlate, subtract
-from risflow.kernels.ml.responses import line_factors, ring_factors, tone_factors
-
-ARRIVAL = 0  # phase step along the vehicle's array, π·cos(ms_aoa_rad)
-AZIMUTH = 1  # ris_aod_rad
-REACH = 2  # cos(ris_elevation_rad)
-DELAY = 3  # phase step from pilot to pilot, −2π·delay_s / delay_limit_s
-DOPPLER = 4  # phase step from slot to slot
-COLUMNS = 5
-_SHARED = 5  # the RIS arrival angle: its row in `bounds`, and its kind of derivative
-_VALUE = 6
-
-# Which factor (0 the value, above 0 a derivative) each mode gives to each kind of derivative, the value last.
-_LINE = np.array([1, 0, 0, 0, 0, 0, 0], np.uint64)
-_RING = np.array([0, 1, 2, 0, 0, 3, 0], np.uint64)
-_PILOT = np.array([0, 0, 0, 1, 0, 0, 0], np.uint64)
-_SLOT = np.array([0, 0, 0, 0, 1, 0, 0], np.uint64)
-
-Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]  # the beams at the vehicle, the ring's cells, its patterns
-Factors = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # line, ring, delay, Doppler
-# Cost, residual energy, gains, normal matrix, descent direction, −∂gains/∂x, inverse Gram of the paths.
-Linearised = tuple[float, float, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
-
-
-@kernel
-def path_factors(arrays: Arrays, x: np.ndarray, pilots: int, slots: int, free_ring: bool) -> Factors:
-    """The four modes' responses. The ring's derivatives are by azimuth, reach and the shared arrival angle."""
-    beams, cells, patterns = arrays
-    count = len(x) // COLUMNS
-    columns = np.empty((COLUMNS + 2, count))
-    cos_in, sin_in = np.cos(x[0]), np.sin(x[0])
-    for path in range(count):
-        for column in range(COLUMNS):
-            columns[column, path] = x[1 + COLUMNS * path + column]
-        columns[COLUMNS, path] = cos_in + columns[REACH, path] * np.cos(columns[AZIMUTH, path])
-        columns[COLUMNS + 1, path] = sin_in + columns[REACH, path] * np.sin(columns[AZIMUTH, path])
-    ring = np.zeros((count, 4, 1 if free_ring else patterns.shape[1]), np.complex128)
-    if free_ring:
-        for path in range(count):
-            ring[path, 0, 0] = 1
-    else:
-        by_q = ring_factors(cells, patterns, columns[COLUMNS], columns[COLUMNS + 1], not free_ring)
-        for path in range(count):
-            cos, sin = np.cos(columns[AZIMUTH, path]), np.sin(columns[AZIMUTH, path])
-            for t in range(ring.shape[2]):
-                by_x, by_y = by_q[path, 1, t], by_q[path, 2, t]
-                ring[path, 0, t] = by_q[path, 0, t]
-                ring[path, 1, t] = columns[REACH, path] * (cos * by_y - sin * by_x)
-                ring[path, 2, t] = cos * by_x + sin * by_y
-                ring[path, 3, t] = cos_in * by_y - sin_in * by_x
-    line = line_factors(beams, columns[ARRIVAL])
-    return line, ring, tone_factors(columns[DELAY], pilots), tone_factors(columns[DOPPLER], slots)
-
-
-@kernel
-def spatial_signatures(line: np.ndarray, ring: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """Each path's gain times its response over the channels, (L, S·N_st)."""
-    streams, patterns, snapshots = line.shape[2], ring.shape[2], gains.shape[1]
-    out = np.empty((len(gains), streams * patterns * snapshots), np.complex128)
-    for path in range(len(gains)):
-        at = 0
-        for s in range(streams):
-            for t in range(patterns):
-                for n in range(snapshots):
-                    out[path, at] = line[path, 0, s] * ring[path, 0, t] * gains[path, n]
-                    at += 1
-    return out
-
-
-@kernel
-def _inner_products(
-    factors: Factors, blocks: np.ndarray, owner: np.ndarray, kind: np.ndarray, snapshots: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The listed rank-one tensors' inner products with each other, and with the residual behind `blocks`."""
-    line, ring, delay, doppler = factors
-    lines, rings, delays, dopplers = gram(line), gram(ring), gram(delay), gram(doppler)
-    size, two, four = len(owner), np.uint64(2), np.uint64(4)
-    among = np.empty((size, size), np.complex128)
-    matched = np.zeros((size, snapshots), np.complex128)
-    for i in range(size):
-        a, p = owner[i], kind[i]
-        for j in range(i + 1):
-            b, q = owner[j], kind[j]
-            value = lines[two * a + _LINE[p], two * b + _LINE[q]] * rings[four * a + _RING[p], four * b + _RING[q]]
-            value *= delays[two * a + _PILOT[p], two * b + _PILOT[q]] * dopplers[two * a + _SLOT[p], two * b + _SLOT[q]]
-            among[i, j], among[j, i] = value, value.conjugate()
-        block, at = _PILOT[p] + two * _SLOT[p], 0
-        for s in range(line.shape[2]):
-            for t in range(ring.shape[2]):
-                weight = (line[a, _LINE[p], s] * ring[a, _RING[p], t]).conjugate()
-                for n in range(snapshots):
-                    matched[i, n] += weight * blocks[a, block, at]
-                    at += 1
-    return among, matched
-
-
-@kernel
-def _linearise(
-    data: np.ndarray, scratch: np.ndarray, factors: Factors, start: np.ndarray, bounds: np.ndarray, ridge: float
-) -> Linearised:
-    """The best gains for these factors, and the Gauss-Newton system of the other unknowns with the gains eliminated.
-
-    It works on the residual left by the gains `start`: float32 sums over the data itself would drown the noise.
-    """
-    line, ring, delay, doppler = factors
-    count, snapshots = start.shape
-    energy = subtract(data, spatial_signatures(line, ring, start), delay, doppler, scratch)
-    owner, kind = np.empty(7 * count, np.uint64), np.empty(7 * count, np.uint64)
-    size = 0
-    for column in range(_VALUE, -1, -1):  # values first
-        if column == _VALUE or bounds[column, 0] < bounds[column, 1]:
-            for path in range(count):
-                owner[size], kind[size] = path, column
-                size += 1
-    among, matched = _inner_products(factors, correlate(scratch, delay, doppler), owner[:size], kind[:size], snapshots)
-
-    paths_gram, pull = np.empty((count, count), np.complex128), np.empty((count, snapshots), np.complex128)
-    cost = energy
-    for a in range(count):
-        for b in range(count):
-            paths_gram[a, b] = among[a, b]
-        paths_gram[a, a] += ridge
-        for n in range(snapshots):
-            pull[a, n] = matched[a, n] - ridge * start[a, n]
-            cost += ridge * (start[a, n].real ** 2 + start[a, n].imag ** 2)
-    inverse = invert(paths_gram)
-    change, gains, penalty = multiply(inverse, pull), start.copy(), 0.0
-    for a in range(count):
-        for n in range(snapshots):
-            gains[a, n] += change[a, n]
-            cost -= (pull[a, n].conjugate() * change[a, n]).real
-            penalty += ridge * (gains[a, n].real ** 2 + gains[a, n].imag ** 2)
-
-    unknowns = 1 + COLUMNS * count
-    absorbed, overlap = multiply(inverse, among[:count]), gram(gains.reshape(count, 1, snapshots))
-    normal, descent = np.zeros((unknowns, unknowns)), np.zeros(unknowns)
-    coupling = np.zeros((count, snapshots, unknowns), np.complex128)
-    place, row = np.empty(size, np.uint64), np.empty(size, np.complex128)
-    for i in range(count, size):
-        place[i] = 0 if kind[i] == _SHARED else 1 + COLUMNS * np.int64(owner[i]) + np.int64(kind[i])
-        for j in range(i + 1):
-            row[j] = among[i, j]
-        for a in range(count):
-            shared = among[i, a]
-            for j in range(i + 1):
-                row[j] -= shared * absorbed[a, j]
-            for n in range(snapshots):
-                matched[i, n] -= shared * change[a, n]
-                coupling[a, n, place[i]] += absorbed[a, i] * gains[owner[i], n]
-        for n in range(snapshots):
-            descent[place[i]] += (gains[owner[i], n].conjugate() * matched[i, n]).real
-        for j in range(count, i + 1):
-            value = (row[j] * overlap[owner[i], owner[j]]).real
-            normal[place[i], place[j]] += value
-            if j < i:
-                normal[place[j], place[i]] += value
-    return cost, cost - penalty, gains, normal, descent, coupling, inverse
+from risflow.kernels.jit import helper, kernel
+from risflow.kernels.ml.algebra import solve_free
+from risflow.kernels.ml.linearise import COLUMNS, SHARED, Arrays, Factors, Linearised, linearise, path_factors
 
 
 @kernel
 def refine(
     data: np.ndarray,
-    scratch: np.ndarray,
     arrays: Arrays,
     start: tuple[np.ndarray, np.ndarray],
     bounds: np.ndarray,
@@ -184,30 +20,26 @@ def refine(
 ) -> tuple[np.ndarray, Factors, Linearised]:
     """Minimise ‖data − model‖² + ridge·‖gains‖² + (x − mean)ᵀ·weight·(x − mean) from `start` = (x, gains).
 
-    `bounds` is (6, 2); an unknown whose bounds are equal stays where it starts. `prior` is (mean, weight), or empty.
-    `tuning` is (ridge, tolerance, share, noise energy): it ends when a step promises less than the tolerance plus that
-    share of the cost above the noise energy.
+    `bounds` has a row (low, high, aperture) for each kind of unknown; one whose bounds are equal stays where it starts.
+    `prior` is (mean, weight), or empty. `tuning` is (ridge, tolerance, share, noise energy): it ends when a step
+    promises less than the tolerance plus that share of the cost above the noise energy.
     The cost that it returns holds the prior's term; the normal matrix and the descent direction are the data's alone.
     """
     trial, trial_gains = start[0].copy(), start[1]
     (mean, weight), (ridge, tolerance, share, noise_energy) = prior, tuning
-    unknowns, pilots = len(trial), data.shape[1]
-    slots = data.shape[2] // (len(arrays[0]) * arrays[2].shape[1])
+    unknowns, slots, pilots = len(trial), data.shape[0], data.shape[2]
     free, pull = np.empty(unknowns, np.bool_), np.zeros(unknowns)
-    damping, best_cost, promised = 1e-6, np.inf, 0.0
+    damping, best_cost, promised, on_trust = 1e-6, np.inf, 0.0, False
     for step in range(max_steps + 1):
         trial_factors = path_factors(arrays, trial, pilots, slots, free_ring)
+        if on_trust:
+            break
         for _ in range(2):
-            attempt = _linearise(data, scratch, trial_factors, trial_gains, bounds, ridge)
-            if step > 0 or _gain_shift(trial_gains, attempt[2]) < 1e3 * attempt[0]:
+            attempt = linearise(data, trial_factors, trial_gains, bounds, ridge)
+            if step > 0 or _distance(trial_gains, attempt[2]) < 1e3 * attempt[0]:
                 break
             trial_gains = attempt[2]  # so far from the start that rounding has spoilt the cost
-        cost = attempt[0]
-        for i in range(len(mean)):
-            pull[i] = 0
-            for j in range(unknowns):
-                pull[i] += weight[i, j] * (mean[j] - trial[j])
-            cost += pull[i] * (mean[i] - trial[i])
+        cost = attempt[0] + _prior_cost(prior, trial, pull)
         if step == 0 or cost < best_cost:
             damping *= 0.1 if best_cost - cost > 0.5 * promised else 2.0
             x, factors, best, best_cost = trial, trial_factors, attempt, cost
@@ -219,33 +51,74 @@ def refine(
         else:
             damping = max(10 * damping, 1e-4)
         for i in range(unknowns):
-            low, high = _bounds_of(bounds, i)
+            low, high = bounds[_kind(i), 0], bounds[_kind(i), 1]
             free[i] = low < high and not (x[i] <= low and descent[i] < 0) and not (x[i] >= high and descent[i] > 0)
         move = solve_free(normal, descent, free, damping)
-        trial, trial_gains, promised = x.copy(), best[2].copy(), 0.0
+        trial, trial_gains, promised, clipped = x.copy(), best[2].copy(), 0.0, False
         for i in range(unknowns):
             if free[i]:
-                low, high = _bounds_of(bounds, i)
+                low, high = bounds[_kind(i), 0], bounds[_kind(i), 1]
                 promised += move[i] * descent[i]
                 trial[i] = min(max(x[i] + move[i], low), high)
+                clipped = clipped or not low < trial[i] < high
                 for a in range(trial_gains.shape[0]):
                     for n in range(trial_gains.shape[1]):
                         trial_gains[a, n] -= best[5][a, n, i] * (trial[i] - x[i])
-        if not promised > tolerance + share * max(best_cost - noise_energy, 0.0):
+        enough = tolerance + share * max(best_cost - promised - noise_energy, 0.0)
+        if not promised > enough:
             break
-    return x, factors, (best_cost, best[1], best[2], best[3], best[4], best[5], best[6])
+        # A step so short that the linear model holds all along it lands where it promises, and need not be checked.
+        on_trust = damping < 1e-5 and step < max_steps and not clipped
+        on_trust = on_trust and _curvature(move, bounds, best[2], trial_gains) < enough
+    if not on_trust:
+        return x, factors, (best_cost, best[1], best[2], best[3], best[4], best[5], best[6])
+    for i in range(unknowns):
+        for j in range(unknowns):
+            best[4][i] -= best[3][i, j] * move[j]
+    cost = best_cost - promised
+    residual_energy = best[1] + cost - _prior_cost(prior, trial, pull) - best[0]
+    return trial, trial_factors, (cost, residual_energy, trial_gains, best[3], best[4], best[5], best[6])
 
 
-@kernel
-def _bounds_of(bounds: np.ndarray, unknown: int) -> tuple[float, float]:
-    row = _SHARED if unknown == 0 else (unknown - 1) % COLUMNS
-    return bounds[row, 0], bounds[row, 1]
+@helper
+def _kind(unknown: int) -> int:
+    return SHARED if unknown == 0 else (unknown - 1) % COLUMNS
 
 
-@kernel
-def _gain_shift(before: np.ndarray, after: np.ndarray) -> float:
+@helper
+def _prior_cost(prior: tuple[np.ndarray, np.ndarray], x: np.ndarray, pull: np.ndarray) -> float:
+    """The prior's term at `x`; `pull` becomes its descent direction."""
+    (mean, weight), cost = prior, 0.0
+    for i in range(len(mean)):
+        pull[i] = 0
+        for j in range(len(mean)):
+            pull[i] += weight[i, j] * (mean[j] - x[j])
+        cost += pull[i] * (mean[i] - x[i])
+    return cost
+
+
+@helper
+def _distance(before: np.ndarray, after: np.ndarray) -> float:
+    """The squared distance of two sets of gains."""
     total = 0.0
     for a in range(before.shape[0]):
         for n in range(before.shape[1]):
-            total += abs(after[a, n] - before[a, n]) ** 2
+            change = after[a, n] - before[a, n]
+            total += change.real**2 + change.imag**2
+    return total
+
+
+@helper
+def _curvature(move: np.ndarray, bounds: np.ndarray, before: np.ndarray, after: np.ndarray) -> float:
+    """About the energy of what the linear model misses of a step."""
+    total = 0.0
+    for a in range(len(before)):
+        phase = (move[0] * bounds[SHARED, 2]) ** 2
+        for column in range(COLUMNS):
+            phase += (move[1 + COLUMNS * a + column] * bounds[column, 2]) ** 2
+        for n in range(before.shape[1]):
+            change = after[a, n] - before[a, n]
+            total += phase * (
+                change.real**2 + change.imag**2 + phase * (before[a, n].real ** 2 + before[a, n].imag ** 2)
+            )
     return total

@@ -1,13 +1,17 @@
 """Passes over the whole received tensor, which strip its symbol axis.
 
-`samples` is the complex64 tensor seen as float32, (N_b, N_s·N_st, 2·K·M). Real and imaginary parts alternate, so each
-complex product is taken as two plain real ones, and the loops vectorise with no shuffle.
+`samples` is the complex64 tensor seen as float32, (N_b, N_s·N_st, width). A row holds the K·M points of the plane, and
+zeros after them up to a multiple of 16 floats.
 """
 
 import numpy as np
 
-from risflow.kernels.jit import kernel
+from risflow.kernels.jit import an_int, helper, kernel
+from risflow.kernels.ml.algebra import multiply
+from risflow.kernels.ml.lanes import CELL, LANES, load, splat, store, times_j, total
 from risflow.kernels.ml.responses import line_factors
+
+_SQUARINGS = 7
 
 
 @kernel
@@ -15,139 +19,160 @@ def peak_magnitude(bits: np.ndarray) -> int:
     """The bit pattern of the largest |value| among float32 seen as int32. NaN and infinity rank above all numbers."""
     peak = np.int32(0)
     for i in range(bits.size):
-        peak = max(peak, np.int32(bits[i] & np.int32(0x7FFFFFFF)))
+        peak = np.int32(max(peak, np.int32(bits[i] & np.int32(0x7FFFFFFF))))
     return int(peak)
 
 
+@helper
+def _inner(left: np.ndarray, left_at: int, right: np.ndarray, right_at: int, width: int) -> complex:
+    """Σ conj(left)·right over one row of each."""
+    real_0 = real_1 = imag_0 = imag_1 = splat(0)
+    for i in range(0, width, CELL):
+        a_0, a_1 = load(left, left_at + i), load(left, left_at + i + LANES)
+        b_0, b_1 = load(right, right_at + i), load(right, right_at + i + LANES)
+        real_0, real_1 = real_0 + a_0 * b_0, real_1 + a_1 * b_1
+        imag_0, imag_1 = imag_0 + times_j(a_0) * b_0, imag_1 + times_j(a_1) * b_1
+    return complex(total(real_0 + real_1), total(imag_0 + imag_1))
+
+
+@helper
+def _mix(weights: np.ndarray, rows: np.ndarray, first: int, stride: int, out: np.ndarray, out_row: int) -> float:
+    """out[out_row] = Σ_n weights[n]·(the row at flat position first + n·stride). Returns its energy."""
+    width, energy = out.shape[1], splat(0)
+    for i in range(0, width, CELL):
+        real_0 = real_1 = imag_0 = imag_1 = splat(0)
+        for n in range(len(weights)):
+            v_0, v_1 = load(rows, first + n * stride + i), load(rows, first + n * stride + i + LANES)
+            real_0, real_1 = real_0 + weights[n].real * v_0, real_1 + weights[n].real * v_1
+            imag_0, imag_1 = imag_0 + weights[n].imag * v_0, imag_1 + weights[n].imag * v_1
+        v_0, v_1 = real_0 + times_j(imag_0), real_1 + times_j(imag_1)
+        store(out, out_row * width + i, v_0)
+        store(out, out_row * width + i + LANES, v_1)
+        energy += v_0 * v_0 + v_1 * v_1
+    return float(total(energy))
+
+
 @kernel
-def symbol_gram(samples: np.ndarray) -> np.ndarray:
-    """Y·Yᴴ over the symbol axis, (N_b, N_b)."""
+def strongest_symbols(samples: np.ndarray) -> np.ndarray:
+    """The leading eigenvector of Y·Yᴴ over the symbol axis, (1, N_b), at any scale, by repeated squaring.
+
+    Where the first quarter of the rows already shows more signal than noise, the rest would add nothing that matters.
+    """
     symbols, rows, width = samples.shape
     gram = np.zeros((symbols, symbols), np.complex128)
-    turned = np.empty(width, np.float32)
     for row in range(rows):
+        trace = squares = 0.0
         for b in range(symbols):
-            for i in range(width // 2):
-                turned[2 * i] = -samples[b, row, 2 * i + 1]
-                turned[2 * i + 1] = samples[b, row, 2 * i]
             for a in range(b + 1):
-                real = imag = np.float32(0)
-                for i in range(width):
-                    real += samples[a, row, i] * samples[b, row, i]
-                    imag += samples[a, row, i] * turned[i]
-                gram[a, b] += complex(real, imag)
-    for b in range(symbols):
-        for a in range(b):
-            gram[b, a] = gram[a, b].conjugate()
-    return gram
-
-
-@kernel
-def project(samples: np.ndarray, weights: np.ndarray, whitener: np.ndarray, out: np.ndarray, keep: np.bool_) -> float:
-    """The energy of whitener · Σ_b conj(weights[b])·Y[b]; with `keep`, it is written to `out`, (2, K, M·S·N_st)."""
-    symbols, rows, width = samples.shape
-    kept, streams = whitener.shape
-    half_slots, plane, channels = rows // streams, width // 2, kept * (rows // streams)
-    flat = out.reshape(2, plane * channels)
-    by_real, by_imag = np.empty(width, np.float32), np.empty(width, np.float32)
-    real, imag = np.empty((streams, plane), np.float32), np.empty((streams, plane), np.float32)
-    white = np.empty((2, plane), np.float32)
-    energy = 0.0
-    for t in range(half_slots):
-        for s in range(streams):
-            row = s * half_slots + t
-            for i in range(width):
-                by_real[i] = by_imag[i] = 0
-            for b in range(symbols):
-                wr, wi = np.float32(weights[b].real), np.float32(weights[b].imag)
-                for i in range(width):
-                    value = samples[b, row, i]
-                    by_real[i] += wr * value
-                    by_imag[i] += wi * value
-            for p in range(plane):
-                real[s, p] = by_real[2 * p] + by_imag[2 * p + 1]
-                imag[s, p] = by_real[2 * p + 1] - by_imag[2 * p]
-        for r in range(kept):
-            for p in range(plane):
-                white[0, p] = white[1, p] = 0
-            for s in range(streams):
-                wr, wi = np.float32(whitener[r, s].real), np.float32(whitener[r, s].imag)
-                for p in range(plane):
-                    xr, xi = real[s, p], imag[s, p]
-                    white[0, p] += wr * xr - wi * xi
-                    white[1, p] += wr * xi + wi * xr
-            part = np.float32(0)
-            for p in range(plane):
-                part += white[0, p] * white[0, p] + white[1, p] * white[1, p]
-            energy += part
-            if keep:
-                at = np.uint64(r * half_slots + t)
-                for p in range(plane):
-                    flat[0, at], flat[1, at] = white[0, p], white[1, p]
-                    at += np.uint64(channels)
-    return energy
-
-
-@kernel
-def match_symbols(
-    samples: np.ndarray, whitener: np.ndarray, spatial: np.ndarray, delay: np.ndarray, doppler: np.ndarray
-) -> np.ndarray:
-    """Each whitened symbol's inner product with the model Σ_l spatial[l] ∘ delay[l, 0] ∘ doppler[l, 0], (N_b,)."""
-    symbols, rows, width = samples.shape
-    kept, streams = whitener.shape
-    half_slots, count, slots = rows // streams, len(spatial), doppler.shape[2]
-    planes = np.empty((count, 2, width), np.float32)  # each path's plane, and j times it
-    for path in range(count):
-        for k in range(delay.shape[2]):
-            for m in range(slots):
-                value = delay[path, 0, k] * doppler[path, 0, m]
-                at = np.uint64(2 * (k * slots + m))
-                planes[path, 0, at] = planes[path, 1, at + np.uint64(1)] = value.real
-                planes[path, 0, at + np.uint64(1)], planes[path, 1, at] = value.imag, -value.imag
-    model, turned = np.empty(width, np.float32), np.empty(width, np.float32)
-    matched = np.zeros(symbols, np.complex128)
-    for row in range(rows):
-        for i in range(width):
-            model[i] = turned[i] = 0
-        for path in range(count):
-            weight = 0j
-            for r in range(kept):
-                weight += whitener[r, row // half_slots].conjugate() * spatial[path, r * half_slots + row % half_slots]
-            wr, wi = np.float32(weight.real), np.float32(weight.imag)
-            for i in range(width):
-                plain, times_j = planes[path, 0, i], planes[path, 1, i]
-                model[i] += wr * plain + wi * times_j
-                turned[i] += wr * times_j - wi * plain
+                gram[a, b] += _inner(samples, (b * rows + row) * width, samples, (a * rows + row) * width, width)
+                squares += (1 if a == b else 2) * (gram[a, b].real ** 2 + gram[a, b].imag ** 2)
+            trace += gram[b, b].real
+        if 4 * (row + 1) >= rows and squares > (0.25 + 0.75 / symbols) * trace**2:
+            break
+    strongest = 0
+    for _ in range(_SQUARINGS):
         for b in range(symbols):
-            real = imag = np.float32(0)
-            for i in range(width):
-                real += samples[b, row, i] * model[i]
-                imag += samples[b, row, i] * turned[i]
-            matched[b] += complex(real, imag)
-    return matched
+            strongest = b if gram[b, b].real > gram[strongest, strongest].real else strongest
+        scale = 1 / gram[strongest, strongest].real
+        for b in range(symbols):
+            for a in range(b + 1):
+                gram[a, b] *= scale
+                gram[b, a] = gram[a, b].conjugate()
+        gram = multiply(gram, gram)
+    vector = np.empty((1, symbols), np.complex128)
+    for b in range(symbols):
+        vector[0, b] = gram[b, strongest]
+    return vector
+
+
+@helper
+def _symbol_vectors(beams: np.ndarray, step: float) -> np.ndarray:
+    """The symbol vector that the BS sends at this phase step, and the direction in which the step turns it: (2, N_b).
+
+    They are of unit length and at right angles. With one symbol the second is 0.
+    """
+    line, out = line_factors(beams, np.full(1, step)), np.empty((2, len(beams)), np.complex128)
+    norm, weakest = 1e-300, 0
+    for b in range(len(beams)):
+        norm += abs(line[0, 0, b]) ** 2
+        weakest = b if abs(line[0, 0, b]) < abs(line[0, 0, weakest]) else weakest
+    line[0, 1, weakest] += 1e-5 * np.sqrt(norm)  # a single beam does not turn, and any other direction will do
+    along, across = 0j, 1e-300
+    for b in range(len(beams)):
+        out[0, b] = line[0, 0, b] * (1 / np.sqrt(norm))
+        along += out[0, b].conjugate() * line[0, 1, b]
+    for b in range(len(beams)):
+        out[1, b] = line[0, 1, b] - along * out[0, b]
+        across += abs(out[1, b]) ** 2
+    for b in range(len(beams)):
+        out[1, b] *= (len(beams) > 1) / np.sqrt(across)
+    return out
 
 
 @kernel
 def reduce_symbols(
-    samples: np.ndarray, beams: np.ndarray, step: float, scale: float, whitener: np.ndarray, out: np.ndarray
-) -> tuple[np.ndarray, float, float]:
-    """Project on the symbol vector that the BS sends at this phase step, into `out`, and on one at right angles to it.
+    samples: np.ndarray, beams: np.ndarray, step: float, scale: float, whitener: np.ndarray, pilots: int, slots: int
+) -> tuple[np.ndarray, np.ndarray, float, float, complex]:
+    """Project on both `_symbol_vectors`, and whiten. At the right step the second projection is noise alone.
 
-    Returns the first as a unit vector, the energy along it, and the energy along the second, which is noise alone.
+    Returns the first as a reduced tensor (see plane.py), the two vectors, the energy of each projection, and their
+    inner product. `whitener` is complex64.
     """
-    sent = line_factors(beams, np.full(1, step))[0, 0].copy()
-    norm, weakest = 1e-300, 0
-    for b in range(len(sent)):
-        norm += abs(sent[b]) ** 2
-        weakest = b if abs(sent[b]) < abs(sent[weakest]) else weakest
-    weights = np.empty(len(sent), np.complex128)
-    for b in range(len(sent)):
-        sent[b] *= 1 / np.sqrt(norm)
-        weights[b] = sent[b] * scale
-    energy, reference = project(samples, weights, whitener, out, np.bool_(True)), 0.0
-    if len(sent) > 1:
-        for b in range(len(sent)):
-            across = (b == weakest) - sent[b] * sent[weakest].conjugate()
-            weights[b] = across * (scale / np.sqrt(1 - abs(sent[weakest]) ** 2))
-        reference = project(samples, weights, whitener, out, np.bool_(False))
-    return sent, energy, reference
+    symbols, rows, width = samples.shape
+    kept, streams = whitener.shape
+    half_slots, vectors, weights = rows // streams, _symbol_vectors(beams, step), np.empty((2, symbols), np.complex64)
+    for side in range(2):
+        for b in range(symbols):
+            weights[side, b] = vectors[side, b].conjugate() * scale
+
+    blocks = (kept * half_slots + LANES - 1) // LANES
+    data = np.empty((slots, blocks, pilots, CELL), np.float32)
+    for m in range(slots if kept * half_slots % LANES else 0):
+        for at in range(0, pilots * CELL, LANES):
+            store(data, ((m + 1) * blocks - 1) * pilots * CELL + at, splat(0))
+    mixed, white = np.empty((2 * streams, width), np.float32), np.empty((2, width), np.float32)
+    energy, reference, cross = 0.0, 0.0, 0j
+    for t in range(half_slots):
+        for s in range(streams):
+            for side in range(2):
+                _mix(weights[side], samples, (s * half_slots + t) * width, rows * width, mixed, side * streams + s)
+        for r in range(kept):
+            reference += _mix(whitener[r], mixed, streams * width, width, white, an_int(1))
+            energy += _mix(whitener[r], mixed, an_int(0), width, white, an_int(0))
+            cross += _inner(white, an_int(0), white, width, width)
+            block, lane = divmod(np.uint64(r * half_slots + t), np.uint64(LANES))
+            for k in range(pilots):
+                for m in range(slots):
+                    point = np.uint64(2 * (k * slots + m))
+                    data[m, block, k, lane] = white[0, point]
+                    data[m, block, k, lane + np.uint64(LANES)] = white[0, point + np.uint64(1)]
+    return data, vectors, energy, reference, cross
+
+
+@helper
+def match_symbols(
+    samples: np.ndarray, whitener: np.ndarray, spatial: np.ndarray, delay: np.ndarray, doppler: np.ndarray
+) -> np.ndarray:
+    """Each whitened symbol's inner product with the model Σ_l spatial[l] ∘ delay[l, 0] ∘ doppler[l, 0], (1, N_b)."""
+    symbols, rows, width = samples.shape
+    kept, streams = whitener.shape
+    half_slots, count, slots = rows // streams, len(spatial), doppler.shape[2]
+    planes = np.zeros((count, width), np.float32)
+    for path in range(count):
+        for k in range(delay.shape[2]):
+            for m in range(slots):
+                value, at = delay[path, 0, k] * doppler[path, 0, m], np.uint64(2 * (k * slots + m))
+                planes[path, at], planes[path, at + np.uint64(1)] = value.real, value.imag
+    model, weights = np.empty((1, width), np.float32), np.empty(count, np.complex64)
+    matched = np.zeros((1, symbols), np.complex128)
+    for row in range(rows):
+        s, t = divmod(row, half_slots)
+        for path in range(count):
+            weight = 0j
+            for r in range(kept):
+                weight += whitener[r, s].conjugate() * spatial[path, r * half_slots + t]
+            weights[path] = weight
+        _mix(weights, planes, an_int(0), width, model, an_int(0))
+        for b in range(symbols):
+            matched[0, b] += _inner(model, an_int(0), samples, (b * rows + row) * width, width)
+    return matched
