@@ -10,22 +10,18 @@ from risflow.errors import InputError
 from risflow.estimation.base import Estimator
 from risflow.estimation.extraction import Extractor
 from risflow.estimation.gains import Fitted, GainFit
-from risflow.estimation.lapack import leading_eigen
-from risflow.estimation.quality import NEGLIGIBLE_SHARE
+from risflow.estimation.quality import Evidence, verdict
 from risflow.estimation.ring_search import plane_grid_points
 from risflow.estimation.settings import EstimatorSettings
 from risflow.estimation.smoothing import SmoothedMatrix
 from risflow.estimation.whitening import Whitening, peak_of
 from risflow.model import packed
 from risflow.model.link import LinkSetup
-from risflow.model.metrics import to_db
 from risflow.model.paths import Paths
-from risflow.model.record import Estimate, path_records
+from risflow.model.record import Estimate
 from risflow.model.signal import Factors, noise_energy
 
 _PAPER_HALF_SLOTS = 8
-_EXCESS_SIGMAS = 6.0
-_NOISE_GATHERED = 30  # noise variances, by a path that is fitted to pure noise
 
 
 class _Tables(NamedTuple):
@@ -115,7 +111,7 @@ class FactorEstimator(Estimator):
         return packed.unpack(rows), fitted
 
     def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
-        """The test of `quality.judge`, on the whitened tensor and the model that the fit has left at hand."""
+        """Judge by the whitened tensor and the model that the fit has left at hand, rather than make them again."""
         peak = peak_of(y)
         if missing is not None or not 0 < peak < math.inf:
             return super()._record(y, link, time_s, missing)
@@ -124,22 +120,6 @@ class FactorEstimator(Estimator):
         paths, fitted = self._fit(tables, white, peak)
         sent = float(np.vdot(fitted.sent, fitted.sent).real)
         whitened, received = (sent * energy for energy in tables.whitening.energies(fitted.model))
-        if not math.isfinite(whitened + float(np.abs(paths.gain).max())):
-            return Estimate(status="poor_fit")
-        strongest, *weaker = leading_eigen(fitted.residual_gram(white), link.symbols)[0].tolist()
-        columns = fitted.model.size
-        noise = max(sum(weaker), 0.0) / (len(weaker) * columns)
-        excess = strongest - noise * (math.sqrt(columns) + math.sqrt(link.symbols)) ** 2
-        unexplained = excess > max(_EXCESS_SIGMAS * noise * math.sqrt(columns), NEGLIGIBLE_SHARE * whitened)
-        at_antenna = noise / tables.whitening.noise_gain**2
-        noise_variance = at_antenna * peak * peak if at_antenna * peak * peak < math.inf else None
-        if not unexplained and whitened <= _NOISE_GATHERED * len(paths) * noise:
-            return Estimate(status="no_signal", noise_variance=noise_variance)
-        return Estimate(
-            status="poor_fit" if unexplained else "ok",
-            snr_db=to_db(received / (at_antenna * tables.noise_energy)) if noise and received else None,
-            noise_variance=noise_variance,
-            bs_aod_rad=paths.bs_aod_rad,
-            ris_aoa_rad=paths.ris_aoa_rad,
-            paths=path_records(paths),
-        )
+        gain, gram = tables.whitening.noise_gain, fitted.residual_gram(white)
+        received *= gain * gain / tables.noise_energy
+        return verdict(paths, Evidence(gram, fitted.model.size, whitened, received, peak / gain))

@@ -1,6 +1,7 @@
 """Turn fitted paths into a record whose status can be trusted, whatever method found them."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from risflow.model.signal import noise_energy, pilot_tensor, whitener
 # What is left this far below the signal is rounding, or a mismatch that no use of the estimate would notice.
 NEGLIGIBLE_SHARE = 1e-4
 _EXCESS_SIGMAS = 6.0
+_NOISE_GATHERED = 30  # noise variances, by a path that is fitted to pure noise
 
 
 def is_finite(paths: Paths) -> bool:
@@ -21,43 +23,54 @@ def is_finite(paths: Paths) -> bool:
     return shared and all(np.isfinite(getattr(paths, name)).all() for name in PATH_FIELDS)
 
 
+class Evidence(NamedTuple):
+    """What a fit leaves and explains, with the noise whitened, for a tensor that was divided by `scale`."""
+
+    residual_gram: np.ndarray  # R·Rᴴ of the residual as a matrix
+    columns: int  # of that matrix
+    fitted: float  # the model's energy
+    received: float  # the model's energy before whitening, over that of noise of unit variance
+    scale: float = 1.0
+
+
 def judge(y: np.ndarray, link: LinkSetup, paths: Paths, missing_share: float = 0.0) -> Estimate:
-    """Measure the noise where no path can be, and hold the fit's residual against it."""
+    """The record of paths that were fitted to `y` by any means."""
     if not is_finite(paths):
         return Estimate(status="poor_fit")
-    model = pilot_tensor(link, paths)
-    residual = whitener(link) @ (y - model).reshape(link.symbols, link.streams, -1)
-    noise_variance, excess, excess_std = _split_residual(residual)
-    noise_variance /= 1 - missing_share
-    explained = float(np.vdot(model, model).real)
-    fitted = float(np.linalg.norm(whitener(link) @ model.reshape(link.symbols, link.streams, -1)) ** 2)
-    unexplained = excess > max(_EXCESS_SIGMAS * excess_std, NEGLIGIBLE_SHARE * fitted)
-    # Paths fitted to pure noise gather a few tens of noise variances each.
-    if not unexplained and fitted <= 30 * len(paths) * noise_variance:
+    scale = float(np.abs(y).max()) or 1.0
+    model, white = pilot_tensor(link, paths) / scale, whitener(link)
+    residual = white @ (y / np.float64(scale) - model).reshape(link.symbols, link.streams, -1)
+    matrix = residual.reshape(link.symbols, -1)
+    if link.symbols == 1:
+        # Then the other axes have to serve, of which paths fill only a few directions.
+        matrix = matrix.reshape(max(d for d in range(1, 33) if matrix.size % d == 0 and d * d <= matrix.size), -1)
+    fitted = float(np.linalg.norm(white @ model.reshape(link.symbols, link.streams, -1))) ** 2
+    received = float(np.vdot(model, model).real) / noise_energy(link)
+    return verdict(paths, Evidence(matrix @ matrix.conj().T, matrix.shape[1], fitted, received, scale), missing_share)
+
+
+def verdict(paths: Paths, evidence: Evidence, missing_share: float = 0.0) -> Estimate:
+    """Measure the noise where no path can be, and hold the residual's strongest direction against it.
+
+    The BS-RIS leg has rank one, so over the symbols all signal, fitted or not, lies along one vector.
+    """
+    gram, columns, fitted, received, scale = evidence
+    if not math.isfinite(fitted + gram.trace().real):
+        return Estimate(status="poor_fit")
+    strongest, *weaker = np.linalg.eigvalsh(gram)[::-1].tolist()
+    noise = max(sum(weaker) / len(weaker) if weaker else strongest, 0.0) / columns
+    # The largest eigenvalue of pure noise sits at the Marchenko-Pastur edge.
+    excess = strongest - noise * (math.sqrt(columns) + math.sqrt(len(gram))) ** 2
+    unexplained = excess > max(_EXCESS_SIGMAS * noise * math.sqrt(columns), NEGLIGIBLE_SHARE * fitted)
+    noise /= 1 - missing_share
+    noise_variance = noise * scale * scale if noise * scale * scale < math.inf else None
+    if not unexplained and fitted <= _NOISE_GATHERED * len(paths) * noise:
         return Estimate(status="no_signal", noise_variance=noise_variance)
     return Estimate(
         status="poor_fit" if unexplained else "ok",
-        snr_db=to_db(explained / (noise_variance * noise_energy(link))) if noise_variance and explained else None,
+        snr_db=to_db(received / noise) if noise and received else None,
         noise_variance=noise_variance,
         bs_aod_rad=paths.bs_aod_rad if len(paths) else None,
         ris_aoa_rad=paths.ris_aoa_rad if len(paths) else None,
         paths=path_records(paths),
     )
-
-
-def _split_residual(residual: np.ndarray) -> tuple[float, float, float]:
-    """Noise variance, the energy above it in the strongest direction, and what noise alone puts there (one σ).
-
-    The BS-RIS leg has rank one, so over the symbols all signal, fitted or not, lies along one vector.
-    With a single symbol the other axes have to serve, of which paths fill only a few directions.
-    """
-    matrix = residual.reshape(len(residual), -1)
-    if len(matrix) == 1:
-        rows = max(d for d in range(1, math.isqrt(matrix.size) + 1) if matrix.size % d == 0 and d <= 32)
-        matrix = matrix.reshape(rows, -1)
-    rows, columns = matrix.shape
-    power = np.linalg.eigvalsh(matrix @ matrix.conj().T).clip(0)
-    noise_variance = float(power[:-1].mean() if rows > 1 else power[0]) / columns
-    # The largest eigenvalue of pure noise sits at the Marchenko-Pastur edge.
-    edge = noise_variance * (math.sqrt(columns) + math.sqrt(rows)) ** 2
-    return noise_variance, float(power[-1]) - edge, noise_variance * math.sqrt(columns)
