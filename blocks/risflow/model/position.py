@@ -28,3 +28,11 @@ class Position(msgspec.Struct, kw_only=True, gc=False):
     position_covariance_m2: tuple[Vector, Vector, Vector] | None = None
     velocity_mps: tuple[float, float] | None = None  # over the ground
     velocity_covariance_m2ps2: tuple[tuple[float, float], tuple[float, float]] | None = None
+
+
+class TruePosition(msgspec.Struct, kw_only=True, gc=False):
+    """Where the vehicle's antenna is at the start of a subframe, for the sinks. None if the route is not known."""
+
+    subframe: int
+    position_m: Vector | None = None
+    velocity_mps: Vector | None = None
