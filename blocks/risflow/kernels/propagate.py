@@ -119,8 +119,9 @@ def propagate(
     slots, half_slots, count, streams = out.shape[:4]
     width = over_k.shape[2]
     run = count * width
-    beam, response = np.zeros((2, count, width), np.float32), np.empty((2, width), np.float32)
+    beam, response = np.zeros((2, count, width), np.float32), np.empty((2, streams, width), np.float32)
     real, imag = np.empty(streams * run, np.float32), np.empty(streams * run, np.float32)
+    turn_k = over_k.astype(np.float32)
     varies = symbols.shape[0] > 1 or symbols.shape[1] > 1
     for slot in range(slots):
         for half in range(half_slots):
@@ -128,21 +129,24 @@ def propagate(
                 _towards_ris(symbols, slot, half, sent, beam)
             fill_noise(key, (subframe * slots + slot) * half_slots + half, real, imag)
             _colour_noise(colour, real, imag)
-            for stream in range(streams):
-                for k in range(width):
-                    response[0, k] = response[1, k] = 0
-                for path in range(len(sent)):
-                    turn = complex(over_m[0, path, slot], over_m[1, path, slot])
-                    weight = combined[path, stream] * reflected[path, half] * turn
+            response.fill(0)
+            for path in range(len(sent)):
+                through = reflected[path, half] * complex(over_m[0, path, slot], over_m[1, path, slot])
+                for stream in range(streams):
+                    weight = combined[path, stream] * through
+                    a, b = np.float32(weight.real), np.float32(weight.imag)
                     for k in range(width):
-                        x, y = over_k[0, path, k], over_k[1, path, k]
-                        response[0, k] += np.float32(weight.real * x - weight.imag * y)
-                        response[1, k] += np.float32(weight.real * y + weight.imag * x)
-                scale = np.float32(deviation if stream else deviation * colour[0, 0].real)
-                for symbol in range(count):
+                        x, y = turn_k[0, path, k], turn_k[1, path, k]
+                        response[0, stream, k] += a * x - b * y
+                        response[1, stream, k] += a * y + b * x
+            # The output is cold in the cache; written in order, the processor fetches it ahead.
+            for symbol in range(count):
+                for stream in range(streams):
+                    scale = np.float32(deviation if stream else deviation * colour[0, 0].real)
                     at = _U(stream * run + symbol * width)
                     for k in range(width):
-                        u, v, a, b = beam[0, symbol, k], beam[1, symbol, k], response[0, k], response[1, k]
+                        u, v = beam[0, symbol, k], beam[1, symbol, k]
+                        a, b = response[0, stream, k], response[1, stream, k]
                         re, im = scale * real[at + _U(k)] + a * u - b * v, scale * imag[at + _U(k)] + a * v + b * u
                         out[slot, half, symbol, stream, _U(2 * k)] = re
                         out[slot, half, symbol, stream, _U(2 * k + 1)] = im
