@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from capture_files import simulated
-from risflow import Harness, InputError, RecordingWriter
+from risflow import Flowgraph, Harness, InputError, RecordingWriter
 from risflow.file_source import FileSource
 from risflow.frame_assembler import FrameAssembler
 from risflow.tensor_buffer import TensorBuffer
@@ -40,3 +40,17 @@ def test_a_broken_file_is_refused_before_the_run(tmp_path):
     np.savez(tmp_path / "c.npz", Y=VARIABLES["Y"])
     with pytest.raises(InputError, match=r"path: .*c\.npz: F: this key is missing"):
         Harness(FileSource, {"path": tmp_path / "c.npz"})
+
+
+def test_a_run_records_itself_and_the_shipped_replay_gives_its_estimates(tmp_path):
+    graph = Flowgraph.load("realtime", {"sink.type": "metrics"})
+    graph.add("recorder", path=tmp_path / "r")
+    graph.add("arrays", path=tmp_path / "live.npz")
+    graph.connect("buffer -> recorder", "estimator -> arrays")
+    graph.run(12, quiet=True)
+    settings = {"source.path": str(tmp_path / "r.sigmf-meta"), "estimator.track": True}
+    replay = Flowgraph.load("replay", settings | {"sink.type": "arrays", "sink.path": str(tmp_path / "again.npz")})
+    assert replay.run(quiet=True)["subframes_out"] == 12
+    live, again = (dict(np.load(tmp_path / name)) | {"compute_s": 0} for name in ("live.npz", "again.npz"))
+    assert live["status"].tolist() == ["ok"] * 12
+    np.testing.assert_equal(again, live)

@@ -312,6 +312,19 @@ for name in sys.argv[1:]:
         assert reason in line
 
 
+def test_an_oversized_field_is_refused_before_it_is_inflated(tmp_path):
+    def array_header(kind, shape, name):
+        flags = mat5_element(6, struct.pack("<II", kind, 0))
+        return flags + mat5_element(5, np.int32(shape).tobytes()) + mat5_element(1, name)
+
+    tag = struct.pack("<II", 14, 2**28)
+    names = mat5_element(5, struct.pack("<I", 8)) + mat5_element(1, b"Y".ljust(8, b"\0"))
+    # Y's values are left out, so any attempt to pass them would end in another error.
+    packed = zlib.compress(tag + array_header(2, (1, 1), b"c") + names + tag + array_header(6, (12, 7, 400, 400), b""))
+    (path := tmp_path / "c.mat").write_bytes(mat5_header() + struct.pack("<II", 15, len(packed)) + packed)
+    assert refusal(path).startswith("c.Y of shape (12, 7, 400, 400): 13440000 elements is past the limit")
+
+
 @pytest.mark.parametrize("axis", [0, -1])
 def test_ten_times_the_subframes_take_the_same_memory(save, monkeypatch, axis):
     for module in (stored, mat73):

@@ -100,7 +100,7 @@ def _estimates(
     from risflow.estimation.methods import estimator_for
 
     estimator = estimator_for(settings)
-    with _telling("compiling the kernels; this happens once"):
+    with _telling("loading the kernels; the first run compiles them"):
         estimator.warm_up()
     # On a terminal, the records themselves show the progress.
     hidden = sys.stdout.isatty() or not sys.stderr.isatty()

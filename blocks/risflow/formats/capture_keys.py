@@ -34,6 +34,7 @@ def content_of(found: Iterable[Variable]) -> Content:
     variables: list[Variable] = []
     for variable in found:
         variables.append(variable)
+        _refuse_oversized_field(variable)
         if len(variables) > _MAX_VARIABLES:
             raise InputError(f"the file holds more than the limit of {_MAX_VARIABLES} variables")
     chosen = _choose(variables)
@@ -57,6 +58,16 @@ def content_of(found: Iterable[Variable]) -> Content:
     except InputError as error:
         raise InputError(f"{y.label} of shape {y.shape}: {str(error).removeprefix('Y: ')}") from None
     return Content(link, count, partial(_subframes, y, link, axis, count))
+
+
+def _refuse_oversized_field(variable: Variable) -> None:
+    """The other fields of a struct may lie behind this one, and be found only by inflating all of it."""
+    shape = variable.shape
+    is_tensor = variable.name.lower() == "y" and len(shape) > 2
+    if variable.struct and (is_tensor or variable.name in MATRICES):
+        elements = math.prod(shape) // (max(shape[0], shape[-1], 1) if len(shape) > 4 else 1)
+        if elements > (limit := limits.MAX_TENSOR_ELEMENTS):
+            raise InputError(f"{variable.label} of shape {shape}: {elements} elements is past the limit of {limit}")
 
 
 def _choose(variables: list[Variable]) -> dict[str, Variable]:
