@@ -24,7 +24,7 @@ class Dlr4dtd(FactorEstimator):
 
     name = "dlr4dtd"
     objective_history: tuple[float, ...] = ()
-    """The objective after each iteration of the latest fit, as a share of ‖Y‖², at which it starts."""
+    """The objective after each iteration of the latest fit, as a share of (1 + μ₁)·‖Y‖², at which it starts."""
     _work = np.empty((0, 0), np.float32)
 
     def decompose(self, tensor: np.ndarray, link: LinkSetup) -> tuple[Factors, np.ndarray]:
@@ -62,9 +62,9 @@ class Dlr4dtd(FactorEstimator):
             misfits = sparse_step(y, z, r, scale, mu1, sparse_weight / (2 + 2 * mu1), cleaned)
             raise_multiplier(z, r, gamma, multiplier)
 
-            history.append((misfits[0] + mu1 * misfits[1] + sparse_weight * misfits[2]) / energy)
+            history.append((misfits[0] + mu1 * misfits[1] + sparse_weight * misfits[2]) / ((1 + mu1) * energy))
             still = not (moved(z, z_before, least_move) or moved(r, r_before, least_move))
-            if still or not history[-2] - history[-1] > settings.tolerance * (1 - history[-1]):
+            if still or not abs(history[-2] - history[-1]) * energy > settings.tolerance * float(z @ z):
                 break
         self.objective_history = tuple(history[1:])
         return factors, cleaned.view(np.complex64).reshape(tensor.shape)

@@ -12,7 +12,7 @@ class Convergence(Accuracy):
     """Reads `objective_history`. A run that has stopped keeps its last value."""
 
     references = ()
-    measures: ClassVar = {"objective": Measure("Objective / ‖Y‖²", 1.0)}
+    measures: ClassVar = {"objective": Measure("Objective, relative to its start", 1.0)}
     figures: ClassVar = {"convergence": ("objective",)}
     step = "iteration"
 

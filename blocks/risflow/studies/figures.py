@@ -15,13 +15,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.transforms import ScaledTranslation
 
 from risflow.studies.results import Row, axes
 from risflow.studies.study import Study
 
 _WIDTH_IN, _ROW_IN = 7.16, 1.95
 _MAX_PANELS = 12
-_BAND_OPACITY = 0.13
+_BAR_GAP_PT = 1.0
 # Okabe and Ito's colours, without the yellow.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
 _MARKERS = "os^DvP<X>*"
@@ -83,7 +84,7 @@ def _sheets(study: Study, rows: list[Row]) -> Iterator[tuple[str, list[_Panel], 
         if len(measures) == 1:
             kinds = [kind for kind in _STATISTICS if any(getattr(row, kind) for row in rows)]
             panels = [
-                _Panel(", ".join(filter(None, (_STATISTICS[kind], title))), measures[0], kind, part)
+                _Panel("\n".join(filter(None, (_STATISTICS[kind], title))), measures[0], kind, part)
                 for title, part in facets.items()
                 for kind in kinds
             ]
@@ -117,18 +118,21 @@ def _draw(plot: Axes, study: Study, panel: _Panel) -> dict[str, Any]:
         curves.setdefault((row.method, setting), []).append((x, *getattr(row, panel.statistic)))
     handles, seen, positive = {}, list[str](), False
     style: dict[str, Any]
-    for (method, setting), points in curves.items():
+    for (method, setting), points in sorted(curves.items(), key=lambda curve: curve[0][0] in study.trial.references):
         x, *values = np.array(sorted(points)).T
         y = np.array(values) * 100 if share else np.where(np.array(values) > 0, values, np.nan)
         y = 10 * np.log10(y) if measure.decibels and not share else y
         positive |= bool(np.isfinite(y[0]).any())
         name = _NAMES.get(method, method)
         if method in study.trial.references:
-            label, style = name, {"color": "black", "linewidth": 0.9, "zorder": 1.5}
+            label, style = name, {"color": "black", "linewidth": 0.9, "zorder": 1.9}
         else:
             label, style = setting or name, _style(len(seen) if setting else _seat(study, method))
             seen.append(label)
-            plot.fill_between(x, y[1], y[2], color=style["color"], alpha=_BAND_OPACITY, linewidth=0)
+            # The intervals stand side by side, or they would hide each other.
+            aside = (len(seen) - (len(curves) + 1) / 2) * _BAR_GAP_PT / 72
+            bars = plot.vlines(x, y[1], y[2], color=style["color"], alpha=0.55, linewidth=0.5, zorder=1.8)
+            bars.set_transform(plot.transData + ScaledTranslation(aside, 0, plot.figure.dpi_scale_trans))
         style |= {"marker": "_", "markersize": 10} if len(x) == 1 and "marker" not in style else {}
         (handles[_text(label)],) = plot.plot(x, y[0], markevery=len(x) // 20 + 1, **style)
     plot.set_ylabel("Share of trials (%)" if share else _text(measure.label))
