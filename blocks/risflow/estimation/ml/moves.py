@@ -14,7 +14,7 @@ from risflow.kernels.ml.peaks import best_seats, line_peak
 ROUGH = 1e-3
 _RING_PEAKS = 6
 _STREAMS, _HALF_SLOTS = 0, 1
-_NO_PATHS = np.empty((0, COLUMNS))
+NO_PATHS = np.empty((0, COLUMNS))
 
 score_of = attrgetter("score")
 
@@ -103,7 +103,7 @@ def drop_path(fit: Fit, price: float, *, forced: bool = False) -> Fit | None:
         suspects = [int(np.argmin(fit.strengths))]
     tried = []
     for path in suspects[:3]:
-        tried.append(fit.problem.refine(*fit.replacing([path], _NO_PATHS), rough=ROUGH))
+        tried.append(fit.problem.refine(*fit.replacing([path], NO_PATHS), rough=ROUGH))
         if tried[-1].cost < fit.cost + price:
             return tried[-1]
     return min(tried, key=score_of) if forced else None

@@ -140,6 +140,7 @@ class Problem:
         self.received = self.samples, tables.whitener, vectors, cross
         # With one symbol there is no second projection to measure the noise on, and the residual has to serve.
         self._has_reference = len(self.samples) > 1
+        self.fits = 0  # how many have been made
         self._floor_share = max(floor_share, DYNAMIC_RANGE)
         self._set_noise((reference if self._has_reference else self.energy) / tables.size)
 
@@ -173,6 +174,7 @@ class Problem:
             self.data, tables.arrays, (x, gains), bounds, prior, tuning, _MAX_STEPS, ringless > 0
         )
         fit = Fit(self, len(gains), rough * (solved[0] - noise_energy), x, factors, *solved)
+        self.fits += 1
         if not self._has_reference and fit.residual_energy < self.noise * tables.size:
             self._set_noise(fit.residual_energy / tables.size)
         return fit

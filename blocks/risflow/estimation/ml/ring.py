@@ -17,7 +17,7 @@ Seat = tuple[float, list[list[float]]]  # the share of the response explained, a
 _ONE_BEAM = np.ones((1, 1), complex)
 _POLISH_STEPS = 8
 _SEATS = 4
-_QUICK, _THOROUGH = (80, 3), (32, 32)  # wave vectors ranked, and polished
+_QUICK, _THOROUGH = (80, 3), (400, 400)  # wave vectors ranked, and polished
 # A ground bounce leaves the RIS at its twin's azimuth: this weight ties the two.
 _TWIN_WEIGHT = np.zeros((1 + 2 * COLUMNS, 1 + 2 * COLUMNS))
 _TWIN_WEIGHT[1 + AZIMUTH :: COLUMNS, 1 + AZIMUTH :: COLUMNS] = [[1e8, -1e8], [-1e8, 1e8]]

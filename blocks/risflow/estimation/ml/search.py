@@ -4,6 +4,8 @@ from risflow.estimation.ml import moves, outline, patches
 from risflow.estimation.ml.problem import Fit, Problem
 
 _SPARE_PATHS = 3
+# Past this many fits the model is most likely wrong, and no further start is tried. An easy subframe takes three.
+_ENOUGH_FITS = 150
 
 
 def _path_limit(problem: Problem) -> int:
@@ -33,7 +35,8 @@ def improve(fit: Fit, keep_price: float | None = None) -> Fit:
     """The best fit within reach of this one. A path stays if it is worth `keep_price`, by default a new one's price."""
     fit = _descend(fit, keep_price)
     for _ in range(_path_limit(fit.problem)):
-        trials = (_descend(patches.unpatched(fit, patch), keep_price) for patch in patches.find_patches(fit)[:4])
+        found = (patch for patch in patches.find_patches(fit)[:4] if fit.problem.fits < _ENOUGH_FITS)
+        trials = (_descend(patches.unpatched(fit, patch), keep_price) for patch in found)
         better = next((trial for trial in trials if trial.beats(fit)), None)
         if better is None:
             break
@@ -46,7 +49,7 @@ def search(problem: Problem) -> Fit:
     found = []
     for start in outline.starts(problem):
         found.append(improve(start))
-        if not found[-1].leftover and not patches.is_patched(found[-1]):
+        if problem.fits >= _ENOUGH_FITS or not (found[-1].leftover or patches.is_patched(found[-1])):
             break
     return min(found, key=moves.score_of)
 

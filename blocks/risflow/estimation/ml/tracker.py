@@ -18,17 +18,25 @@ _SEARCH_SIGMAS = 4.0
 _LONGEST_GAP_S = 1.0
 # A known path need not stand out from all the places where noise could peak, only from the noise at its own.
 _KEEP_THRESHOLD = 7.0
+_FADED_SHARE = 0.3
 
 
 def _keep_price(problem: Problem) -> float:
     return max(_KEEP_THRESHOLD * problem.noise, 0.1 * problem.floor)
 
 
-def _search(problem: Problem, tracked: Fit | None) -> Fit:
+def _faded(fit: Fit, predicted: Tracks) -> list[int]:
+    """The paths whose gains have collapsed to what noise could give. One that was always weak is not among them."""
+    before = abs(predicted.gains[:, 0]) * (fit.problem.gain_scale / predicted.gain_scale)
+    collapsed = (abs(fit.gains[:, 0]) < _FADED_SHARE * before) & (np.array(fit.strengths) < fit.problem.path_price)
+    return np.flatnonzero(collapsed).tolist()
+
+
+def _search(problem: Problem, tracked: Fit | None, predicted: Tracks | None) -> Fit:
     """From the tracked paths if they still explain the bulk; from nothing if that fails."""
     found = []
-    if tracked is not None:
-        start = problem.refine(tracked.x, tracked.gains)
+    if tracked is not None and predicted is not None:
+        start = problem.refine(*tracked.replacing(_faded(tracked, predicted), moves.NO_PATHS))
         if start.excess < 0.5 * problem.signal:
             found.append(search.improve(start, _keep_price(problem)))
     if not found or found[0].leftover or report.looks_wrong(found[0]):
@@ -70,7 +78,7 @@ class Tracker:
         else:
             self._bs = report.UNKNOWN_BS
         problem = Problem(tables, samples)
-        fit = _search(problem, fit)
+        fit = _search(problem, fit, predicted)
         if not search.holds_signal(fit, known=predicted is not None):
             self._tracks = None
             return report.empty_record(fit, kept_share)

@@ -16,7 +16,7 @@ from risflow.kernels.ml.ring import Ring, ring_factors, ring_table
 # the grid's upper halves: (x, groups, 2), and cells (y / 8, groups, CELL).
 WaveGrid = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
-_POLISH_STEPS = 3
+_POLISH_STEPS = 4
 
 
 @kernel
@@ -78,7 +78,10 @@ def _polish(ring: Ring, x: float, y: float, vector: np.ndarray, longest: float) 
         scale = 1 / (abs(gain) ** 2 * (xx * yy - xy * xy) + 1e-300)
         move_x, move_y = scale * (yy * pull_x - xy * pull_y), scale * (xx * pull_y - xy * pull_x)
         share = min(longest / (np.hypot(move_x, move_y) + 1e-300), 1.0)
-        energy, x, y = abs(gain) ** 2 * norm, x + share * move_x, y + share * move_y
+        rise = share * (1 - share / 2) * 2 * (move_x * pull_x + move_y * pull_y)
+        energy, x, y = abs(gain) ** 2 * norm + (rise if rise < 1e-2 else 0.0), x + share * move_x, y + share * move_y
+        if rise < 1e-3:
+            break
     return energy, x, y
 
 
