@@ -47,7 +47,8 @@ class Bound:
     def _moved(self, error: np.ndarray) -> Paths:
         steps = self._split(error)
         # A gain's error is mostly a turn that offsets the other errors; added as a straight line it would not.
-        gain = self.paths.gain * np.exp((steps.pop("gain_re") + 1j * steps.pop("gain_im")) / self.paths.gain)
+        relative = (steps.pop("gain_re") + 1j * steps.pop("gain_im")) / self.paths.gain
+        gain = self.paths.gain * (1 + relative.real) * np.exp(1j * relative.imag)
         moved = {name: getattr(self.paths, name) + (s[0] if name in _SHARED else s) for name, s in steps.items()}
         return replace(self.paths, gain=gain, **moved)
 

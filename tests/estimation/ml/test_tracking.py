@@ -1,0 +1,113 @@
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from risflow import LinkSettings, make_estimator, simulate
+from risflow.model.metrics import match_paths
+from risflow.model.motion import MovingPaths, MovingScenario
+from trials import Trial
+
+
+def tracked(seed, snr_db, subframes, settings=None, new_patterns=False, **scenario):
+    """Each subframe's trial and record."""
+    rng = np.random.default_rng(seed)
+    link = LinkSettings(slot_period_s=125e-6).draw(rng)
+    motion, estimator = (
+        MovingPaths(link, MovingScenario(**scenario), seed),
+        make_estimator(track=True, **settings or {}),
+    )
+    for subframe in subframes:
+        if new_patterns:
+            link = replace(link, ris_patterns=np.exp(2j * np.pi * rng.random((256, 8))))
+        paths = motion.paths(subframe)
+        trial = Trial(link, paths, simulate(link, paths, snr_db, rng), snr_db)
+        yield trial, estimator.estimate(trial.y, link, subframe=subframe)
+
+
+def ids_of(trial, record):
+    """From each true path's id to the estimated one."""
+    pairs = zip(*match_paths(trial.link, trial.paths, record.to_paths()), strict=True)
+    return {int(trial.paths.ids[true]): record.paths[own].id for true, own in pairs}
+
+
+def test_it_beats_the_bound_of_one_subframe_and_its_error_bars_say_so():
+    gains_db, scores, narrowing = [], [], []
+    for seed in range(3):
+        for trial, record in list(tracked(seed, -10, range(120), turn_rad_per_s=0.2))[50::7]:
+            gains_db.append(trial.bound_db() - trial.nmse_db(record))
+            for true, own in zip(*match_paths(trial.link, trial.paths, record.to_paths()), strict=True):
+                path = record.paths[own]
+                narrowing.append(path.std.delay_s / np.sqrt(trial.bound().variances["delay_s"][true]))
+                for name in ("ms_aoa_rad", "ris_aod_rad", "delay_s", "doppler_hz"):
+                    scores.append((getattr(path, name) - getattr(trial.paths, name)[true]) / getattr(path.std, name))
+    assert np.median(gains_db) > 6
+    assert np.median(narrowing) < 0.5
+    assert np.mean(np.abs(scores) < 1.96) > 0.9
+
+
+@pytest.mark.parametrize("snr_db", [-10, 20])
+@pytest.mark.parametrize("paths", ["auto", 4])
+def test_every_path_replaced_at_once(snr_db, paths):
+    for seed in range(3):
+        run = list(tracked(seed, snr_db, range(16), {"paths": paths}, replace_at=(10,)))
+        assert not {path.id for path in run[9][1].paths} & {path.id for path in run[10][1].paths}
+        for trial, record in run[10:]:
+            assert record.status == "ok"
+            assert trial.nmse_db(record) < trial.bound_db() + 10
+
+
+def test_paths_are_born_and_die_and_the_others_keep_their_ids():
+    run = list(tracked(1, 20, range(30), appear_at=(10,), vanish_at=(20,)))
+    assert [len(record.paths) for _, record in run] == [4] * 10 + [5] * 10 + [4] * 10
+    pairs = {pair for trial, record in run for pair in ids_of(trial, record).items()}
+    assert len(pairs) == len({own for _, own in pairs}) == 5
+
+
+def test_a_gap_is_bridged():
+    run = list(tracked(2, 10, [*range(30), 80, 81, 400], turn_rad_per_s=0.2))
+    for trial, record in run[30:]:
+        assert ids_of(trial, record) == ids_of(*run[0])
+        assert trial.nmse_db(record) < trial.bound_db() + 10
+
+
+def test_numbering_that_starts_again_starts_the_tracks_again():
+    run = list(tracked(3, 20, [500, 501, 0, 1]))
+    assert all(trial.nmse_db(record) < trial.bound_db() + 10 for trial, record in run)
+    assert not set(ids_of(*run[1]).values()) & set(ids_of(*run[2]).values())
+
+
+def test_tracks_outlive_a_change_of_patterns():
+    run = list(tracked(4, 10, range(40), new_patterns=True))
+    assert ids_of(*run[-1]) == ids_of(*run[0])
+    assert np.median([trial.bound_db() - trial.nmse_db(record) for trial, record in run[25:]]) > 6
+
+
+WARM_UP_COVERS_ALL = """
+import sys
+import numpy as np
+from numba.core.dispatcher import Dispatcher
+from risflow import *
+
+def compiled():
+    modules = [module for name, module in sys.modules.items() if name.startswith("risflow.kernels")]
+    return {(k, len(v.signatures)) for m in modules for k, v in vars(m).items() if isinstance(v, Dispatcher)}
+
+for settings in ({}, {"track": True}, {"track": True, "ris_aoa_rad": -2, "max_elevation_rad": 1}):
+    estimator = make_estimator(**settings)
+    estimator.warm_up()
+    before, rng = compiled(), np.random.default_rng(0)
+    for n in range(24):
+        link = LinkSettings(half_slots=3 + n % 6, ris_radius_wavelengths=3, slots=1 + n % 8).draw(rng)
+        for subframe in range(2):
+            y = simulate(link, Scenario(paths=1 + n % 5, speed_kmh=0).draw(link, rng), 2 * n - 20, rng)
+            y.flags.writeable = bool(n % 2)
+            estimator.estimate(y, link, subframe=subframe, missing=rng.random(y.shape) < 0.01 * (n == 9))
+    assert compiled() == before, compiled() - before
+"""
+
+
+def test_warm_up_leaves_nothing_to_compile():
+    subprocess.run([sys.executable, "-c", WARM_UP_COVERS_ALL], check=True)
