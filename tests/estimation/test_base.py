@@ -1,0 +1,70 @@
+"""What every estimator does around its fit, seen through one that a user might write."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from risflow import Estimator, EstimatorSettings, InputError, make_estimator, pilot_tensor
+from risflow.estimation.settings import cosine_bounds
+from trials import ODD_LINK, draw_trial
+
+TRIAL = draw_trial(0, link=ODD_LINK, paths=2)
+
+
+class GainsOnly(Estimator):
+    """Knows the geometry that `options.shift_s` spoils, and fits the gains."""
+
+    def fit(self, y, link):
+        paths = replace(TRIAL.paths, delay_s=TRIAL.paths.delay_s + self.settings.options.get("shift_s", 0), gain=[1, 1])
+        basis = np.column_stack([pilot_tensor(link, paths.take([n])).ravel() for n in range(2)])
+        return replace(paths, gain=np.linalg.lstsq(basis, y.ravel())[0])
+
+
+def test_a_users_fit_becomes_a_whole_record():
+    record = GainsOnly().estimate(TRIAL.y, TRIAL.link, subframe=3)
+    assert (record.method, record.status, record.subframe) == ("GainsOnly", "ok", 3)
+    assert record.time_s == pytest.approx(3 * 5 * 28 / 480e3)
+    assert record.snr_db == pytest.approx(20, abs=0.5)
+    assert record.paths[0].std.delay_s is None
+
+
+def test_a_wrong_fit_is_not_ok():
+    estimator = GainsOnly(EstimatorSettings(options={"shift_s": 20e-9}))
+    assert estimator.estimate(TRIAL.y, TRIAL.link).status == "poor_fit"
+
+
+@pytest.mark.parametrize(("lost_slots", "status"), [(1, "ok"), (3, "invalid")])
+def test_holes_are_filled_up_to_a_half(lost_slots, status):
+    missing = np.arange(5) < lost_slots
+    record = GainsOnly().estimate(np.where(missing, np.nan, TRIAL.y), TRIAL.link, missing=missing)
+    assert record.status == status
+    assert status != "ok" or TRIAL.nmse_db(record) < -45
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"method": "dlr4td"}, "did you mean 'dlr4dtd'"),
+        ({"method": "json:JSONDecoder"}, "not a subclass of risflow.Estimator"),
+        ({"method": "4dstdce", "track": True}, "cannot track"),
+        ({"pahts": 3}, "paths"),
+        ({"ris_aod_range_rad": [0, 90]}, "angles are in radians"),
+        ({"delay_range_s": [1, 0]}, "low below high"),
+    ],
+    ids=str,
+)
+def test_bad_settings_say_why(settings, message):
+    with pytest.raises(InputError, match=message):
+        make_estimator(**settings)
+
+
+def test_a_tensor_of_the_wrong_shape_is_refused():
+    with pytest.raises(InputError, match=r"expected shape \(12, 7, 9, 5\)"):
+        GainsOnly().estimate(TRIAL.y.T, TRIAL.link)
+
+
+def test_cosine_bounds_equal_a_dense_search():
+    for low, span in np.random.default_rng(0).uniform([-7, 0], [7, 2 * np.pi], (50, 2)):
+        cosines = np.cos(np.linspace(low, low + span, 5000))
+        assert cosine_bounds((low, low + span)) == pytest.approx((cosines.min(), cosines.max()), abs=1e-5)

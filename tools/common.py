@@ -1,0 +1,24 @@
+"""What the measuring tools share. Importing it moves the script into the checkout's environment if need be."""
+
+import os
+import sys
+from collections.abc import Iterable
+from importlib.util import find_spec
+from pathlib import Path
+
+Rows = Iterable[tuple[object, ...]]
+
+os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
+_TOOLS = Path(__file__).resolve().parent
+if not (find_spec("risflow") and find_spec("tensorly")):
+    _SCRIPT = 'set -e; source "$0"; use_environment dev; exec python "$@"'
+    os.execvp("bash", ["bash", "-c", _SCRIPT, str(_TOOLS / "environment.sh"), *sys.argv])
+
+
+def print_table(title: str, rows: Rows) -> None:
+    """As Markdown, a row at a time. The first row is the header."""
+    print(f"\n## {title}\n")
+    for number, row in enumerate(rows):
+        print("|", " | ".join(map(str, row)), "|", flush=True)
+        if number == 0:
+            print("|---" * len(row) + "|")
