@@ -115,6 +115,8 @@ def test_the_page_follows_realtime_and_the_runs_after_it(browser, dashboard, tmp
             publisher.send_multipart([topic.encode(), msgspec.json.encode(message)])
         shows(browser, "1 poor_fit", "<img src=x>$$a$$", "31.50, -9.25 m", "18.0 km/h", "Latency 4.20 ms", "Path 7")
     shows(browser, "Stream lost")
+    marks = [browser.execute_script(f"return {MODEL}.tags", name) for name in ("header", "table")]
+    assert marks[0] == marks[1] != []
     assert column(browser, "sites", "x") == [-20, 0, 31.5]
 
     assert [entry for entry in browser.get_log("browser") if entry["level"] in ("SEVERE", "WARNING")] == []

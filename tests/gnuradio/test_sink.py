@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import zmq
 
-from gr_jig import SAMPLES, SIZE, STREAMS, bursts, when_ready
-from risflow import Harness, InputError
+from gr_jig import SAMPLES, SIZE, STREAMS, VARIABLES, bursts, when_ready
+from risflow import Flowgraph, Harness, InputError, open_capture
 from risflow.formats.gr_stream import decode_message
 from risflow.gnuradio.sink import GrSink
 
@@ -67,3 +67,17 @@ def test_it_stays_on_loopback_and_takes_over_no_endpoint(ipc):
         Harness(GrSink, {"endpoint": "tcp://*:0"})
     with Harness(GrSink, {"endpoint": ipc("a")}), pytest.raises(InputError, match="is in use"):
         Harness(GrSink, {"endpoint": ipc("a")})
+
+
+def test_a_capture_played_through_real_gnu_radio_and_recorded(gnuradio, ipc, tmp_path):
+    np.savez(capture := tmp_path / "c.npz", **VARIABLES)
+    graph = Flowgraph()
+    graph.add("player", "file_source", path=capture)
+    graph.add("gr_sink", endpoint=ipc("a"), message_items=999)
+    graph.add("gr_source", endpoint=gnuradio("loop", endpoint=ipc("a")), link_file=capture)
+    for block in ("frame_assembler", "tensor_buffer"):
+        graph.add(block)
+    graph.add("recorder", path=tmp_path / "r")
+    graph.connect("player.samples -> gr_sink", "gr_source -> frame_assembler -> tensor_buffer -> recorder")
+    graph.run(5, quiet=True)
+    np.testing.assert_array_equal([each.y for each in open_capture(tmp_path / "r").subframes()], 2 * VARIABLES["Y"][:5])

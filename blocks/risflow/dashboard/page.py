@@ -5,7 +5,7 @@ from typing import Any
 
 from bokeh.document import Document
 from bokeh.layouts import column, row
-from bokeh.models import ColumnDataSource, DataRange1d
+from bokeh.models import ColumnDataSource, CustomJS, DataRange1d
 from bokeh.models.widgets.inputs import Select
 from bokeh.models.widgets.markups import Div
 
@@ -13,6 +13,7 @@ from risflow.dashboard import columns, panels, plots
 from risflow.dashboard.history import History
 
 _REDRAW_MS = 400
+_PATIENCE_S = 3.0
 _ALL = "all"
 _TEMPLATE: Any = """
 {% block postamble %}
@@ -34,6 +35,9 @@ class Page:
         self._history, self._endpoint = history, endpoint
         self._drawn: tuple[int, str] | None = None
         self._header, self._table = _div("header"), _div("table")
+        # The browser echoes each drawing's mark, so that a slow one gets fewer drawings instead of a growing queue.
+        self._header.js_on_change("tags", CustomJS(args={"echo": self._table}, code="echo.tags = cb_obj.tags"))
+        self._marked_s = time.monotonic()
         self._choice: Any = Select(name="choice", value=_ALL, width=130)
         self._choice.on_change("value", lambda attr, old, new: self.redraw())
         self._sources = {name: ColumnDataSource(data, name=name) for name, data in self._data().items()}
@@ -65,7 +69,14 @@ class Page:
                 **wide,
             )
         )
-        document.add_periodic_callback(self.redraw, _REDRAW_MS)
+        document.add_periodic_callback(self._tick, _REDRAW_MS)
+
+    def _tick(self) -> None:
+        if self._table.tags == self._header.tags or time.monotonic() > self._marked_s + _PATIENCE_S:
+            drawn = self._drawn
+            self.redraw()
+            if self._drawn != drawn:
+                self._header.tags, self._marked_s = [self._history.revision], time.monotonic()
 
     def _data(self) -> dict[str, columns.Columns]:
         estimates, positions = self._history.estimates, self._history.positions

@@ -21,8 +21,9 @@ h1 { font-size: 24px; margin: 0; }
 .state.quiet, .state.waiting { background: #9a6700; }
 .state.lost, .state.absent, .state.failed, .state.refused { background: #b42318; }
 .note, small, th { color: #566372; }
-.tiles { display: grid; grid-template-columns: repeat(auto-fit, minmax(170px, 1fr)); gap: 10px; margin-top: 10px; }
+.tiles { display: flex; flex-wrap: wrap; gap: 10px; margin-top: 10px; }
 .tile, .card { background: white; border-radius: 8px; padding: 9px 14px; }
+.tile { flex: 1 1 130px; min-width: min-content; }
 .tile b { display: block; font-size: 23px; font-weight: 600; white-space: nowrap; }
 .tile small { display: block; font-size: 12px; min-height: 1.3em; }
 .tile.bad b { color: #b42318; }

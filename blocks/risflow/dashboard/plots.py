@@ -70,7 +70,7 @@ def ring(latest: ColumnDataSource, bs: ColumnDataSource) -> Any:
     """The RIS from above: a ray for each path, 40 dB from the inner circle to the rim."""
     ranges = {"x_range": _padded(0.1), "y_range": _padded(0.1), "match_aspect": True}
     plot = _figure("Directions around the ring", 320, tools="save", **ranges)
-    plot.update(sizing_mode="fixed", width=340, min_width=340, min_border_left=14)
+    plot.update(sizing_mode="fixed", width=340, min_width=340, min_border_left=14, frame_align=False)
     plot.axis.visible = plot.grid.visible = False
     turn, spokes = np.linspace(0, 2 * np.pi, 121), np.arange(12) * np.pi / 6
     for radius in (0.2, 0.6, 1.0):

@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import logging
 import os
 import signal
 import time
@@ -38,6 +39,7 @@ async def serve(subscriber: Subscriber, port: int, announce: Callable[[str], Non
     def fill(document: Document) -> None:
         Page(document, history, subscriber.endpoint)
 
+    logging.getLogger("bokeh.server.views.ws").setLevel(logging.ERROR)  # it warns at length when a tab is closed
     settings.resources = "server"  # never a CDN, whatever the environment says
     # The data travels over a websocket, which only a page of these origins may open.
     origins = [f"{host}:{port}" for host in (_LOOPBACK, "localhost")]
