@@ -21,7 +21,7 @@ from risflow.runtime.graph import Flowgraph
 from risflow.runtime.packets import PACKET_VERSION, Ack, Data, End, Packet, decode_packet, encode_packet
 from risflow.runtime.spec import shipped_flowgraphs
 from risflow.runtime.wire import Decoder, Encoder, WireError, as_frame
-from risflow.text import decode_text, parse_toml
+from risflow.text import decode_toml
 
 _FRAMES = Path(__file__).parent / "formats" / "gnuradio_frames"
 _NEXT_FRAME = b"\xc1frame\xc1"
@@ -82,7 +82,7 @@ def _reaches_outside(table):
 
 
 def _parse_flowgraph(data):
-    if _reaches_outside(parse_toml(decode_text(data, "graph"), "graph")):
+    if _reaches_outside(decode_toml(data, "graph")):
         raise InputError("left out")
     with tempfile.NamedTemporaryFile(suffix=".toml") as file:
         file.write(data)

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import tomllib
 from typing import Any
 
@@ -9,6 +10,9 @@ from risflow.errors import InputError
 from risflow.limits import MAX_TEXT_FILE_BYTES
 
 MAX_TOML_BYTES = 2**20
+
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_DEEP_KEY = re.compile(rf"(?:\.[ \t]*+{_KEY_PART}[ \t]*+){{64}}")
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = (
@@ -74,6 +78,8 @@ def read_text(
 def parse_toml(text: str, where: str) -> dict[str, Any]:
     """The table that ``text`` spells."""
     try:
+        if _DEEP_KEY.search(text):  # tomllib's time and memory grow with the square of a key's length
+            raise RecursionError
         return tomllib.loads(text)
     except RecursionError:
         raise InputError(f"{where}: not valid TOML: values are nested too deeply") from None
@@ -88,7 +94,19 @@ def _about_escapes(error: ValueError) -> bool:
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The table in a user's TOML file."""
-    return parse_toml(read_text(path, limit_bytes=MAX_TOML_BYTES), str(path))
+    return decode_toml(read_bytes(path, MAX_TOML_BYTES), str(path))
+
+
+def decode_toml(data: bytes, where: str) -> dict[str, Any]:
+    """Bytes of a legacy code page are let pass in comments: there, two different guesses give the same table."""
+    try:
+        text = decode_text(data, where)
+    except InputError:
+        first, second = (parse_toml(decode_text(data, where, fallback=page), where) for page in ("latin-1", "cp866"))
+        if repr(first) != repr(second):
+            raise
+        return first
+    return parse_toml(text, where)
 
 
 def check_version(version: object, supported: int, where: str) -> None:

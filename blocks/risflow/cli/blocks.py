@@ -15,6 +15,12 @@ from risflow.runtime.block import Block
 from risflow.runtime.check import block_class
 from risflow.runtime.spec import Origin
 
+_PAGE_HEAD = """# Block reference
+
+The built-in block types, as `risflow blocks --markdown` prints them. An edge that names no port takes a block's first
+input or output. [Flowgraphs](flowgraphs.md) says how to set parameters.
+"""
+
 
 def command(
     names: Annotated[
@@ -25,6 +31,8 @@ def command(
     """List the blocks with their ports and parameters."""
     classes = {name: block_class(name, Origin()) for name in names or BLOCKS}
     spell = as_markdown if markdown else _as_text
+    if markdown and not names:
+        print(_PAGE_HEAD)
     print("\n\n".join("\n".join(spell(name, cls)) for name, cls in classes.items()))
 
 

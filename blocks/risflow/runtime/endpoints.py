@@ -87,7 +87,7 @@ def check_bind(endpoint: str, access: Access, *, curve: bool = True) -> None:
         if os.path.lexists(path) and not is_dead_socket(path):
             cause = "is in use" if Path(path).is_socket() else "is an existing file, which will not be replaced"
             raise InputError(f"{endpoint} {cause}")
-    elif not (keyed or access.insecure or path is not None or is_loopback(endpoint)):
+    elif not (path is not None or is_loopback(endpoint) or keyed or access.insecure):
         cure = "give --key and --allow (see `risflow keygen`), or" if curve else "its peers cannot use keys, so give"
         raise InputError(f"{endpoint} is open to other machines: {cure} --insecure to let anyone in")
 

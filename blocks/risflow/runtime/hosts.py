@@ -25,6 +25,7 @@ from risflow.runtime.summary import Report
 
 SILENCE_S = 3.0
 _NEWS_S = 10.0
+_STATES_QUEUED = 64
 _MAX_STATE_BYTES = 2**24
 
 
@@ -106,7 +107,7 @@ class Meeting:
         self._lines: dict[str, zmq.Socket] = {}
         for name in spec.hosts.keys() - {here}:
             self._lines[name] = line = self._server.socket.context.socket(zmq.PUSH)
-            line.conflate = True
+            line.sndhwm = _STATES_QUEUED
             connect(line, spec.hosts[name].address, self.access.keys, self._keys.get(name))
 
     def __enter__(self) -> Self:
@@ -123,6 +124,7 @@ class Meeting:
         """Tell the others at once why this host goes."""
         if not self._left:
             self._left = True
+            self._state.stop |= self._state.reports is None
             self._state.error = None if error is None else str(error) or "it was interrupted"
             self._speak()
 

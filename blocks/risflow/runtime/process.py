@@ -25,6 +25,7 @@ from risflow.runtime.worker import Post, Quit, RestartableWorker, Worker
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_OPEN_FILES = 16384  # each replica and each slot of shared memory takes a few
 
 
 class Notice(msgspec.Struct, kw_only=True):
@@ -81,8 +82,8 @@ def prepare_to_fork() -> None:
 
             cpu_target.target_context.refresh()
     with contextlib.suppress(ValueError, OSError):
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        now, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(now, min(most, _OPEN_FILES)), most))
 
 
 def _tune() -> None:

@@ -50,7 +50,7 @@ class Supervisor:
         self._stops = StopRequests(lambda: setattr(self._orders, "stop", True))
         self._children: list[Child] = []
         self._launched_s = time.monotonic()
-        self._started_s = self._duration_s = self._news_s = self._stuck_s = 0.0
+        self._started_s = self._duration_s = self._news_s = self._watch_s = self._stuck_s = 0.0
         self._activity: list[int] = []
 
     def run(self) -> dict[str, Any]:
@@ -144,8 +144,10 @@ class Supervisor:
             self._show_compiling()
             if orders.go:
                 self._check_not_stuck(elapsed_s)
-                if self._watch is not None and self._watch(self._progress()):
-                    self._stops.ask()
+                if self._watch is not None and last_s >= self._watch_s:
+                    self._watch_s = last_s + 0.9 * TICK_S
+                    if self._watch(self._progress()):
+                        self._stops.ask()
 
     def _wait(self) -> None:
         poller = select.poll()

@@ -46,21 +46,21 @@ The arrays are still the sender's own. The last tuple is the same object for as 
 
 
 @lru_cache(maxsize=256)
-def _describe(dtype: np.dtype, shape: tuple[int, ...], repeated: int) -> bytes:
-    if dtype not in _DTYPE_CODES or len(shape) > _MAX_AXES:
-        raise WireError(f"an array of type {dtype} with {len(shape)} axes cannot be sent")
-    return struct.pack(f"<BBH{len(shape)}I", _DTYPE_CODES[dtype], len(shape), repeated, *shape)
+def _describe(dtype: np.dtype, shape: tuple[int, ...]) -> bytes:
+    code = _DTYPE_CODES.get(dtype)
+    if code is None or len(shape) > _MAX_AXES or max(shape, default=0) > MAX_MESSAGE_BYTES:
+        raise WireError(f"an array of type {dtype} and shape {shape} cannot be sent")
+    return struct.pack(f"<BB{len(shape)}I", code, len(shape), *shape)
 
 
 @lru_cache(maxsize=256)
-def _layout(description: bytes) -> tuple[np.dtype, tuple[int, ...], tuple[int, ...], int]:
-    """Type, full shape, stored shape and stored bytes."""
-    code, axes, repeated, *shape = struct.unpack(f"<BBH{description[1]}I", description)
+def _layout(description: bytes) -> tuple[np.dtype, tuple[int, ...], int]:
+    """Type, shape and size in bytes."""
+    code, axes, *shape = struct.unpack(f"<BB{description[1]}I", description)
     dtype = _DTYPES[code]
     if axes > _MAX_AXES or math.prod(filter(None, shape)) * dtype.itemsize > MAX_MESSAGE_BYTES:
         raise WireError(f"an array of shape {tuple(shape)} is past the limit of {MAX_MESSAGE_BYTES} bytes")
-    stored = tuple(1 if repeated >> axis & 1 else length for axis, length in enumerate(shape))
-    return dtype, tuple(shape), stored, math.prod(stored) * dtype.itemsize
+    return dtype, tuple(shape), math.prod(shape) * dtype.itemsize
 
 
 def _split_fields(cls: type) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -93,6 +93,8 @@ class Encoder:
             if (value := getattr(message, name)) is not self._shared_values[index]:
                 self._arrays = None
                 self._shared = (*self._shared[:index], self._encode(value), *self._shared[index + 1 :])
+                if (size := sum(map(len, self._shared))) > MAX_MESSAGE_BYTES:
+                    raise WireError(f"shared fields of {size} bytes are past the limit of {MAX_MESSAGE_BYTES}")
                 self._shared_values[index] = value
         arrays: list[np.ndarray] = []
         self._arrays = arrays
@@ -115,15 +117,9 @@ class Encoder:
         raise WireError(f"a message cannot hold a {type(value).__name__}")
 
     def _extend_array(self, array: np.ndarray) -> msgspec.msgpack.Ext:
-        shape, repeated = array.shape, 0
-        if 0 in array.strides and array.size:
-            # A broadcast axis travels once.
-            flat = [stride == 0 and length > 1 for stride, length in zip(array.strides, shape, strict=True)]
-            repeated = sum(1 << axis for axis, is_flat in enumerate(flat) if is_flat)
-            array = array[tuple(slice(1 if is_flat else None) for is_flat in flat)]
         if not array.dtype.isnative:
             array = array.astype(array.dtype.newbyteorder("="))
-        description = _describe(array.dtype, shape, repeated)
+        description = _describe(array.dtype, array.shape)
         if self._arrays is None or array.nbytes < INLINE_BYTES:
             return msgspec.msgpack.Ext(_INLINE_ARRAY, description + array.tobytes())
         self._arrays.append(array)
@@ -180,8 +176,8 @@ class Decoder:
     def _read_extension(self, code: int, data: memoryview) -> Any:
         if code == _COMPLEX:
             return complex(*_TWO_DOUBLES.unpack(data))
-        start = 4 + 4 * data[1]
-        dtype, shape, stored, size = _layout(bytes(data[:start]))
+        start = 2 + 4 * data[1]
+        dtype, shape, size = _layout(bytes(data[:start]))
         if code == _INLINE_ARRAY:
             content = bytearray(data[start:])
         elif code == _FRAMED_ARRAY and self._frames:
@@ -190,9 +186,7 @@ class Decoder:
             raise WireError("an array is missing")
         if len(content) != size:
             raise WireError(f"an array of {size} bytes came with {len(content)}")
-        array = np.ndarray(stored, dtype, content)
-        if stored != shape:
-            return np.broadcast_to(array, shape)
+        array = np.ndarray(shape, dtype, content)
         return array if code == _INLINE_ARRAY or array.flags.behaved else array.copy()
 
 

@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+
+from risflow import Context, Flowgraph
+from risflow.runtime.summary import Meter, Report, as_json_values, summarise
+from toy_blocks import Count, Discard, Sturdy
+
+
+def test_percentiles_match_numpy_in_bounded_memory():
+    latencies, meter = np.random.default_rng(0).lognormal(-6, 1, 20_000), Meter()
+    for latency_s in latencies:
+        meter.add(0.0, latency_s)
+    assert [meter.latency_s(0.5), meter.latency_s(0.99)] == pytest.approx(np.quantile(latencies, [0.5, 0.99]), rel=0.01)
+    assert len(meter.latencies) < 2000
+
+
+def test_the_rate_runs_from_the_first_result_to_the_last():
+    graph = Flowgraph().add("a", Count).add("b", Sturdy, replicas=2).add("c", Discard).connect("a -> b -> c")
+    meter = Meter()
+    for sent_s in (100.2, 100.0, 100.5, 100.4):  # replicas finish out of order
+        meter.add(sent_s, 0.01)
+    reports = {
+        0: Report(pids=[1], produced=6, dropped={0: 2}),
+        1: Report(pids=[2, 5], busy_s=1.0),
+        2: Report(pids=[3], busy_s=2.0),
+        3: Report(pids=[4], meters={1: meter}),
+    }
+    summary = summarise(graph._plan(Context(), "", {}, 0), reports, 10.0, "done")
+    assert [summary[key] for key in ("subframes_in", "subframes_out", "dropped", "subframes_per_s")] == [6, 4, 2, 6.0]
+    assert [summary["blocks"]["b"][key] for key in ("pids", "busy_fraction", "restarts")] == [[2, 5, 3], 0.15, 1]
+
+
+def test_metrics_become_json_values():
+    values = {"a": np.float32("nan"), "b": np.arange(2), "c": np.float64(0.5)}
+    assert as_json_values(values) == {"a": None, "b": [0, 1], "c": 0.5}
