@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from risflow.kernels.columns import BS_AOD, DELAY, DOPPLER, GAIN_IM, GAIN_RE, MS_AOA
 from risflow.kernels.jit import kernel
 from risflow.kernels.path_responses import products, ramps, rings
-from risflow.model.packed import BS_AOD, DELAY, DOPPLER, GAIN_IM, GAIN_RE, MS_AOA
 
 _CHUNK = 256  # subcarriers at a time, which bounds the memory
 

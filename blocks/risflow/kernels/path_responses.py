@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from risflow.kernels.columns import ELEVATION, RIS_AOA, RIS_AOD
 from risflow.kernels.jit import kernel
 from risflow.kernels.phasor import phasor
-from risflow.model.packed import ELEVATION, RIS_AOA, RIS_AOD
 
 
 def ring_cells(cells: int, radius_wavelengths: float) -> np.ndarray:

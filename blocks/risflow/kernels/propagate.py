@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from risflow.kernels.columns import BS_AOD, DELAY, DOPPLER, GAIN_IM, GAIN_RE, MS_AOA
 from risflow.kernels.jit import kernel
 from risflow.kernels.noise import fill_noise
 from risflow.kernels.path_responses import products, ramps, rings
-from risflow.model.packed import BS_AOD, DELAY, DOPPLER, GAIN_IM, GAIN_RE, MS_AOA
 
 # Unsigned indices spare the test for a negative one, which would keep a loop from vectorising.
 _U = np.uint64

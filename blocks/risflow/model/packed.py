@@ -2,11 +2,21 @@
 
 import numpy as np
 
+from risflow.kernels.columns import (
+    BS_AOD,
+    COLUMNS,
+    DELAY,
+    DOPPLER,
+    ELEVATION,
+    GAIN_IM,
+    GAIN_RE,
+    ID,
+    MS_AOA,
+    RIS_AOA,
+    RIS_AOD,
+)
 from risflow.model.paths import Paths
 from risflow.model.record import Estimate
-
-COLUMNS = 10
-ID, BS_AOD, RIS_AOA, MS_AOA, RIS_AOD, ELEVATION, DELAY, DOPPLER, GAIN_RE, GAIN_IM = range(COLUMNS)
 
 
 def pack(paths: Paths) -> np.ndarray:
