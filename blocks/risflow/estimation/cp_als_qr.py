@@ -1,8 +1,11 @@
 """CP-ALS-QR (Minster and others, 2023), the paper's baseline, for complex data."""
 
+import math
+
 import numpy as np
 
 from risflow.estimation.factorising import FactorEstimator
+from risflow.estimation.lapack import solve_triangle, thin_qr
 from risflow.model.link import LinkSetup
 from risflow.model.signal import Factors
 
@@ -34,7 +37,7 @@ def cp_als_qr(tensor: np.ndarray, start: list[np.ndarray], sweeps: int, toleranc
     """
     tensor = tensor.astype(np.complex128)
     factors = list(start)
-    bases, triangles = (list(parts) for parts in zip(*map(np.linalg.qr, factors), strict=True))
+    bases, triangles = (list(parts) for parts in zip(*map(thin_qr, factors), strict=True))
     energy = residual = float(np.vdot(tensor, tensor).real)
     for _ in range(sweeps):
         # The products with the whole tensor are shared: one serves the first two factors, one the last two.
@@ -43,13 +46,11 @@ def cp_als_qr(tensor: np.ndarray, start: list[np.ndarray], sweeps: int, toleranc
             for axis in pair:
                 core = _project(part, bases, (sum(pair) - axis,))
                 first, second, third = (triangles[other] for other in range(4) if other != axis)
-                basis, triangle = np.linalg.qr(
-                    (first[:, None, None] * second[:, None] * third).reshape(-1, first.shape[1])
-                )
+                basis, triangle = thin_qr((first[:, None, None] * second[:, None] * third).reshape(-1, first.shape[1]))
                 fitted = np.moveaxis(core, axis, 0).reshape(core.shape[axis], -1) @ basis.conj()
-                factor = _solve(triangle, fitted.T).T
+                factor = solve_triangle(triangle, fitted.T).T
                 factors[axis] = factor if axis == 3 else factor / np.maximum(np.linalg.norm(factor, axis=0), 1e-300)
-                bases[axis], triangles[axis] = np.linalg.qr(factors[axis])
+                bases[axis], triangles[axis] = thin_qr(factors[axis])
         before, residual = residual, energy - float(np.vdot(fitted, fitted).real)
         if tolerance and before - residual < tolerance * residual + 1e-15 * energy:
             break
@@ -61,16 +62,8 @@ def _project(tensor: np.ndarray, bases: list[np.ndarray], axes: tuple[int, ...])
     for axis in axes:
         before, size, after = tensor.shape[:axis], tensor.shape[axis], tensor.shape[axis + 1 :]
         if after:
-            flat = bases[axis].conj().T @ tensor.reshape(-1, size, int(np.prod(after)))
+            flat = bases[axis].conj().T @ tensor.reshape(-1, size, math.prod(after))
         else:
             flat = tensor.reshape(-1, size) @ bases[axis].conj()
         tensor = flat.reshape(*before, -1, *after)
     return tensor
-
-
-def _solve(triangle: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Back substitution, or the solution of least norm where the data have fewer components than were asked for."""
-    diagonal = np.abs(triangle.diagonal())
-    if len(triangle) == triangle.shape[1] and diagonal.min() > 1e-13 * diagonal.max():
-        return np.linalg.solve(triangle, right)
-    return np.linalg.lstsq(triangle, right)[0]

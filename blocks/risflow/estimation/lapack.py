@@ -27,3 +27,18 @@ def leading_eigen(hermitian: np.ndarray, count: int) -> tuple[np.ndarray, np.nda
     if failed:
         values, vectors = np.linalg.eigh(hermitian)
     return values[::-1][:count], vectors.T[::-1][:count]
+
+
+def thin_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Q with orthonormal columns, and R = Qᴴ·matrix, upper triangular but for rounding."""
+    packed, reflectors, _, _ = lapack.zgeqrf(matrix)
+    basis = lapack.zungqr(packed[:, : len(reflectors)], reflectors, overwrite_a=1)[0]
+    return basis, basis.conj().T @ matrix
+
+
+def solve_triangle(triangle: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Back substitution, or the solution of least norm if the upper triangle is singular or not square."""
+    diagonal = np.abs(triangle.diagonal()).tolist()
+    if len(triangle) == triangle.shape[1] and min(diagonal) > 1e-13 * max(diagonal):
+        return lapack.ztrtrs(triangle, right)[0]
+    return np.linalg.lstsq(triangle, right)[0]

@@ -71,4 +71,6 @@ class BeamSearch:
 
     def common(self, targets: np.ndarray) -> float:
         """The one ω that gathers the most of the rows' energy, which is 1 in all."""
-        return self._grid.climb((targets.astype(np.complex64) @ self._matched)[None], self._modes, targets[None])[0]
+        return self._grid.climb(
+            (targets.astype(np.complex64) @ self._matched)[None], self._modes, targets[None].copy()
+        )[0]

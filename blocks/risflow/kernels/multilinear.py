@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from risflow.kernels.jit import kernel
+from risflow.kernels.jit import helper, kernel
 
 _RANK_ONE_ROUNDS = 50
 
@@ -20,7 +20,7 @@ def khatri_rao(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return out
 
 
-@kernel
+@helper
 def _project_out(basis: np.ndarray, row: int, removed: np.ndarray) -> float:
     """Take from `basis[row]` its parts along the rows before it, adding them to `removed`; return the length left."""
     vector = basis[row]

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from risflow.kernels.jit import kernel
+from risflow.kernels.jit import helper, kernel
 
 # A simplex ends at this size times the root of the unmatched share: a few percent of the error that noise causes.
 _SIMPLEX_STEPS = 0.04
@@ -26,7 +26,7 @@ def jacobi_anger_order(x: float, tolerance: float) -> int:
     return int(abs(x) + (-1.5 * math.log(tolerance)) ** (2 / 3) * (abs(x) / 2) ** (1 / 3)) + 4
 
 
-@kernel
+@helper
 def bessel_series(x: float, tolerance: float, out: np.ndarray) -> int:
     """J_0(x), J_1(x), ... into `out` by Miller's downward recurrence. Returns how many are above the tolerance."""
     count = min(jacobi_anger_order(x, tolerance) + 1, len(out))
@@ -83,14 +83,14 @@ def evaluate_response(
         out[row], out[half + row] = real, imag
 
 
-@kernel
+@helper
 def _problem(modes: np.ndarray, targets: np.ndarray, axes: int, low: float, high: float, tolerance: float) -> tuple:
     count = modes.shape[2]
     scratch = np.empty(axes), np.empty((3, count)), np.empty((2, count), np.float32), np.empty(2 * targets.shape[1])
     return modes, targets, low, high, tolerance, scratch
 
 
-@kernel
+@helper
 def _cost(point: np.ndarray, problem: tuple) -> float:
     """Minus the targets' energy along the response; outside the bounds, the nearest edge's plus a slope back in."""
     modes, targets, low, high, tolerance, (inside, work, terms, response) = problem
@@ -111,7 +111,7 @@ def _cost(point: np.ndarray, problem: tuple) -> float:
     return outside - matched / energy
 
 
-@kernel
+@helper
 def _move(simplex: np.ndarray, worst: int, factor: float, into: int, problem: tuple) -> float:
     """Put row `into` on the line from the worst vertex through the others' centre, `factor` times past it."""
     axes = simplex.shape[1]
@@ -124,7 +124,7 @@ def _move(simplex: np.ndarray, worst: int, factor: float, into: int, problem: tu
     return _cost(simplex[into], problem)
 
 
-@kernel
+@helper
 def _nelder_mead(point: np.ndarray, step: float, finest_steps: float, problem: tuple) -> float:
     """Move `point` to the nearest minimum of the cost, and return that."""
     axes = len(point)
@@ -171,7 +171,7 @@ def _nelder_mead(point: np.ndarray, step: float, finest_steps: float, problem: t
     return costs[best]
 
 
-@kernel
+@helper
 def _candidates(inner: np.ndarray, grid_loss: float, scores: np.ndarray, out: np.ndarray) -> int:
     """Score the grid, and list its local maxima that are high enough to hide the best peak."""
     last = len(scores) - 1
