@@ -59,9 +59,11 @@ def run_study(
                 tell(f"stopped after {journal.done} of {total} trials; the same command goes on from there")
                 raise
         rows, errors = write_tables(loaded, journal, directory)
-        from risflow.studies.figures import draw_figures
+        figures: list[Path] = []
+        if loaded.file.figures != []:
+            from risflow.studies.figures import draw_figures
 
-        figures = draw_figures(loaded, rows, directory)
+            figures = draw_figures(loaded, rows, directory)
     raised = Counter[str]()
     for (_, method), count in {
         (repr(row.place[bool(loaded.trial.step) :]), row.method): row.errors for row in rows
