@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from paper_jig import draw
+from paper_jig import draw, noise
 from risflow.estimation.ring_search import ArcSearch, PlaneSearch
 from risflow.estimation.settings import EstimatorSettings
-from risflow.kernels.ring_angles import nearest_within, part_waves
+from risflow.kernels.ring_angles import nearest_within, over_plane, part_waves
 from risflow.model.paths import wrap_angle
 from risflow.model.signal import factor_matrices
 
@@ -12,6 +12,14 @@ from risflow.model.signal import factor_matrices
 def test_nearest_within_goes_round_the_circle():
     assert nearest_within(-3.0, 3.0, 4.0) == pytest.approx((2 * np.pi - 3, 0))
     assert nearest_within(3.0, -3.0, -1.0) == pytest.approx((-3, 2 * np.pi - 6))
+
+
+@pytest.mark.parametrize("size", [2, 5])
+def test_over_plane(size):
+    table, target = np.random.default_rng(0).integers(-127, 128, (size, 2, 2500), np.int8), noise(1, size)
+    np.testing.assert_allclose(
+        over_plane(table, target)[0, 0], target @ (table[:, 0] - 1j * table[:, 1]) / 127, atol=1e-5
+    )
 
 
 def test_part_waves_trusts_the_paths_that_match_best():

@@ -54,10 +54,12 @@ def verdict(paths: Paths, evidence: Evidence, missing_share: float = 0.0) -> Est
 
     The BS-RIS leg has rank one, so over the symbols all signal, fitted or not, lies along one vector.
     """
+    from risflow.estimation.lapack import leading_eigen  # SciPy is slow to load, and `ml` does without
+
     gram, columns, fitted, received, scale = evidence
     if not math.isfinite(fitted + gram.trace().real):
         return Estimate(status="poor_fit")
-    strongest, *weaker = np.linalg.eigvalsh(gram)[::-1].tolist()
+    strongest, *weaker = leading_eigen(gram, len(gram))[0].tolist()
     noise = max(sum(weaker) / len(weaker) if weaker else strongest, 0.0) / columns
     # The largest eigenvalue of pure noise sits at the Marchenko-Pastur edge.
     excess = strongest - noise * (math.sqrt(columns) + math.sqrt(len(gram))) ** 2

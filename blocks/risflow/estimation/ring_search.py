@@ -12,8 +12,8 @@ import numpy as np
 
 from risflow.estimation.peaks import NO_EDGES, BeamSearch, Grid, real_modes
 from risflow.estimation.settings import EstimatorSettings
-from risflow.kernels.peak_search import FINEST_STEPS, bessel_table, climb, jacobi_anger_order
-from risflow.kernels.ring_angles import along_arc, nearest_within, part_waves
+from risflow.kernels.peak_search import FINEST_STEPS, WHOLE_VECTORS, bessel_table, climb, jacobi_anger_order
+from risflow.kernels.ring_angles import TABLE_SCALE, along_arc, nearest_within, over_plane, part_waves
 from risflow.model.arrays import ring_response
 from risflow.model.link import LinkSetup
 from risflow.model.scenario import Range
@@ -44,8 +44,8 @@ def _bessels(x: np.ndarray, tolerance: float) -> np.ndarray:
 
 
 def ring_modes(patterns: np.ndarray, order: int, origin_rad: float = 0.0) -> np.ndarray:
-    """P and Q up to `order` for the patterns (N_R, N_st), with ψ counted from `origin_rad`."""
-    orders = np.arange(order + 1)
+    """P and Q to at least `order` for the patterns (N_R, N_st), with ψ counted from `origin_rad`."""
+    orders = np.arange((order // WHOLE_VECTORS + 1) * WHOLE_VECTORS)
     spectrum = np.fft.fft(patterns.T)
     turn, power = np.exp(1j * origin_rad * orders), _powers_of_j(orders)
     up = spectrum[:, orders % len(patterns)] * (power * turn)
@@ -96,7 +96,7 @@ class PlaneSearch:
         steps_rad, lengths = (np.array(column) for column in zip(*rows, strict=True))
         starts = np.append(0, np.cumsum(lengths))
         self._points = np.empty((starts[-1], 2))
-        self._matched = np.empty((link.half_slots, starts[-1]), np.complex64)
+        self._table = np.empty((link.half_slots, 2, starts[-1]), np.int8)
         for (x, step, steps), start in zip(blocks, starts[::_ROWS_A_BLOCK], strict=False):
             self._fill(x, step, steps, slice(start, start + 2 * steps * len(x)))
         self._polar = 2 * aperture / _STEP, round(blocks[0][0][0] / _STEP), origin_rad, steps_rad, starts, self._points
@@ -113,9 +113,8 @@ class PlaneSearch:
             for kind, wave in enumerate((np.cos, np.sin))
         )
         parts = np.concatenate([(even - odd)[..., ::-1], even + odd], axis=2).reshape(len(even), -1)
-        parts /= np.sqrt(np.maximum(np.einsum("ij,ij->j", parts, parts), 1e-20))
-        real, imag = np.split(parts, 2)
-        self._matched.real[:, part], self._matched.imag[:, part] = real, -imag
+        parts *= TABLE_SCALE / np.sqrt(np.maximum(np.einsum("ij,ij->j", parts, parts), 1e-20))
+        self._table[..., part] = np.rint(parts, out=parts).reshape(2, len(self._table), -1).swapaxes(0, 1)
         np.multiply.outer(x, np.exp(1j * psi), out=self._points[part].view(np.complex128).reshape(len(x), -1))
 
     def angles(self, targets: np.ndarray, energies: np.ndarray) -> tuple[float, np.ndarray]:
@@ -126,7 +125,7 @@ class PlaneSearch:
         fits = []
         for leader in np.argsort(-energies)[:_LEADING_PATHS].tolist():
             for incoming_rad in self._proposals(targets[leader]):
-                inner, points = along_arc(incoming_rad, self._arc_rad, self._polar, self._matched, targets)
+                inner, points = along_arc(incoming_rad, self._arc_rad, self._polar, self._table, targets)
                 found, shares = climb(inner, points, self._modes, targets[:, None], self._fine)
                 fits.append((float(shares @ energies), incoming_rad, found, shares))
             score, incoming_rad, found, shares = max(fits, key=lambda fit: fit[0])
@@ -137,8 +136,7 @@ class PlaneSearch:
 
     def _proposals(self, target: np.ndarray) -> list[float]:
         """Of the two angles in the best wave vector of the whole grid, those that the ranges allow to be the BS's."""
-        inner = target.astype(np.complex64) @ self._matched
-        found = climb(inner[None, None], self._points, self._modes, target[None, None], self._rough)[0]
+        found = climb(over_plane(self._table, target), self._points, self._modes, target[None, None], self._rough)[0]
         length, middle_rad = cmath.polar(complex(*found[0].tolist()) / self._unit)
         options = []
         for sign in (1, -1):

@@ -12,10 +12,11 @@ import numpy as np
 
 from risflow.kernels.jit import helper, kernel
 
-# A simplex ends at this size times the root of the unmatched share: a few percent of the error that noise causes.
-_SIMPLEX_STEPS = 0.04
+# A simplex ends at this size times the root of the unmatched share: a tenth of the error that noise causes.
+_SIMPLEX_STEPS = 0.08
 FINEST_STEPS = 2e-6
 _LANES = 16
+WHOLE_VECTORS = 32  # sums over a multiple of this many terms leave no slow remainder
 _MAX_SIMPLEX_MOVES = 200
 _SAME_PEAK_STEPS = 1.6
 
@@ -74,10 +75,12 @@ def evaluate_response(
     if len(modes) == 0:
         for i in range(count):
             out[i], out[count + i] = work[0, i], work[1, i]
-    half = len(modes) // 2
+    padded, half = min(-(-count // WHOLE_VECTORS) * WHOLE_VECTORS, modes.shape[2]), len(modes) // 2
+    for i in range(count, padded):
+        terms[0, i] = terms[1, i] = 0
     for row in range(half):
         real, imag = np.float32(0), np.float32(0)
-        for i in range(count):
+        for i in range(padded):
             real += modes[row, 0, i] * terms[0, i] + modes[row, 1, i] * terms[1, i]
             imag += modes[half + row, 0, i] * terms[0, i] + modes[half + row, 1, i] * terms[1, i]
         out[row], out[half + row] = real, imag

@@ -6,6 +6,9 @@ import numpy as np
 
 from risflow.kernels.jit import kernel
 
+TABLE_SCALE = 127
+_CHUNK = 1024
+
 
 @kernel
 def nearest_within(angle_rad: float, low: float, high: float) -> tuple[float, float]:
@@ -17,13 +20,40 @@ def nearest_within(angle_rad: float, low: float, high: float) -> tuple[float, fl
 
 
 @kernel
+def over_plane(table: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The inner products (1, 1, P) of a target with a grid's responses.
+
+    `table` (S, 2, P) holds the unit responses' real and imaginary parts times TABLE_SCALE, in one byte each: enough
+    for a coarse grid, and it then leaves room in the cache.
+    """
+    inner, last = np.empty((1, 1, table.shape[2]), np.complex64), len(table) - 1
+    real, imag = np.empty(_CHUNK, np.float32), np.empty(_CHUNK, np.float32)
+    for start in range(0, table.shape[2], _CHUNK):
+        out = inner[0, 0, start : start + _CHUNK]
+        for i in range(0, len(table), 2):
+            j = min(i + 1, last)
+            a, b = np.complex64(target[i] * (1 / TABLE_SCALE)), np.complex64(target[j] * ((j - i) / TABLE_SCALE))
+            i_re, i_im, j_re, j_im = table[i, 0, start:], table[i, 1, start:], table[j, 0, start:], table[j, 1, start:]
+            for n in range(len(out)):
+                w, x, y, z = np.float32(i_re[n]), np.float32(i_im[n]), np.float32(j_re[n]), np.float32(j_im[n])
+                re, im = (
+                    a.real * w + a.imag * x + b.real * y + b.imag * z,
+                    a.imag * w - a.real * x + b.imag * y - b.real * z,
+                )
+                real[n], imag[n] = (real[n] + re, imag[n] + im) if i else (re, im)
+        for n in range(len(out)):
+            out[n] = complex(real[n], imag[n])
+    return inner
+
+
+@kernel
 def along_arc(
-    incoming_rad: float, arc_rad: np.ndarray, polar: tuple, matched: np.ndarray, targets: np.ndarray
+    incoming_rad: float, arc_rad: np.ndarray, polar: tuple, table: np.ndarray, targets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points of a polar grid nearest to each outgoing angle of `arc_rad`, and their products with the targets.
 
     `polar` is (2·aperture in steps of x, the first row's x in steps, the origin of ψ, each row's step in ψ,
-    where each row starts, the points). `matched` (S, P) holds the grid's conjugated unit responses.
+    where each row starts, the points). `table` is that of `over_plane`.
     """
     reach, first_row, origin_rad, steps_rad, starts, points = polar
     inner, chosen = np.zeros((len(targets), 1, len(arc_rad)), np.complex64), np.empty((len(arc_rad), 2))
@@ -35,9 +65,9 @@ def along_arc(
         chosen[n, 0], chosen[n, 1] = points[index, 0], points[index, 1]
         for target in range(len(targets)):
             total = 0j
-            for i in range(len(matched)):
-                total += targets[target, i] * matched[i, index]
-            inner[target, 0, n] = total
+            for i in range(len(table)):
+                total += targets[target, i] * complex(table[i, 0, index], -table[i, 1, index])
+            inner[target, 0, n] = total * (1 / TABLE_SCALE)
     return inner, chosen
 
 
