@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 import psutil
 
 PATIENCE_S = 60  # only a failing test waits this long
+PORTS_A_HOST = 4
 
 TOY_GRAPH = """
 edges = ["source -> middle -> estimator -> sink"]
@@ -22,6 +24,16 @@ type = "toy_blocks:Guess"
 [blocks.sink]
 type = "toy_blocks:Discard"
 """
+
+
+def free_ports():
+    """The first of a run of free ports for two hosts. The system hands out only higher ones to clients."""
+    for first in range(20000 + os.getpid() % 500 * 16, 32000, 2 * PORTS_A_HOST):
+        with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+            for port in range(first, first + 2 * PORTS_A_HOST):
+                stack.enter_context(socket.socket()).bind(("127.0.0.1", port))
+            return first
+    raise AssertionError("no free ports")
 
 
 class Launch:

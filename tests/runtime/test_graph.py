@@ -2,6 +2,7 @@
 
 import re
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -166,3 +167,9 @@ def test_a_bad_option_is_refused(tmp_path, options, expected):
 def test_out_needs_estimates(tmp_path):
     with pytest.raises(InputError, match="--out: no block has an output of type Estimate"):
         Flowgraph().add("source", Count).add("a", Discard).connect("source -> a").run(1, out=tmp_path / "x")
+
+
+def test_the_file_in_the_manual_passes_its_check(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (Path(__file__).resolve().parents[2] / "docs" / "flowgraphs.md").read_text()
+    assert Flowgraph.load(write(tmp_path, re.findall(r"```toml\n(.*?)```", page, re.DOTALL)[0])).check() is None

@@ -5,26 +5,13 @@ import json
 import os
 import shutil
 import signal
-import socket
 import subprocess
 
 import pytest
 
-from launching import TOY_GRAPH, Launch
+from launching import PORTS_A_HOST, TOY_GRAPH, Launch, free_ports
 from risflow import Flowgraph, InputError
 from risflow.runtime.keys import write_key_pair
-
-PORTS_A_HOST = 4
-
-
-def free_ports():
-    """The first of a run of free ports. They lie below those that the system hands out, so no client takes them."""
-    for first in range(20000 + os.getpid() % 500 * 16, 32000, 2 * PORTS_A_HOST):
-        with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
-            for port in range(first, first + 2 * PORTS_A_HOST):
-                stack.enter_context(socket.socket()).bind(("127.0.0.1", port))
-            return first
-    raise AssertionError("no free ports")
 
 
 def write_graph(folder, addresses=None, keys=False):

@@ -3,7 +3,7 @@ import pytest
 
 from risflow import Context, Flowgraph
 from risflow.runtime.summary import Meter, Report, as_json_values, summarise
-from toy_blocks import Count, Discard, Sturdy
+from toy_blocks import Count, Discard, Pass, Sturdy
 
 
 def test_percentiles_match_numpy_in_bounded_memory():
@@ -28,6 +28,18 @@ def test_the_rate_runs_from_the_first_result_to_the_last():
     summary = summarise(graph._plan(Context(), "", {}, 0), reports, 10.0, "done")
     assert [summary[key] for key in ("subframes_in", "subframes_out", "dropped", "subframes_per_s")] == [6, 4, 2, 6.0]
     assert [summary["blocks"]["b"][key] for key in ("pids", "busy_fraction", "restarts")] == [[2, 5, 3], 0.15, 1]
+
+
+@pytest.mark.parametrize(
+    ("sent", "dropped", "out", "expected"),
+    [((7, 5), (3, 2), 5, 5), ((80, 9), (20, 0), 9, 1), ((10, 15), (0, 4), 15, 4)],
+    ids=["one message a subframe", "ten bursts a subframe", "overlapping windows"],
+)
+def test_dropped_counts_results_and_not_messages(sent, dropped, out, expected):
+    graph = Flowgraph().add("a", Count).add("b", Pass).add("c", Discard).connect("a -> b -> c")
+    reports = {edge: Report(produced=10, sent={edge: sent[edge]}, dropped={edge: dropped[edge]}) for edge in (0, 1)}
+    reports[2] = Report(meters={1: Meter(count=out)})
+    assert summarise(graph._plan(Context(), "", {}, 0), reports, 1.0, "done")["dropped"] == expected
 
 
 def test_metrics_become_json_values():

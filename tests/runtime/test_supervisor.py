@@ -269,3 +269,25 @@ def test_sockets_lie_in_a_private_directory_and_no_port_is_open():
     assert set(modes) == {0o700}
     assert summary["status"] == "stopped"
     assert summary["subframes_in"] == summary["blocks"]["sink"]["counters"]["messages"]
+
+
+def test_compiling_is_shown_and_is_no_hang(tmp_path, capfd):
+    from numba.core import event
+
+    os.mkfifo(gate := tmp_path / "gate")
+    ticks = []
+
+    class Compiling(Sturdy):
+        def answer(self, number):
+            with event.trigger_event("numba:compile"):
+                gate.read_bytes()
+            super().answer(number)
+
+    def watch(progress):
+        ticks.append(progress)
+        if len(ticks) == 15:
+            open_gate(gate)
+
+    summary = chain((Compiling, {"hang_timeout_s": 0.5})).run(1, watch=watch)
+    assert (summary["subframes_out"], summary["blocks"]["m0"]["restarts"]) == (1, 0)
+    assert "compiling kernels for m0" in capfd.readouterr().err

@@ -101,6 +101,15 @@ def _describe_block(reports: list[Report], duration_s: float) -> dict[str, Any]:
     }
 
 
+def _count_dropped(route: list[dict[str, int]], made: int, out: int) -> int:
+    """The results that drops have cost. Where later blocks regroup an edge's messages, a drop is not one result."""
+    lost = 0
+    for edge in reversed(route):
+        one_each = edge["sent"] == out + lost
+        lost += edge["dropped"] if one_each else min(edge["dropped"], max(made - out - lost, 0))
+    return lost
+
+
 def summarise(plan: Plan, reports: Mapping[int, Report], duration_s: float, status: str) -> dict[str, Any]:
     """The run summary, from the reports by seat. Of several sinks of the results, the one with fewest counts."""
 
@@ -123,15 +132,16 @@ def summarise(plan: Plan, reports: Mapping[int, Report], duration_s: float, stat
     metrics: dict[str, Any] = {}
     for node in sorted(plan.nodes, key=lambda node: node.name != "sink"):
         metrics |= {name: value for name, value in blocks[node.name]["metrics"].items() if metrics.get(name) is None}
+    made = of(route[0].source if route else plan.nodes[0])[0].produced
     span_s = meter.last_s - meter.first_s
     return {
         "version": SUMMARY_VERSION,
         "status": status,
         "seed": plan.nodes[0].block.context.run_seed,
         "duration_s": round(duration_s, 6),
-        "subframes_in": of(route[0].source if route else plan.nodes[0])[0].produced,
+        "subframes_in": made,
         "subframes_out": meter.count,
-        "dropped": sum(edges[edge.name]["dropped"] for edge in route),
+        "dropped": _count_dropped([edges[edge.name] for edge in route], made, meter.count),
         "subframes_per_s": round((meter.count - 1) / span_s, 3) if span_s > 0 else None,
         "latency_s": {"p50": meter.latency_s(0.5), "p99": meter.latency_s(0.99)},
         "blocks": blocks,
