@@ -17,7 +17,8 @@ Seat = tuple[float, list[list[float]]]  # the share of the response explained, a
 _ONE_BEAM = np.ones((1, 1), complex)
 _POLISH_STEPS = 8
 _SEATS = 4
-_QUICK, _THOROUGH = (80, 3), (400, 400)  # wave vectors ranked, and polished
+_FALSE_PEAK_RATE = 1e-6
+_QUICK, _THOROUGH = (80, 3), (1500, 1500)  # wave vectors ranked, and polished
 # A ground bounce leaves the RIS at its twin's azimuth: this weight ties the two.
 _TWIN_WEIGHT = np.zeros((1 + 2 * COLUMNS, 1 + 2 * COLUMNS))
 _TWIN_WEIGHT[1 + AZIMUTH :: COLUMNS, 1 + AZIMUTH :: COLUMNS] = [[1e8, -1e8], [-1e8, 1e8]]
@@ -30,7 +31,7 @@ def unit(vector: np.ndarray) -> np.ndarray:
 
 def _sure_share(tables: Tables, points: float) -> float:
     """The share of a response that no false peak among `points` is likely to explain."""
-    return 1 - (1e-3 / points) ** (1 / (tables.half_slots - 1)) if tables.half_slots > 1 else math.inf
+    return 1 - (_FALSE_PEAK_RATE / points) ** (1 / (tables.half_slots - 1)) if tables.half_slots > 1 else math.inf
 
 
 def seats(tables: Tables, arrival_rad: float, vectors: np.ndarray, *, twins: bool) -> list[Seat]:
