@@ -56,10 +56,10 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
         float, Meta(ge=1e-15, le=0.1, description="Paper's methods: the ring's expansion ends at terms of this size")
     ] = 1e-6
     smoothing_slots: Annotated[int, Meta(ge=2, description="4dstdce, dlr4dtd: K₄, slots in a smoothing window")] = 4
-    mu1: Annotated[float, Meta(ge=0, le=1e6, description="dlr4dtd: μ₁, weight of the structured CP term")] = 0.01
+    mu1: Annotated[float, Meta(ge=0, le=1e6, description="dlr4dtd: μ₁, weight of the structured CP term")] = 1.0
     mu2: Annotated[
         float, Meta(gt=0, le=1e12, description="dlr4dtd: μ₂, weight of the sparse term, in noise standard deviations")
-    ] = 5.0
+    ] = 8.0
     gamma: Annotated[float, Meta(ge=1e-6, le=1e6, description="dlr4dtd: γ, the ADMM's penalty")] = 1.5
     max_iterations: Annotated[int, Meta(ge=1, description="dlr4dtd: the most ADMM iterations")] = 300
     tolerance: Annotated[float, Meta(ge=0, le=1, description="dlr4dtd: stop at relative changes this small")] = 1e-3
