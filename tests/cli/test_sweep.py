@@ -141,6 +141,12 @@ def test_without_dask_the_message_says_what_to_install(tmp_path, monkeypatch, ca
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize("address", ["foo://127.0.0.1:1", "127.0.0.1", "127.0.0.1:x", "tcp://127.0.0.1:99999", ""])
+def test_what_is_no_address_is_refused(tmp_path, capsys, address):
+    pytest.importorskip("distributed")
+    assert "expected an address" in refused(capsys, "snr", "--out", tmp_path / "out", "--scheduler", address)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [("pilots", "pilot", "link.pilot: unknown key"), ("[0, 20]", "[]", "empty"), ("4dstdce", "4d", "unknown method")],

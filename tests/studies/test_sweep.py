@@ -96,6 +96,12 @@ def test_a_changed_estimator_is_not_mixed_in(study):
         sweep(study)
 
 
+def test_a_sweep_that_finished_no_trial_does_not_stand_in_the_way(study):
+    with Journal(study.parent / "out", load_study(study, {"seed": 5})):
+        pass
+    assert numbers(sweep(study, trials=1)) == numbers(sweep(study, trials=1))
+
+
 def test_a_strangers_results_are_left_alone(study):
     (study.parent / "results.csv").write_text("precious")
     with pytest.raises(InputError, match="choose another --out"):

@@ -158,6 +158,7 @@ def _style(index: int) -> dict[str, Any]:
 def _x_axis(plot: Axes, study: Study, values: list[Any]) -> list[float]:
     """Label the axis, and return where each value lies on it."""
     name, unit = _name_and_unit(axes(study)[0]) if axes(study) else ("", "")
+    name = name[0].upper() + name[1:] if name[:1].isascii() and name else name
     plot.set_xlabel(_text(f"{name} ({unit})" if unit else name))
     if not all(type(value) in (int, float) and math.isfinite(value) for value in values):
         labels = list(dict.fromkeys(map(_value, values)))

@@ -50,14 +50,12 @@ class Journal:
         self._path, self._methods = directory / "trials.jsonl", set(study.file.methods)
         self._offsets = np.full((len(study.points), study.file.trials), -1, np.int64)
         settings_path, identity = directory / "study.json", _identity(study)
-        if settings_path.exists():
-            _check_same(settings_path, identity)
-        else:
-            for name in ("results.csv", "trials.csv", self._path.name):
-                if (directory / name).exists() and (directory / name).stat().st_size:
-                    raise InputError(
-                        f"{directory / name}: this is not from a sweep that can go on; choose another --out"
-                    )
+        ours = settings_path.exists()
+        if ours:
+            _check_settings(settings_path, identity if _holds_something(self._path) else None)
+        for path in () if ours else (directory / "results.csv", directory / "trials.csv", self._path):
+            if _holds_something(path):
+                raise InputError(f"{path}: this is not from a sweep that can go on; choose another --out")
         try:
             directory.mkdir(parents=True, exist_ok=True)
             self._file = self._path.open("a+b")
@@ -65,7 +63,7 @@ class Journal:
             raise InputError(f"{directory}: cannot write there: {error.strerror}") from None
         try:
             self._lock()
-            if not settings_path.exists():
+            if not _holds_something(self._path):
                 draft = settings_path.with_suffix(".part")
                 draft.write_text(json.dumps({"version": JOURNAL_VERSION, "settings": identity}, indent=1) + "\n")
                 draft.replace(settings_path)
@@ -134,7 +132,12 @@ class Journal:
         self._file.close()
 
 
-def _check_same(path: Path, identity: dict[str, Any]) -> None:
+def _holds_something(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0
+
+
+def _check_settings(path: Path, identity: dict[str, Any] | None) -> None:
+    """With no `identity` there is nothing to mix with, and the file only has to be a sweep's."""
     try:
         stored = json.loads(read_text(path))
         check_version(stored["version"], JOURNAL_VERSION, str(path))
@@ -143,6 +146,7 @@ def _check_same(path: Path, identity: dict[str, Any]) -> None:
         raise
     except (ValueError, TypeError, KeyError, RecursionError):
         raise InputError(f"{path}: this is not a sweep's record of its settings; choose another --out") from None
+    identity = identity or before
     for key in identity | before:
         if before.get(key) != identity.get(key):
             raise InputError(

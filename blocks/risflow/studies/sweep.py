@@ -37,7 +37,7 @@ def run_study(
     directory = Path("results", loaded.name) if out is None else Path(out).expanduser()
     tell: Callable[[str], None] = (lambda text: None) if quiet else _tell
     if scheduler is not None:
-        backends.require_dask()
+        backends.check_scheduler(scheduler)
     with Journal(directory, loaded) as journal:
         total = len(loaded.points) * loaded.file.trials
         if journal.done:

@@ -80,12 +80,17 @@ def _through_pool(pool: futures.Executor, jobs: Iterator[Job], ahead: int) -> It
         yield from (each.result() for each in done)
 
 
-def require_dask() -> None:
-    """Say what to install, if it is not there."""
+def check_scheduler(address: str) -> None:
+    """Refuse what is no address, and say what to install if Dask is not there."""
     try:
-        import distributed  # noqa: F401
+        import distributed
     except ImportError:
         raise InputError('--scheduler needs Dask: pip install "risflow[cluster]"') from None
+    try:
+        if not 0 < distributed.comm.get_address_host_port(address)[1] < 2**16:
+            raise ValueError("there is no such port")
+    except (ValueError, RuntimeError) as error:
+        raise InputError(f"--scheduler {address}: expected an address such as tcp://HOST:8786 ({error})") from None
 
 
 @contextmanager
@@ -96,9 +101,7 @@ def cluster(address: str, modules: dict[str, Path], tell: Callable[[str], None])
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"--scheduler {address}: expected an address such as tcp://HOST:8786 ({error})") from None
-    except OSError as error:
+    except (OSError, TypeError) as error:
         raise RunError(f"--scheduler {address}: no Dask scheduler answers there ({error})") from None
     mine = version("risflow")
 
