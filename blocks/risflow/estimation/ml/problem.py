@@ -80,7 +80,7 @@ class Fit:
     def strengths(self) -> list[float]:
         """How far the cost would rise without each path, if the others changed only their gains."""
         gains, inverse = self.gains.tolist(), self.gram_inverse.item
-        return [math.hypot(*map(abs, gains[path])) ** 2 / inverse(path, path).real for path in range(self.size)]
+        return [math.hypot(*map(abs, row)) ** 2 / inverse(path, path).real for path, row in enumerate(gains)]
 
     @property
     def uncertainty(self) -> tuple[np.ndarray, np.ndarray]:
@@ -127,22 +127,34 @@ class Problem:
     """The whitened tensor, projected on the one symbol vector that the BS-RIS leg lets through."""
 
     def __init__(
-        self, tables: Tables, samples: Samples, bs_step: float | None = None, floor_share: float = 0.0
+        self,
+        tables: Tables,
+        samples: Samples,
+        bs_step: float | None = None,
+        noise: float | None = None,
+        floor_share: float = 0.0,
     ) -> None:
-        """`bs_step` is the phase step along the BS array, if known. No path is sought below `floor_share` of all."""
+        """`bs_step` is the phase step along the BS array and `noise` the variance at the input's scale, if known.
+
+        No path is sought below `floor_share` of the signal.
+        """
         self.tables, self.space, link = tables, tables.space, tables.link
         self.samples, self.scale, self.gain_scale = samples
         if bs_step is None:
             bs_step = line_peak(tables.bs, symbols.strongest_symbols(self.samples))[0]
-        self.data, vectors, self.energy, reference, cross = symbols.reduce_symbols(
-            self.samples, tables.bs[0], bs_step, self.scale, tables.whitener, link.pilots, link.slots
-        )
-        self.received = self.samples, tables.whitener, vectors, cross
         # With one symbol there is no second projection to measure the noise on, and the residual has to serve.
-        self._has_reference = len(self.samples) > 1
+        self._has_reference = len(self.samples) > 1 or noise is not None
+        shape = link.pilots, link.slots, 2 if self._has_reference and noise is None else 1
+        self.data, vectors, self.energy, reference = symbols.reduce_symbols(
+            self.samples, tables.bs[0], bs_step, self.scale, tables.whitener, shape
+        )
+        self.received = self.samples, tables.whitener, vectors
         self.fits = 0  # how many have been made
         self._floor_share = max(floor_share, DYNAMIC_RANGE)
-        self._set_noise((reference if self._has_reference else self.energy) / tables.size)
+        if noise is None:
+            self._set_noise((reference if self._has_reference else self.energy) / tables.size)
+        else:
+            self._set_noise(noise * self.gain_scale * self.gain_scale)
 
     def _set_noise(self, noise: float) -> None:
         """Take `noise` as the variance of one value, and derive what scales with it."""

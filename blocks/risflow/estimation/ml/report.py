@@ -25,20 +25,17 @@ class BsLeg(NamedTuple):
     step: float
     variance: float
     gain_factor: complex
-    refitted: float
     gain_variance: float
-    unexplained: float
-    unprojected: float
+    refitted: complex = 1 + 0j
+    unexplained: float = 0.0
+    unprojected: float = 0.0
 
 
-def find_bs_leg(fit: Fit, known: tuple[float, float] = UNKNOWN_BS, overlap: float = 1.0, quick: bool = False) -> BsLeg:
+def find_bs_leg(fit: Fit, known: tuple[float, float] = UNKNOWN_BS, overlap: float = 1.0) -> BsLeg:
     """`known` is an earlier step and its variance. This subframe counts as an `overlap`-th of one."""
     problem = fit.problem
-    fitted = max(problem.energy - fit.residual_energy, problem.noise)
-    # The quick way matches with the data instead of the model, and so with all their noise as well.
-    noise = problem.noise * overlap * (problem.energy / fitted if quick else 1.0)
-    model, levels = (fit.factors, fit.gains), (problem.scale, fitted, noise)
-    return BsLeg(*fit_bs_leg(problem.received, problem.tables.bs, model, levels, known, quick))
+    levels = problem.scale, max(problem.energy - fit.residual_energy, problem.noise), problem.noise * overlap
+    return BsLeg(*fit_bs_leg(problem.received, problem.tables.bs, (fit.factors, fit.gains), levels, known))
 
 
 def looks_wrong(fit: Fit) -> bool:
@@ -72,7 +69,7 @@ def _noise_variance(problem: Problem, kept_share: float) -> float | None:
 def record(fit: Fit, spread: np.ndarray, bs: BsLeg, ids: list[int] | None, wrong: bool, kept_share: float) -> Estimate:
     """`spread` starts with the covariance of the fit's unknowns; `kept_share` of the samples arrived."""
     problem, tables, space = fit.problem, fit.problem.tables, fit.problem.space
-    factor = bs.gain_factor * tables.gain_scale / problem.gain_scale
+    factor = bs.gain_factor * bs.refitted * tables.gain_scale / problem.gain_scale
     rows, bs_aod_rad, bs_std, energy = errors.describe(
         (fit.x, fit.factors, fit.gains, fit.coupling, fit.gram_inverse),
         spread,
@@ -90,7 +87,7 @@ def record(fit: Fit, spread: np.ndarray, bs: BsLeg, ids: list[int] | None, wrong
     surveyed = space.settings.ris_aoa_rad
     return Estimate(
         status="poor_fit" if wrong or _leaves_signal(fit, bs) else "ok",
-        snr_db=to_db(energy * bs.refitted**2 * kept_share / (problem.noise * tables.noise_energy)),
+        snr_db=to_db(energy * abs(bs.refitted) ** 2 * kept_share / (problem.noise * tables.noise_energy)),
         noise_variance=_noise_variance(problem, kept_share),
         bs_aod_rad=bs_aod_rad,
         ris_aoa_rad=nearest_turn(fit.x.item(0), space.arrival_range) if surveyed is None else surveyed,

@@ -51,7 +51,8 @@ class Tracker:
         self._ids = itertools.count()
         self._dynamics = Dynamics(tables)
         self._tracks: Tracks | None = None
-        self._bs = report.UNKNOWN_BS
+        self._tables, self._bs = tables, report.BsLeg(*report.UNKNOWN_BS, 0j, 0.0)
+        self._bs_time_s = 0.0
         self._noise = 0.0  # at the input's scale
         self._since_search, self._search_after = 0, SEARCH_EVERY[0]
         self._tolerated_share = 0.0  # of the signal: what the last search could not explain either
@@ -59,35 +60,37 @@ class Tracker:
 
     def step(self, tables: Tables, samples: Samples, time_s: float, kept_share: float) -> Estimate:
         """The record of the window that starts at `time_s`."""
-        predicted, fit, overlap = None, None, 1.0
+        predicted, fit, overlap, known_bs = None, None, 1.0, report.UNKNOWN_BS
         if self._tracks is not None and 0 < (step_s := time_s - self._tracks.time_s) <= _LONGEST_GAP_S:
             predicted = self._tracks.predicted(time_s, self._dynamics)
-            self._bs = (self._bs[0], self._bs[1] + self._dynamics.bs_walk * step_s)
             # Windows that overlap share their noise, and must not be counted as new evidence twice.
             overlap = max(tables.link.subframe_period_s / step_s, 1.0)
-            problem = Problem(tables, samples, self._bs[0])
-            fit, tracks, agrees = predicted.fused(problem, predicted.x, problem.noise * overlap)
             self._since_search += 1
-            if agrees and self._looks_complete(fit):
-                bs = report.find_bs_leg(fit, self._bs, overlap, quick=True)
-                if (
-                    bs.unprojected + bs.unexplained
-                    < 20 * problem.noise * problem.energy / problem.signal + problem.floor
-                ):
-                    return self._accept(fit, tracks, bs._replace(unexplained=0.0), kept_share)
-        else:
-            self._bs = report.UNKNOWN_BS
-        problem = Problem(tables, samples)
-        fit = _search(problem, fit, predicted)
+            looks = self._since_search % LOOK_EVERY == 0 or tables is not self._tables
+            if not looks and self._since_search < self._search_after:
+                # The noise and the BS leg change slowly, and measuring them takes as long as all the rest.
+                problem = Problem(tables, samples, self._bs.step, self._noise)
+                fit, tracks, agrees = predicted.fused(problem, predicted.x, problem.noise * overlap)
+                if agrees and fit.excess > -_SEARCH_SIGMAS * problem.excess_std and self._looks_complete(fit):
+                    self._tracks = tracks
+                    return report.record(fit, tracks.spread, self._bs, tracks.ids, self._wrong, kept_share)
+            known_bs = self._bs.step, self._bs.variance + self._dynamics.bs_walk * (time_s - self._bs_time_s)
+            problem = Problem(tables, samples, self._bs.step)
+            fit, tracks, agrees = predicted.fused(problem, predicted.x, problem.noise * overlap)
+            if agrees and self._looks_complete(fit) and (self._tolerated_share or not fit.leftover):
+                bs = report.find_bs_leg(fit, known_bs, overlap)
+                if bs.unprojected < 20 * problem.noise + problem.floor:
+                    return self._accept(fit, tracks, bs, kept_share)
+        fit = _search(Problem(tables, samples), fit, predicted)
         if not search.holds_signal(fit, known=predicted is not None):
             self._tracks = None
             return report.empty_record(fit, kept_share)
         self._since_search, self._wrong = 0, report.looks_wrong(fit)
-        self._tolerated_share = 1.5 * fit.excess / problem.signal if fit.leftover else 0.0
+        self._tolerated_share = 1.5 * max(fit.excess, fit.leftover) / fit.problem.signal if fit.leftover else 0.0
         fit, tracks = self._continue(fit, predicted, time_s, overlap)
         unchanged = predicted is not None and set(tracks.ids) == set(predicted.ids)
         self._search_after = min(2 * self._search_after, SEARCH_EVERY[1]) if unchanged else SEARCH_EVERY[0]
-        return self._accept(fit, tracks, report.find_bs_leg(fit, self._bs, overlap), kept_share)
+        return self._accept(fit, tracks, report.find_bs_leg(fit, known_bs, overlap), kept_share)
 
     def _looks_complete(self, fit: Fit) -> bool:
         problem = fit.problem
@@ -95,9 +98,9 @@ class Tracker:
         return (
             self._since_search < self._search_after
             and fit.excess < tolerated
-            and problem.noise < 1.5 * self._noise * problem.gain_scale**2
+            # Signal from another angle at the BS would pass for noise.
+            and problem.noise < 1.5 * self._noise * problem.gain_scale * problem.gain_scale
             and (problem.space.settings.paths != "auto" or min(fit.strengths) > _keep_price(problem))
-            and not (self._since_search % LOOK_EVERY == 0 and not self._tolerated_share and fit.leftover)
         )
 
     def _continue(self, fit: Fit, predicted: Tracks | None, time_s: float, overlap: float) -> tuple[Fit, Tracks]:
@@ -121,6 +124,7 @@ class Tracker:
         return fused, tracks
 
     def _accept(self, fit: Fit, tracks: Tracks, bs: report.BsLeg, kept_share: float) -> Estimate:
-        self._tracks, self._bs = tracks, (bs.step, bs.variance)
+        self._tables, self._tracks = fit.problem.tables, tracks
+        self._bs, self._bs_time_s = report.BsLeg(*bs[:4]), tracks.time_s
         self._noise = fit.problem.noise / fit.problem.gain_scale / fit.problem.gain_scale
         return report.record(fit, tracks.spread, bs, tracks.ids, self._wrong, kept_share)

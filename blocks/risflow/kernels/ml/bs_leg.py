@@ -28,35 +28,28 @@ def _symbol_match(beams: np.ndarray, step: float, matched: np.ndarray) -> tuple[
 
 @kernel
 def fit_bs_leg(
-    received: tuple[np.ndarray, np.ndarray, np.ndarray, complex],
+    received: tuple[np.ndarray, np.ndarray, np.ndarray],
     bs: Line,
     model: tuple[Factors, np.ndarray],
     levels: tuple[float, float, float],
     known: tuple[float, float],
-    quick: bool,
-) -> tuple[float, float, complex, float, float, float, float]:
+) -> tuple[float, float, complex, float, complex, float, float]:
     """Seek the phase step along the BS array with the fitted paths as the matched filter, and fuse it with the `known`
     (step, variance) unless the two contradict each other.
 
-    `received` is (samples, whitener, the vectors that they were projected on, the projections' inner product). `quick`
-    makes do with that product: it saves a pass over the samples, but sees only small changes of the step.
-    `levels` is (the samples' scale, the energy of the fitted paths, the noise variance).
+    `received` is (samples, whitener, the vectors that they were projected on). `levels` is (the samples' scale, the
+    energy of the fitted paths, the noise variance).
 
-    Returns the step and its variance; the factor by which the gains change at that step, its size if the projection
-    had unit norm, and its relative variance; the energy along the paths that no step explains; and the energy that the
-    projection missed.
+    Returns the step and its variance; the factor that takes a gain fitted at that step to the record's, and its
+    relative variance; how the gains change from the step of the projection to this one; the energy along the paths
+    that no step explains; and the energy that the projection missed.
     """
-    (samples, whitener, vectors, cross), (scale, fitted, noise), (factors, gains) = received, levels, model
-    if quick:
-        matched = np.empty((1, len(samples)), np.complex128)
-    else:
-        spatial = spatial_signatures(factors[0], factors[1], gains)
-        matched = match_symbols(samples, whitener, spatial, factors[2], factors[3])
+    (samples, whitener, vectors), (scale, fitted, noise), (factors, gains) = received, levels, model
+    spatial = spatial_signatures(factors[0], factors[1], gains)
+    matched = match_symbols(samples, whitener, spatial, factors[2], factors[3])
     energy, projected = 0.0, 0j
     for b in range(len(samples)):
-        matched[0, b] = (
-            vectors[0, b] + cross * vectors[1, b] * (1 / fitted) if quick else matched[0, b] * (scale / fitted)
-        )
+        matched[0, b] *= scale / fitted
         energy += abs(matched[0, b]) ** 2
         projected += vectors[0, b].conjugate() * matched[0, b]
     step, explained = line_peak(bs, matched)
@@ -67,6 +60,6 @@ def fit_bs_leg(
         step, variance = step + share * gap, share * known[1]
     inner, norm, along, _ = _symbol_match(bs[0], step, matched)
     refitted, middle = inner * projected.conjugate() * (1 / (abs(projected) ** 2 + 1e-300)), (bs[0].shape[1] - 1) / 2
-    factor = refitted * complex(np.cos(step * middle), -np.sin(step * middle)) * (1 / norm)
+    factor = complex(np.cos(step * middle), -np.sin(step * middle)) * (1 / norm)
     unexplained, unprojected = (energy - explained) * fitted, (explained - abs(projected) ** 2) * fitted
-    return step, variance, factor, abs(refitted), abs(along + 1j * middle) ** 2 * variance, unexplained, unprojected
+    return step, variance, factor, abs(along + 1j * middle) ** 2 * variance, refitted, unexplained, unprojected

@@ -66,11 +66,14 @@ _define("fsub", operator.sub, operator.isub)
 _define("fmul", operator.mul, operator.imul)
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _first_float(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     at = context.cast(builder, values[1], signature.args[1], types.intp)
-    floats = builder.bitcast(data, ir.FloatType().as_pointer())
-    return builder.bitcast(builder.gep(floats, [at], inbounds=True), _VECTOR.as_pointer())
+    return builder.gep(builder.bitcast(data, ir.FloatType().as_pointer()), [at], inbounds=True)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.bitcast(_first_float(context, builder, signature, values), _VECTOR.as_pointer())
 
 
 def _holds_floats(array: Any) -> bool:
@@ -83,6 +86,18 @@ def _load(typing: Any, array: Any, at: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=4)
 
     return (_lanes(array, at), build) if _holds_floats(array) else None
+
+
+@intrinsic
+def _gather(typing: Any, array: Any, at: Any, stride: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first, found = _first_float(context, builder, signature, values), _VECTOR(None)
+        for lane in range(LANES):
+            address = builder.gep(first, [builder.mul(values[2], values[2].type(lane))], inbounds=True)
+            found = builder.insert_element(found, builder.load(address), ir.IntType(32)(lane))
+        return found
+
+    return (_lanes(array, at, types.intp), build) if _holds_floats(array) else None
 
 
 @intrinsic
@@ -126,6 +141,8 @@ def _permutation(order: list[int], signs: list[int]) -> Any:
 
 load: Any = _load
 """load(array, at): the eight floats from flat position `at` of a float32 or complex64 array. Nothing checks bounds."""
+gather: Any = _gather
+"""gather(array, at, stride): eight floats that lie `stride` apart."""
 store: Any = _store
 """store(array, at, lanes)."""
 splat: Any = _splat

@@ -8,7 +8,7 @@ import numpy as np
 
 from risflow.kernels.jit import an_int, helper, kernel
 from risflow.kernels.ml.algebra import multiply
-from risflow.kernels.ml.lanes import CELL, LANES, load, splat, store, times_j, total
+from risflow.kernels.ml.lanes import CELL, LANES, gather, load, splat, store, times_j, total
 from risflow.kernels.ml.responses import line_factors
 
 _SQUARINGS = 7
@@ -87,66 +87,57 @@ def strongest_symbols(samples: np.ndarray) -> np.ndarray:
 
 @helper
 def _symbol_vectors(beams: np.ndarray, step: float) -> np.ndarray:
-    """The symbol vector that the BS sends at this phase step, and the direction in which the step turns it: (2, N_b).
+    """The symbol vector that the BS sends at this phase step, and one at right angles to it: (2, N_b).
 
-    They are of unit length and at right angles. With one symbol the second is 0.
+    They are of unit length. With one symbol the second is 0.
     """
     line, out = line_factors(beams, np.full(1, step)), np.empty((2, len(beams)), np.complex128)
     norm, weakest = 1e-300, 0
     for b in range(len(beams)):
         norm += abs(line[0, 0, b]) ** 2
         weakest = b if abs(line[0, 0, b]) < abs(line[0, 0, weakest]) else weakest
-    line[0, 1, weakest] += 1e-5 * np.sqrt(norm)  # a single beam does not turn, and any other direction will do
-    along, across = 0j, 1e-300
+    along = line[0, 0, weakest].conjugate() * (1 / np.sqrt(norm))
     for b in range(len(beams)):
         out[0, b] = line[0, 0, b] * (1 / np.sqrt(norm))
-        along += out[0, b].conjugate() * line[0, 1, b]
-    for b in range(len(beams)):
-        out[1, b] = line[0, 1, b] - along * out[0, b]
-        across += abs(out[1, b]) ** 2
-    for b in range(len(beams)):
-        out[1, b] *= (len(beams) > 1) / np.sqrt(across)
+        out[1, b] = ((b == weakest) - along * out[0, b]) * (1 / np.sqrt(max(1 - abs(along) ** 2, 1e-3)))
     return out
 
 
 @kernel
 def reduce_symbols(
-    samples: np.ndarray, beams: np.ndarray, step: float, scale: float, whitener: np.ndarray, pilots: int, slots: int
-) -> tuple[np.ndarray, np.ndarray, float, float, complex]:
-    """Project on both `_symbol_vectors`, and whiten. At the right step the second projection is noise alone.
+    samples: np.ndarray, beams: np.ndarray, step: float, scale: float, whitener: np.ndarray, shape: tuple[int, int, int]
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """Project on the first or both `_symbol_vectors`, and whiten. At the right step the second holds noise alone.
 
-    Returns the first as a reduced tensor (see plane.py), the two vectors, the energy of each projection, and their
-    inner product. `whitener` is complex64.
+    `shape` is (K, M, how many projections); `whitener` is complex64. Returns the first projection as a reduced tensor
+    (see plane.py), the two vectors, and the energy of each projection.
     """
-    symbols, rows, width = samples.shape
-    kept, streams = whitener.shape
+    (symbols, rows, width), (kept, streams), (pilots, slots, sides) = samples.shape, whitener.shape, shape
     half_slots, vectors, weights = rows // streams, _symbol_vectors(beams, step), np.empty((2, symbols), np.complex64)
     for side in range(2):
         for b in range(symbols):
             weights[side, b] = vectors[side, b].conjugate() * scale
-
     blocks = (kept * half_slots + LANES - 1) // LANES
-    data = np.empty((slots, blocks, pilots, CELL), np.float32)
-    for m in range(slots if kept * half_slots % LANES else 0):
-        for at in range(0, pilots * CELL, LANES):
-            store(data, ((m + 1) * blocks - 1) * pilots * CELL + at, splat(0))
-    mixed, white = np.empty((2 * streams, width), np.float32), np.empty((2, width), np.float32)
-    energy, reference, cross = 0.0, 0.0, 0j
+    mixed, white = np.empty((2 * streams, width), np.float32), np.empty((blocks * LANES, width), np.float32)
+    for at in range(kept * half_slots * width, white.size, LANES):
+        store(white, at, splat(0))
+    energy = reference = 0.0
     for t in range(half_slots):
         for s in range(streams):
-            for side in range(2):
+            for side in range(sides):
                 _mix(weights[side], samples, (s * half_slots + t) * width, rows * width, mixed, side * streams + s)
         for r in range(kept):
-            reference += _mix(whitener[r], mixed, streams * width, width, white, an_int(1))
-            energy += _mix(whitener[r], mixed, an_int(0), width, white, an_int(0))
-            cross += _inner(white, an_int(0), white, width, width)
-            block, lane = divmod(np.uint64(r * half_slots + t), np.uint64(LANES))
+            if sides > 1:
+                reference += _mix(whitener[r], mixed, streams * width, width, white, r * half_slots + t)
+            energy += _mix(whitener[r], mixed, an_int(0), width, white, r * half_slots + t)
+    data = np.empty((slots, blocks, pilots, CELL), np.float32)
+    for block in range(blocks):
+        for m in range(slots):
             for k in range(pilots):
-                for m in range(slots):
-                    point = np.uint64(2 * (k * slots + m))
-                    data[m, block, k, lane] = white[0, point]
-                    data[m, block, k, lane + np.uint64(LANES)] = white[0, point + np.uint64(1)]
-    return data, vectors, energy, reference, cross
+                point, cell = block * LANES * width + 2 * (k * slots + m), ((m * blocks + block) * pilots + k) * CELL
+                store(data, cell, gather(white, point, width))
+                store(data, cell + LANES, gather(white, point + 1, width))
+    return data, vectors, energy, reference
 
 
 @helper
