@@ -45,7 +45,7 @@ def locate(*paths, **params):
     return locator(**params).run([estimate(*paths)])[0]
 
 
-@pytest.mark.parametrize("height_m", [1.0, None])
+@pytest.mark.parametrize("height_m", [1.0, "unknown"])
 @pytest.mark.parametrize("offset_s", [0.0, -3e-7, 1.234e-3])
 def test_an_exact_path_gives_the_exact_position_and_both_legs(height_m, offset_s):
     found = locate(ray(late_s=offset_s, id=7), antenna_height_m=height_m, clock_offset_s=offset_s)
@@ -54,18 +54,18 @@ def test_an_exact_path_gives_the_exact_position_and_both_legs(height_m, offset_s
     assert (found.bs_delay_s * C, found.vehicle_delay_s * C) == pytest.approx((30, math.dist(VEHICLE, RIS)))
 
 
-@pytest.mark.parametrize("height_m", [1.0, None])
+@pytest.mark.parametrize("height_m", [1.0, "unknown"])
 def test_the_covariance_is_that_of_the_errors(height_m):
     rng, block = np.random.default_rng(0), locator(antenna_height_m=height_m)
     found = block.run(estimate(ray(rng=rng)) for _ in range(1000))
-    axes = slice(2 if height_m else 3)
+    axes = slice(3 if height_m == "unknown" else 2)
     root = np.linalg.cholesky(np.array(found[0].position_covariance_m2)[axes, axes])
     white = np.linalg.solve(root, np.array([each.position_m - VEHICLE for each in found]).T[axes])
     np.testing.assert_allclose(white @ white.T / 1000, np.eye(len(white)), atol=0.15)
 
 
 def test_an_uncertain_clock_stretches_the_ellipse_along_the_ray():
-    covariance = locate(ray(), antenna_height_m=None, clock_std_s=1e-8).position_covariance_m2
+    covariance = locate(ray(), antenna_height_m="unknown", clock_std_s=1e-8).position_covariance_m2
     assert np.trace(covariance) == pytest.approx((1e-8 * C) ** 2, rel=1e-3)
 
 

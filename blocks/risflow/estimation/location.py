@@ -1,7 +1,7 @@
 """From one estimate to the vehicle's position: find the line of sight, and follow it from the RIS for its delay."""
 
 import math
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 import numpy as np
@@ -27,14 +27,15 @@ class LocatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
     clock_offset_s: Annotated[float, Meta(ge=-1, le=1, description="What the clocks add to every delay")] = 0.0
     clock_std_s: Annotated[float, Meta(ge=0, le=1, description="How well that is known")] = 0.0
     antenna_height_m: Annotated[
-        Metres | None, Meta(description="z of the vehicle's antenna; unset, it is estimated, below the RIS")
-    ] = None
+        Metres | Literal["unknown"], Meta(description="z of the vehicle's antenna; if unknown, found below the RIS")
+    ] = "unknown"
     height_tolerance_m: Annotated[
         float, Meta(gt=0, description="A line of sight's elevation must lead this near that height")
     ] = 1.5
     heading_rad: Annotated[
-        Annotated[float, Meta(ge=-7, le=7)] | None, Meta(description="Azimuth along which the vehicle's array lies")
-    ] = None
+        Annotated[float, Meta(ge=-7, le=7)] | Literal["unknown"],
+        Meta(description="Azimuth along which the vehicle's array lies"),
+    ] = "unknown"
     heading_tolerance_rad: Annotated[
         float, Meta(gt=0, description="A line of sight must arrive this near where that heading puts the RIS")
     ] = 0.1
@@ -66,7 +67,7 @@ class Locator:
         self._settings, self._link = settings, link
         self.leg = bs_leg(settings.bs_position_m, settings.ris_position_m)
         height_m = settings.antenna_height_m
-        self._rise_m = None if height_m is None else height_m - settings.ris_position_m[2]
+        self._rise_m = None if height_m == "unknown" else height_m - settings.ris_position_m[2]
         self._velocity = VelocityFilter(settings.acceleration_mps2)
 
     def locate(self, estimate: Estimate) -> Position:
@@ -120,7 +121,7 @@ class Locator:
             if miss_m > settings.height_tolerance_m + _SIGMAS * std.ris_elevation_rad * ray.range_m:
                 return False
         x, y, _ = self._offset(ray)[0].tolist()
-        if settings.heading_rad is not None:
+        if settings.heading_rad != "unknown":
             cosine = -(x * math.cos(settings.heading_rad) + y * math.sin(settings.heading_rad)) / ray.range_m
             miss_rad = abs(math.acos(min(max(cosine, -1), 1)) - math.acos(math.cos(path.ms_aoa_rad)))
             # At half a wavelength's spacing, the two ends of the array's axis look alike.
