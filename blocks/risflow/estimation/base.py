@@ -110,6 +110,8 @@ def _as_tensor(y: np.ndarray, link: LinkSetup) -> np.ndarray:
     y = np.asarray(y)
     if y.shape != link.tensor_shape:
         raise InputError(f"Y: expected shape {link.tensor_shape} (N_s·N_b, N_st, K, M), got {y.shape}")
+    if y.dtype == np.complex64 and y.flags.c_contiguous and y.flags.aligned:
+        return y
     if y.dtype.kind not in "iufc":
         raise InputError(f"Y: expected numbers, got {y.dtype}")
     single = y.dtype.kind == "c" and y.dtype.itemsize == 8

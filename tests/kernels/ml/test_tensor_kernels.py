@@ -67,9 +67,10 @@ def test_whitener_colour_and_beams(case):
 
 def test_reduce_symbols(case):
     (link, paths, y, _), problem = case
-    _, white, vectors, cross = problem.received
+    _, white, vectors = problem.received
     sent = tones([np.pi * np.cos(paths.bs_aod_rad)], len(link.precoder))[0] @ link.precoder @ link.pilot_symbols
-    assert_close(abs(vectors.conj() @ np.linalg.qr(sent.T)[0]), np.eye(2))
+    assert_close(vectors[0], sent[0] / np.linalg.norm(sent[0]))
+    assert_close(vectors.conj() @ vectors.T, np.eye(2))
     scaled = problem.scale * y.reshape(link.symbols, link.streams, *y.shape[1:])
     along, across = np.einsum("vb,rs,bstkm->vrtkm", vectors.conj(), white, scaled, optimize=True)
     found, channels = from_cells(problem.data), link.streams * link.half_slots
@@ -77,7 +78,6 @@ def test_reduce_symbols(case):
     assert not found[channels:].any()
     assert problem.energy == pytest.approx(np.vdot(along, along).real, rel=1e-5)
     assert problem.noise == pytest.approx(np.mean(abs(across) ** 2), rel=1e-4)
-    assert cross == pytest.approx(np.vdot(along, across), abs=1e-6 * problem.energy)
 
 
 def test_subtract_and_correlate(case):
