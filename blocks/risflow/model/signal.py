@@ -65,7 +65,7 @@ def noise_variance_at(link: LinkSetup, paths: Paths, snr_db: float) -> float:
 def noise_tensor(link: LinkSetup, noise_variance: float, rng: np.random.Generator) -> np.ndarray:
     """White noise at the antennas as the combiner passes it on: covariance σ²·WᵀW* over streams."""
     # Wᵀ = RᵀQᵀ, and Qᵀ keeps white noise white, so N_s draws do the work of N_MS.
-    colour = np.linalg.qr(link.combiner, mode="r").T
+    colour = np.linalg.qr(link.combiner).R.T
     samples = link.half_slots * link.pilots * link.slots
     white = rng.standard_normal((link.symbols, colour.shape[1], 2 * samples)).view(np.complex128)
     return (np.sqrt(noise_variance / 2) * colour @ white).reshape(link.tensor_shape)
