@@ -43,7 +43,7 @@ def imported_by(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("part", ALLOWED)
+@pytest.mark.parametrize("part", sorted(ALLOWED))
 def test_imports_run_one_way(part):
     files = [path for path in MODULES if part_of(path.relative_to(PACKAGE).parts[0].removesuffix(".py")) == part]
     assert files
