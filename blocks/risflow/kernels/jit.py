@@ -6,11 +6,18 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
+from risflow.kernels.sealing import SealedCompiler
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Everything that lets loops vectorise, but not `nnan` or `ninf`: NaN checks must keep working.
 FAST_MATH = ("reassoc", "contract", "nsz", "arcp", "afn")
-_OPTIONS: dict[str, Any] = {"fastmath": set(FAST_MATH), "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": set(FAST_MATH),
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "pipeline_class": SealedCompiler,
+}
 
 # Wrap a constant in one of these to pass it from kernel to kernel: bare, it has the callee compiled anew for it.
 an_int: Any = np.int64
