@@ -54,7 +54,9 @@ def _exists(status: Status) -> bool:
     except OSError:
         status.pid = 0
     with contextlib.suppress(OSError):
-        if Path(f"/proc/{status.pid}/stat").read_bytes().rpartition(b") ")[2].startswith(b"Z"):
+        # The main thread shows as a zombie while other threads still hold the sockets.
+        text = Path(f"/proc/{status.pid}/status").read_bytes()
+        if b"\nState:\tZ" in text and b"\nThreads:\t1\n" in text:
             status.pid = 0
     return bool(status.pid)
 
