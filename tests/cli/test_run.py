@@ -196,7 +196,8 @@ def test_a_failure_has_its_status_and_a_message(folder, monkeypatch, capfd, argu
     assert (folder / "g.toml").read_text() == TOY_GRAPH
 
 
-def test_blocks_lists_ports_and_parameters(capsys):
+def test_blocks_lists_ports_and_parameters(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "120")
     with pytest.raises(SystemExit, match="0"):
         main(["blocks"])
     listing = capsys.readouterr().out

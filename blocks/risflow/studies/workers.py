@@ -22,7 +22,7 @@ from risflow.studies.job import Job, Outcome, run_job, warm_up
 Runner = Callable[[Iterator[Job]], Iterator[Outcome]]
 
 _AHEAD = 3  # jobs handed out for each worker: enough to keep it busy, and memory stays flat
-_CONNECT_TIMEOUT_S = 15
+_CONNECT_TIMEOUT_S = 10
 _KEPT = "finished trials are kept, and the same command goes on from them"
 
 
@@ -106,36 +106,42 @@ def cluster(address: str, modules: dict[str, Path], tell: Callable[[str], None])
     mine = version("risflow")
 
     def run(jobs: Iterator[Job]) -> Iterator[Outcome]:
-        waiting = distributed.as_completed(loop=client.loop)
-        for turn in itertools.count():
-            if turn % _AHEAD == 0:
-                threads = sum(client.nthreads().values())
-            for job in itertools.islice(jobs, max(_AHEAD * max(threads, 1) - waiting.count(), 0)):
-                waiting.add(client.submit(_run_remotely, job, mine, pure=False))
-            if waiting.is_empty():
-                return
-            yield from (each.result() for each in waiting.next_batch())
+        with _in_plain_words(address):
+            waiting = distributed.as_completed(loop=client.loop)
+            for turn in itertools.count():
+                if turn % _AHEAD == 0:
+                    threads = sum(client.nthreads().values())
+                for job in itertools.islice(jobs, max(_AHEAD * max(threads, 1) - waiting.count(), 0)):
+                    waiting.add(client.submit(_run_remotely, job, mine, pure=False))
+                if waiting.is_empty():
+                    return
+                yield from (each.result() for each in waiting.next_batch())
 
     try:
-        for name, path in modules.items():
-            if path.name == f"{name}.py":
-                client.upload_file(str(path))
-        if not client.nthreads():
-            tell(f"waiting for a worker to join {address}")
+        with _in_plain_words(address):
+            for name, path in modules.items():
+                if path.name == f"{name}.py":
+                    client.upload_file(str(path))
+            if not client.nthreads():
+                tell(f"waiting for a worker to join {address}")
         yield run
+    finally:
+        client.close(timeout=_CONNECT_TIMEOUT_S)
+
+
+@contextmanager
+def _in_plain_words(address: str) -> Iterator[None]:
+    """What Dask raises for a dead scheduler depends on the call that was under way."""
+    import distributed
+
+    try:
+        yield
     except distributed.KilledWorker:
         raise RunError(f"one trial has killed several Dask workers; {_KEPT}") from None
     except InputError as error:
         raise RunError(f"on a Dask worker: {error}") from None
-    except (
-        futures.CancelledError,
-        distributed.client.ClosedClientError,
-        ConnectionError,
-        distributed.comm.CommClosedError,
-    ):
+    except (futures.CancelledError, distributed.client.ClosedClientError, OSError):
         raise RunError(f"lost the Dask scheduler at {address}; {_KEPT}") from None
-    finally:
-        client.close(timeout=_CONNECT_TIMEOUT_S)
 
 
 def _run_remotely(job: Job, wanted: str) -> Outcome:
