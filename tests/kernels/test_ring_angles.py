@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from paper_jig import draw, noise
-from risflow.estimation.ring_search import ArcSearch, PlaneSearch
+from risflow.estimation import ring_search
+from risflow.estimation.ring_search import ArcSearch, PlaneSearch, _PolarGrid, ring_modes
 from risflow.estimation.settings import EstimatorSettings
 from risflow.kernels.ring_angles import nearest_within, over_plane, part_waves
 from risflow.model.paths import wrap_angle
@@ -20,6 +21,17 @@ def test_over_plane(size):
     np.testing.assert_allclose(
         over_plane(table, target)[0, 0], target @ (table[:, 0] - 1j * table[:, 1]) / 127, atol=1e-5
     )
+
+
+@pytest.mark.parametrize("kept_points", [0, 10**6])
+def test_the_polar_table_holds_the_sums_over_the_cells(kept_points, monkeypatch):
+    monkeypatch.setattr(ring_search, "_KEPT_POINTS", kept_points)
+    grid, patterns = _PolarGrid(30.0, (-3.0, -1.6), (-1.5, 0.0)), noise(2, 64, 5)
+    table = grid.table(ring_modes(patterns, 90, grid.origin_rad))
+    cells_rad = 2 * np.pi * np.arange(64) / 64 - grid.origin_rad
+    sums = np.exp(1j * grid.points @ [np.cos(cells_rad), np.sin(cells_rad)]) @ patterns
+    wanted = sums / np.linalg.norm(sums, axis=1, keepdims=True)
+    np.testing.assert_allclose((table[:, 0] + 1j * table[:, 1]).T / 127, wanted, atol=0.04)
 
 
 def test_part_waves_trusts_the_paths_that_match_best():

@@ -7,13 +7,14 @@ is a product of real matrices, and one response needs no sine for each cell.
 
 import cmath
 import math
+from functools import lru_cache
 
 import numpy as np
 
 from risflow.estimation.peaks import NO_EDGES, BeamSearch, Grid, real_modes
 from risflow.estimation.settings import EstimatorSettings
 from risflow.kernels.peak_search import FINEST_STEPS, WHOLE_VECTORS, bessel_table, climb, jacobi_anger_order
-from risflow.kernels.ring_angles import TABLE_SCALE, along_arc, nearest_within, over_plane, part_waves
+from risflow.kernels.ring_angles import along_arc, nearest_within, over_plane, part_waves, store_responses, weigh_modes
 from risflow.model.arrays import ring_response
 from risflow.model.link import LinkSetup
 from risflow.model.scenario import Range
@@ -24,6 +25,7 @@ _PLANE_GRID_LOSS = 0.35
 _LINE_GRID_LOSS = 0.25
 _GRID_TOLERANCE = 1e-2
 _ROWS_A_BLOCK = 24
+_KEPT_POINTS = 250_000  # the expansions of a larger grid would take more memory than they are worth
 _PROPOSAL_STEPS = 0.05
 _LEADING_PATHS = 4
 _SURE_SHARE = 0.97  # of all paths' energy, matched at one direction of the BS
@@ -53,6 +55,7 @@ def ring_modes(patterns: np.ndarray, order: int, origin_rad: float = 0.0) -> np.
     return real_modes(up + down, 1j * (up - down))
 
 
+@lru_cache(16)
 def _polar_blocks(aperture: float, incoming: Range, outgoing: Range) -> list[tuple[np.ndarray, float, int]]:
     """The grid that covers two ranges, in blocks: values of x, the step in ψ, and the steps to each side of centre."""
     narrow, wide = sorted((high - low) / 2 for low, high in (incoming, outgoing))
@@ -69,12 +72,52 @@ def _polar_blocks(aperture: float, incoming: Range, outgoing: Range) -> list[tup
     return blocks
 
 
+def _ranges(settings: EstimatorSettings) -> tuple[Range, Range]:
+    (a, b), (c, d) = settings.ris_aoa_range_rad, settings.ris_aod_range_rad
+    return (float(a), float(b)), (float(c), float(d))
+
+
 def plane_grid_points(link: LinkSetup, settings: EstimatorSettings) -> int:
     """The size of the two-dimensional grid; none is needed when the BS's direction is surveyed."""
     if settings.ris_aoa_rad is not None:
         return 0
-    blocks = _polar_blocks(_aperture(link), settings.ris_aoa_range_rad, settings.ris_aod_range_rad)
-    return sum(2 * len(x) * steps for x, _, steps in blocks)
+    return sum(2 * len(x) * steps for x, _, steps in _polar_blocks(_aperture(link), *_ranges(settings)))
+
+
+def _expansion(x: np.ndarray, step: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """J_i(x) as (rows, I), and cos iψ and sin iψ as (2, I, steps) for the ψ to one side of centre."""
+    bessels = _bessels(x, _GRID_TOLERANCE).astype(np.float32)
+    psi = ((np.arange(steps) + 0.5) * step).astype(np.float32)
+    phase = np.multiply.outer(np.arange(bessels.shape[1], dtype=np.float32), psi)
+    return bessels, np.array([np.cos(phase), np.sin(phase)])
+
+
+class _PolarGrid:
+    """What the grid owes to the ring and the ranges alone, and so keeps when the RIS patterns change."""
+
+    def __init__(self, aperture: float, incoming: Range, outgoing: Range) -> None:
+        self._blocks = blocks = _polar_blocks(aperture, incoming, outgoing)
+        self.origin_rad = (sum(incoming) + sum(outgoing)) / 4
+        rows = [(step, 2 * steps) for x, step, steps in blocks for _ in x]
+        steps_rad, lengths = (np.array(column) for column in zip(*rows, strict=True))
+        self._starts = starts = np.append(0, np.cumsum(lengths))
+        waves = [np.outer(x, np.exp(1j * step * (np.arange(-steps, steps) + 0.5))).ravel() for x, step, steps in blocks]
+        self.points = np.concatenate(waves).view(np.float64).reshape(-1, 2)
+        first_row = round(blocks[0][0][0] / _STEP)
+        self.layout = 2 * aperture / _STEP, first_row, self.origin_rad, steps_rad, starts, self.points
+        self._kept = [_expansion(*block) for block in blocks] if starts[-1] <= _KEPT_POINTS else None
+
+    def table(self, modes: np.ndarray) -> np.ndarray:
+        """The unit responses at all points, as `over_plane` takes them."""
+        table = np.empty((len(modes) // 2, 2, len(self.points)), np.int8)
+        expansions = self._kept or (_expansion(*block) for block in self._blocks)
+        for (bessels, waves), start in zip(expansions, self._starts[::_ROWS_A_BLOCK], strict=False):
+            weighted = weigh_modes(modes, bessels)
+            store_responses(np.matmul(weighted, waves), table, start)
+        return table
+
+
+_polar_grid = lru_cache(2)(_PolarGrid)
 
 
 class PlaneSearch:
@@ -82,40 +125,15 @@ class PlaneSearch:
 
     def __init__(self, link: LinkSetup, settings: EstimatorSettings) -> None:
         self._aperture = aperture = _aperture(link)
-        self._incoming, self._outgoing = (
-            (float(low), float(high)) for low, high in (settings.ris_aoa_range_rad, settings.ris_aod_range_rad)
-        )
-        origin_rad = (sum(self._incoming) + sum(self._outgoing)) / 4
-        self._unit = cmath.rect(aperture, -origin_rad)
+        self._incoming, self._outgoing = _ranges(settings)
+        self._grid = grid = _polar_grid(aperture, self._incoming, self._outgoing)
+        self._unit = cmath.rect(aperture, -grid.origin_rad)
         search = _STEP, _PLANE_GRID_LOSS, settings.search_peaks, *NO_EDGES, settings.jacobi_anger_tolerance
         self._rough, self._fine = (*search, _PROPOSAL_STEPS), (*search, FINEST_STEPS)
         order = jacobi_anger_order(2 * aperture + _STEP, min(settings.jacobi_anger_tolerance, _GRID_TOLERANCE))
-        self._modes = ring_modes(link.ris_patterns / np.abs(link.ris_patterns).max(), order, origin_rad)
-        blocks = _polar_blocks(aperture, self._incoming, self._outgoing)
-        rows = [(step, 2 * steps) for x, step, steps in blocks for _ in x]
-        steps_rad, lengths = (np.array(column) for column in zip(*rows, strict=True))
-        starts = np.append(0, np.cumsum(lengths))
-        self._points = np.empty((starts[-1], 2))
-        self._table = np.empty((link.half_slots, 2, starts[-1]), np.int8)
-        for (x, step, steps), start in zip(blocks, starts[::_ROWS_A_BLOCK], strict=False):
-            self._fill(x, step, steps, slice(start, start + 2 * steps * len(x)))
-        self._polar = 2 * aperture / _STEP, round(blocks[0][0][0] / _STEP), origin_rad, steps_rad, starts, self._points
+        self._modes = ring_modes(link.ris_patterns / np.abs(link.ris_patterns).max(), order, grid.origin_rad)
+        self._table = grid.table(self._modes)
         self._arc_rad = np.linspace(*self._outgoing, math.ceil(1.5 * np.ptp(self._outgoing) * aperture / _STEP) + 2)
-
-    def _fill(self, x: np.ndarray, step: float, steps: int, part: slice) -> None:
-        # The two sides of the centre share their cosine terms and differ in the sign of their sine terms.
-        bessels = _bessels(x, _GRID_TOLERANCE).astype(np.float32)
-        count = bessels.shape[1]
-        psi = (np.arange(-steps, steps) + 0.5) * step
-        phase = np.multiply.outer(np.arange(count, dtype=np.float32), psi[steps:].astype(np.float32))
-        even, odd = (
-            ((self._modes[:, kind, None, :count] * bessels).reshape(-1, count) @ wave(phase)).reshape(-1, len(x), steps)
-            for kind, wave in enumerate((np.cos, np.sin))
-        )
-        parts = np.concatenate([(even - odd)[..., ::-1], even + odd], axis=2).reshape(len(even), -1)
-        parts *= TABLE_SCALE / np.sqrt(np.maximum(np.einsum("ij,ij->j", parts, parts), 1e-20))
-        self._table[..., part] = np.rint(parts, out=parts).reshape(2, len(self._table), -1).swapaxes(0, 1)
-        np.multiply.outer(x, np.exp(1j * psi), out=self._points[part].view(np.complex128).reshape(len(x), -1))
 
     def angles(self, targets: np.ndarray, energies: np.ndarray) -> tuple[float, np.ndarray]:
         """The angles of B's unit columns, given as rows, whose paths have these energies.
@@ -125,7 +143,7 @@ class PlaneSearch:
         fits = []
         for leader in np.argsort(-energies)[:_LEADING_PATHS].tolist():
             for incoming_rad in self._proposals(targets[leader]):
-                inner, points = along_arc(incoming_rad, self._arc_rad, self._polar, self._table, targets)
+                inner, points = along_arc(incoming_rad, self._arc_rad, self._grid.layout, self._table, targets)
                 found, shares = climb(inner, points, self._modes, targets[:, None], self._fine)
                 fits.append((float(shares @ energies), incoming_rad, found, shares))
             score, incoming_rad, found, shares = max(fits, key=lambda fit: fit[0])
@@ -136,7 +154,8 @@ class PlaneSearch:
 
     def _proposals(self, target: np.ndarray) -> list[float]:
         """Of the two angles in the best wave vector of the whole grid, those that the ranges allow to be the BS's."""
-        found = climb(over_plane(self._table, target), self._points, self._modes, target[None, None], self._rough)[0]
+        inner = over_plane(self._table, target)
+        found = climb(inner, self._grid.points, self._modes, target[None, None], self._rough)[0]
         length, middle_rad = cmath.polar(complex(*found[0].tolist()) / self._unit)
         options = []
         for sign in (1, -1):

@@ -20,6 +20,49 @@ def nearest_within(angle_rad: float, low: float, high: float) -> tuple[float, fl
 
 
 @kernel
+def weigh_modes(modes: np.ndarray, bessels: np.ndarray) -> np.ndarray:
+    """The cosine and sine modes (2S, 2, ≥ I) times each row of `bessels` (rows, I), as (2, rows·2S, I)."""
+    weighted = np.empty((2, len(bessels) * len(modes), bessels.shape[1]), np.float32)
+    for kind in range(2):
+        for row in range(len(bessels)):
+            for part in range(len(modes)):
+                out, mode, weights = weighted[kind, row * len(modes) + part], modes[part, kind], bessels[row]
+                for i in range(len(out)):
+                    out[i] = mode[i] * weights[i]
+    return weighted
+
+
+@kernel
+def store_responses(terms: np.ndarray, table: np.ndarray, start: int) -> None:
+    """Write rows of a polar grid into the table of `over_plane`, from its point `start` on.
+
+    `terms` (2, rows·2S, steps) holds the cosine and the sine sums for ψ > 0. At −ψ the sine sums change their sign.
+    """
+    slots, steps = len(table), terms.shape[2]
+    scales, mirrored = np.empty((2, steps), np.float32), np.empty(steps, np.int8)
+    below, above = scales[0], scales[1]
+    for first in range(0, terms.shape[1], 2 * slots):
+        scales.fill(1e-20)
+        for part in range(2 * slots):
+            even, odd = terms[0, first + part], terms[1, first + part]
+            for n in range(steps):
+                below[n] += (even[n] - odd[n]) * (even[n] - odd[n])
+                above[n] += (even[n] + odd[n]) * (even[n] + odd[n])
+        for n in range(steps):
+            below[n], above[n] = TABLE_SCALE / np.sqrt(below[n]), TABLE_SCALE / np.sqrt(above[n])
+        for part in range(2 * slots):
+            even, odd = terms[0, first + part], terms[1, first + part]
+            out = table[part % slots, part // slots, start:]
+            right = out[steps:]
+            for n in range(steps):
+                mirrored[n] = np.int32(np.rint((even[n] - odd[n]) * below[n]))
+                right[n] = np.int32(np.rint((even[n] + odd[n]) * above[n]))
+            for n in range(steps):
+                out[n] = mirrored[np.uint64(steps - 1 - n)]
+        start += 2 * steps
+
+
+@kernel
 def over_plane(table: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The inner products (1, 1, P) of a target with a grid's responses.
 
