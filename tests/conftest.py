@@ -6,6 +6,13 @@ import pytest
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 
+# The second worker starts halfway down the list. With these last, it has work while the first compiles `ml`.
+WITHOUT_ML = ("formats/test_c", "formats/test_p", "kernels/test_", "estimation/test_f", "runtime/", "model/")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: next((n for n, part in enumerate(WITHOUT_ML) if part in item.nodeid), -1))
+
 
 @pytest.fixture(scope="session")
 def shared():

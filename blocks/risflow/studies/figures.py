@@ -125,7 +125,7 @@ def _draw(plot: Axes, study: Study, panel: _Panel) -> dict[str, Any]:
         positive |= bool(np.isfinite(y[0]).any())
         name = _NAMES.get(method, method)
         if method in study.trial.references:
-            label, style = name, {"color": "black", "linewidth": 0.9, "zorder": 1.9}
+            label, style = name, {"color": "0.7", "linewidth": 3.2, "zorder": 1.7}  # shows behind a method on it
         else:
             label, style = setting or name, _style(len(seen) if setting else _seat(study, method))
             seen.append(label)
