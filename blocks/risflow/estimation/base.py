@@ -46,7 +46,7 @@ class Estimator:
             link = LinkSettings(ris_cells=32, ris_radius_wavelengths=2.0, pilots=8).draw(rng)
             y = simulate(link, Scenario(paths=2).draw(link, rng), 20.0, rng)
             twin = type(self)(EstimatorSettings(track=self.settings.track))
-            for subframe in range(2):
+            for subframe in range(5):  # as far as a tracker's first search
                 twin.estimate(y, link, subframe=subframe)
 
     def estimate(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from risflow import LinkSettings, make_estimator, simulate
+from risflow.estimation.ml.following import Follower
 from risflow.model.metrics import match_paths
 from risflow.model.motion import MovingPaths, MovingScenario
 from trials import Trial
@@ -83,6 +84,34 @@ def test_tracks_outlive_a_change_of_patterns():
     run = list(tracked(4, 10, range(40), new_patterns=True))
     assert ids_of(*run[-1]) == ids_of(*run[0])
     assert np.median([trial.bound_db() - trial.nmse_db(record) for trial, record in run[25:]]) > 6
+
+
+def test_the_one_call_between_looks_agrees_with_the_steps_of_a_look(monkeypatch):
+    followed, step = [], Follower.step
+    monkeypatch.setattr(Follower, "step", lambda *arguments: followed.append(step(*arguments)) or followed[-1])
+    quick = [record for _, record in tracked(5, 20, range(40))]
+    assert len(followed) > 25
+    assert None not in followed
+    monkeypatch.setattr(Follower, "step", lambda *arguments: None)
+    for record, (_, slow) in zip(quick, tracked(5, 20, range(40)), strict=True):
+        assert record.noise_variance == pytest.approx(slow.noise_variance, rel=1e-3)
+        assert record.snr_db == pytest.approx(slow.snr_db, abs=0.02)
+        for path, twin in zip(record.paths, slow.paths, strict=True):
+            assert path.id == twin.id
+            for name in ("ms_aoa_rad", "ris_aod_rad", "delay_s", "doppler_hz"):
+                assert getattr(path, name) == pytest.approx(getattr(twin, name), abs=0.1 * getattr(twin.std, name))
+                assert getattr(path.std, name) == pytest.approx(getattr(twin.std, name), rel=0.01, abs=0)
+
+
+@pytest.mark.parametrize("factor", [0.8, 1.2, 1e-9, 1e15, 1e-30])
+def test_a_jump_of_the_level_between_looks_scales_the_gains_and_the_noise(factor):
+    trials, steady = zip(*tracked(6, 20, range(4)), strict=True)
+    estimator = make_estimator(track=True)
+    for n, trial in enumerate(trials):
+        record = estimator.estimate(trial.y * np.float32(factor if n >= 2 else 1), trial.link, subframe=n)
+    assert record.status == "ok"
+    assert record.noise_variance / factor**2 == pytest.approx(steady[-1].noise_variance, rel=1e-3, abs=0)
+    np.testing.assert_allclose(record.to_paths().gain / factor, steady[-1].to_paths().gain, rtol=0.02)
 
 
 WARM_UP_COVERS_ALL = """

@@ -43,11 +43,10 @@ def test_tone_and_line_factors(length):
 
 @pytest.mark.parametrize("worst", [0.0, -3.5, np.inf, np.nan])
 def test_peak_magnitude(worst):
-    values = np.zeros(37, np.float32)
-    values[-1] = worst
-    bits = values.view(np.int32)
-    bits.flags.writeable = False
-    np.testing.assert_equal(np.int32(symbols.peak_magnitude(bits)).view(np.float32), abs(worst))
+    values = np.zeros((1, 1, 37), np.float32)
+    values[..., -1] = worst
+    values.flags.writeable = False
+    np.testing.assert_equal(symbols.peak_magnitude(values), abs(worst))
 
 
 def test_strongest_symbols_is_the_leading_eigenvector():

@@ -22,7 +22,7 @@ NO_PRIOR: Prior = (np.empty(0), np.empty((0, 0)))
 # No path is sought this far below the whole signal: float32 rounding and the model's own limits lie there.
 DYNAMIC_RANGE = 1e-6
 _ROUNDING_SHARE = 1e-13
-_MAX_STEPS = 40
+MAX_STEPS = 40
 _PLANE_PEAKS = 3
 _NEGLIGIBLE_SLACK = 0.3  # in noise variances; the estimate's own error is worth about three for each path
 
@@ -72,9 +72,14 @@ class Fit:
         return self.score < other.score - self.problem.noise - 1e-3 * self.problem.floor
 
     @property
+    def freedom(self) -> int:
+        """How many noise variances the residual should hold."""
+        return self.problem.tables.size - 3 * self.size
+
+    @property
     def excess(self) -> float:
         """The residual's energy above that of the noise."""
-        return self.residual_energy - self.problem.noise * (self.problem.tables.size - 3 * self.size)
+        return self.residual_energy - self.problem.noise * self.freedom
 
     @property
     def strengths(self) -> list[float]:
@@ -127,39 +132,29 @@ class Problem:
     """The whitened tensor, projected on the one symbol vector that the BS-RIS leg lets through."""
 
     def __init__(
-        self,
-        tables: Tables,
-        samples: Samples,
-        bs_step: float | None = None,
-        noise: float | None = None,
-        floor_share: float = 0.0,
+        self, tables: Tables, samples: Samples, bs_step: float | None = None, floor_share: float = 0.0
     ) -> None:
-        """`bs_step` is the phase step along the BS array and `noise` the variance at the input's scale, if known.
-
-        No path is sought below `floor_share` of the signal.
-        """
+        """`bs_step` is the phase step along the BS array, if known. Paths below `floor_share` of the signal are
+        not sought."""
         self.tables, self.space, link = tables, tables.space, tables.link
         self.samples, self.scale, self.gain_scale = samples
         if bs_step is None:
             bs_step = line_peak(tables.bs, symbols.strongest_symbols(self.samples))[0]
         # With one symbol there is no second projection to measure the noise on, and the residual has to serve.
-        self._has_reference = len(self.samples) > 1 or noise is not None
-        shape = link.pilots, link.slots, 2 if self._has_reference and noise is None else 1
+        self.has_reference = len(self.samples) > 1
         self.data, vectors, self.energy, reference = symbols.reduce_symbols(
-            self.samples, tables.bs[0], bs_step, self.scale, tables.whitener, shape
+            self.samples, tables.bs[0], bs_step, self.scale, tables.whitener, (link.pilots, link.slots)
         )
         self.received = self.samples, tables.whitener, vectors
+        self.least_noise = max(1e-16 * self.energy / tables.size, 1e-100)
         self.fits = 0  # how many have been made
         self._floor_share = max(floor_share, DYNAMIC_RANGE)
-        if noise is None:
-            self._set_noise((reference if self._has_reference else self.energy) / tables.size)
-        else:
-            self._set_noise(noise * self.gain_scale * self.gain_scale)
+        self._set_noise((reference if self.has_reference else self.energy) / tables.size)
 
     def _set_noise(self, noise: float) -> None:
         """Take `noise` as the variance of one value, and derive what scales with it."""
         size = self.tables.size
-        self.noise = max(noise, 1e-16 * self.energy / size, 1e-100)
+        self.noise = max(noise, self.least_noise)
         self.signal = max(self.energy - self.noise * size, 100 * self.noise)
         self.floor = self._floor_share * self.signal
         self.path_price = max(self.space.path_threshold * self.noise, self.floor)
@@ -169,6 +164,11 @@ class Problem:
         # A prior of gains as strong as the whole signal: too weak to bias them, but it stops pairs that cancel.
         self.ridge = self.noise / self.signal
 
+    def tuning(self, rough: float = 0.0, least_gain: float = 0.0) -> tuple[float, float, float, float]:
+        """That of `refine` in kernels/ml/refine.py."""
+        tolerance = max(0.02 * self.noise, _ROUNDING_SHARE * self.signal, least_gain)
+        return self.ridge, tolerance, rough, self.noise * self.tables.size
+
     def refine(
         self, x: np.ndarray, gains: np.ndarray, *, prior: Prior = NO_PRIOR, rough: float = 0.0, ringless: float = 0.0
     ) -> Fit:
@@ -177,17 +177,13 @@ class Problem:
         With `ringless` above 0 the ring is left out of the model, and a step that gains less than that is not taken.
         """
         tables, bounds = self.tables, self.space.ringless_bounds if ringless else self.space.bounds
-        tolerance, noise_energy = (
-            max(0.02 * self.noise, _ROUNDING_SHARE * self.signal, ringless),
-            self.noise * tables.size,
-        )
-        tuning = self.ridge, tolerance, rough, noise_energy
+        tuning = self.tuning(rough, ringless)
         x, factors, solved = refine(
-            self.data, tables.arrays, (x, gains), bounds, prior, tuning, _MAX_STEPS, ringless > 0
+            self.data, tables.arrays, (x, gains), bounds, prior, tuning, MAX_STEPS, ringless > 0
         )
-        fit = Fit(self, len(gains), rough * (solved[0] - noise_energy), x, factors, *solved)
+        fit = Fit(self, len(gains), rough * (solved[0] - self.noise * tables.size), x, factors, *solved)
         self.fits += 1
-        if not self._has_reference and fit.residual_energy < self.noise * tables.size:
+        if not self.has_reference and fit.residual_energy < self.noise * tables.size:
             self._set_noise(fit.residual_energy / tables.size)
         return fit
 

@@ -45,11 +45,15 @@ def looks_wrong(fit: Fit) -> bool:
     return fit.leftover > level or is_patched(fit)
 
 
+def poor_excess(problem: Problem) -> float:
+    """The excess above which a residual is well above the noise."""
+    return max(_POOR_SIGMAS * problem.excess_std, NEGLIGIBLE_SHARE * problem.signal)
+
+
 def _leaves_signal(fit: Fit, bs: BsLeg) -> bool:
     problem = fit.problem
-    negligible = NEGLIGIBLE_SHARE * problem.signal
-    off_the_bs_array = bs.unexplained > max((30 + 2 * len(problem.samples)) * problem.noise, negligible)
-    return off_the_bs_array or fit.excess > max(_POOR_SIGMAS * problem.excess_std, negligible)
+    off_the_bs_array = max((30 + 2 * len(problem.samples)) * problem.noise, NEGLIGIBLE_SHARE * problem.signal)
+    return bs.unexplained > off_the_bs_array or fit.excess > poor_excess(problem)
 
 
 def empty_record(fit: Fit, kept_share: float) -> Estimate:
@@ -57,50 +61,70 @@ def empty_record(fit: Fit, kept_share: float) -> Estimate:
     problem = fit.problem
     unexplained = fit.excess > _POOR_SIGMAS * problem.excess_std
     return Estimate(
-        status="poor_fit" if unexplained else "no_signal", noise_variance=_noise_variance(problem, kept_share)
+        status="poor_fit" if unexplained else "no_signal",
+        noise_variance=_at_input_scale(problem.noise / kept_share, problem.gain_scale),
     )
 
 
-def _noise_variance(problem: Problem, kept_share: float) -> float | None:
-    variance = problem.noise / kept_share / problem.gain_scale / problem.gain_scale
+def _at_input_scale(noise: float, gain_scale: float) -> float | None:
+    variance = noise / gain_scale / gain_scale
     return variance if math.isfinite(variance) else None
 
 
 def record(fit: Fit, spread: np.ndarray, bs: BsLeg, ids: list[int] | None, wrong: bool, kept_share: float) -> Estimate:
     """`spread` starts with the covariance of the fit's unknowns; `kept_share` of the samples arrived."""
-    problem, tables, space = fit.problem, fit.problem.tables, fit.problem.space
-    factor = bs.gain_factor * bs.refitted * tables.gain_scale / problem.gain_scale
-    rows, bs_aod_rad, bs_std, energy = errors.describe(
-        (fit.x, fit.factors, fit.gains, fit.coupling, fit.gram_inverse),
-        spread,
-        problem.noise,
-        space.conversions,
-        tables.colour,
-        (nearest_turn(bs.step, space.bs_steps), bs.variance, factor, bs.gain_variance),
-    )
-    # Filled holes hold no noise, so less was measured than there is; and they tell nothing.
-    widen = 1 / kept_share
-    paths = [_path_record(row, widen, space.elevated) for row in rows.tolist()]
-    ranked = sorted(paths, key=lambda path: -math.hypot(*path.gain))
-    for path, number in zip(ranked if ids is None else paths, range(fit.size) if ids is None else ids, strict=True):
-        path.id = number
-    surveyed = space.settings.ris_aoa_rad
-    return Estimate(
-        status="poor_fit" if wrong or _leaves_signal(fit, bs) else "ok",
-        snr_db=to_db(energy * abs(bs.refitted) ** 2 * kept_share / (problem.noise * tables.noise_energy)),
-        noise_variance=_noise_variance(problem, kept_share),
-        bs_aod_rad=bs_aod_rad,
-        ris_aoa_rad=nearest_turn(fit.x.item(0), space.arrival_range) if surveyed is None else surveyed,
-        std=SharedStd(
-            bs_aod_rad=bs_std * widen, ris_aoa_rad=math.sqrt(spread.item(0)) * widen if surveyed is None else None
-        ),
-        paths=ranked,
-    )
+    reporter = Reporter(fit.problem, bs, kept_share)
+    solved = fit.x, fit.factors, fit.gains, fit.coupling, fit.gram_inverse
+    described = errors.describe(solved, spread, fit.problem.noise, *reporter.arguments)
+    return reporter.record(described, fit.x, spread, fit.problem.noise, ids, wrong or _leaves_signal(fit, bs))
 
 
-def _path_record(row: list[float], widen: float, elevated: bool) -> PathEstimate:
+class Reporter:
+    """Makes records at one problem's scale."""
+
+    def __init__(self, problem: Problem, bs: BsLeg, kept_share: float) -> None:
+        tables, self._space = problem.tables, problem.space
+        factor = bs.gain_factor * bs.refitted * tables.gain_scale / problem.gain_scale
+        bs_leg = nearest_turn(bs.step, self._space.bs_steps), bs.variance, factor, bs.gain_variance
+        self.arguments = self._space.conversions, tables.colour, bs_leg
+        """The last three of `describe`."""
+        self._snr_per_energy = abs(bs.refitted) ** 2 * kept_share / tables.noise_energy
+        self._gain_scale = problem.gain_scale
+        # Filled holes hold no noise, so less was measured than there is; and they tell nothing.
+        self._widen = 1 / kept_share
+
+    def record(
+        self,
+        described: tuple[np.ndarray, float, float, float],
+        x: np.ndarray,
+        spread: np.ndarray,
+        noise: float,
+        ids: list[int] | None,
+        poor: bool,
+    ) -> Estimate:
+        """From the result of `describe`. Without `ids`, paths are numbered by their strength."""
+        (table, bs_aod_rad, bs_std, energy), space, widen = described, self._space, self._widen
+        rows, elevated, surveyed = table.tolist(), space.elevated, space.settings.ris_aoa_rad
+        ranked = sorted([(-math.hypot(row[-3], row[-2]), path) for path, row in enumerate(rows)])
+        return Estimate(
+            status="poor_fit" if poor else "ok",
+            snr_db=to_db(energy * self._snr_per_energy / noise),
+            noise_variance=_at_input_scale(noise * widen, self._gain_scale),
+            bs_aod_rad=bs_aod_rad,
+            ris_aoa_rad=nearest_turn(x.item(0), space.arrival_range) if surveyed is None else surveyed,
+            std=SharedStd(
+                bs_aod_rad=bs_std * widen, ris_aoa_rad=math.sqrt(spread.item(0)) * widen if surveyed is None else None
+            ),
+            paths=[
+                _path_record(rank if ids is None else ids[path], rows[path], widen, elevated)
+                for rank, (_, path) in enumerate(ranked)
+            ],
+        )
+
+
+def _path_record(number: int, row: list[float], widen: float, elevated: bool) -> PathEstimate:
     return PathEstimate(
-        id=0,
+        id=number,
         ms_aoa_rad=row[ARRIVAL],
         ris_aod_rad=row[AZIMUTH],
         ris_elevation_rad=row[REACH],

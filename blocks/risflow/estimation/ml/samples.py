@@ -1,7 +1,6 @@
 """The received tensor as the kernels read it."""
 
 import math
-import struct
 from typing import NamedTuple
 
 import numpy as np
@@ -28,24 +27,22 @@ def as_samples(y: np.ndarray, link: LinkSetup) -> Samples:
     if y.dtype != np.complex64:
         with np.errstate(over="ignore", invalid="ignore"):
             single = y.astype(np.complex64)
-    peak = _peak(single)
+    peak = peak_magnitude(values := _as_rows(single, link))
     if not _SAFE[0] < peak < _SAFE[1]:
         parts = y.view(y.real.dtype)
         peak = float(np.abs(parts).max())
         if peak < 1e-300 or not math.isfinite(peak):
             return Samples(np.empty(0), 0 * peak, 0.0)
         factor = math.ldexp(1.0, -math.frexp(peak)[1])
-        single, peak = (parts.astype(np.float64) * factor).astype(np.float32), peak * factor
+        values, peak = _as_rows((parts.astype(np.float64) * factor).astype(np.float32), link), peak * factor
     # A power of two scales without rounding, so the result does not depend on the input's exponent.
     scale = math.ldexp(1.0, -math.frexp(peak)[1])
-    values = single.view(np.float32).reshape(link.symbols, link.streams * link.half_slots, -1)
-    if values.shape[2] % CELL:
-        values = np.pad(values, ((0, 0), (0, 0), (0, -values.shape[2] % CELL)))
-    values.flags.writeable = False  # numba would compile again for the other kind
     return Samples(values, scale, scale * factor)
 
 
-def _peak(single: np.ndarray) -> float:
-    bits = single.view(np.int32).ravel()
-    bits.flags.writeable = False
-    return float(struct.unpack("f", struct.pack("i", peak_magnitude(bits)))[0])
+def _as_rows(single: np.ndarray, link: LinkSetup) -> np.ndarray:
+    values = single.view(np.float32).reshape(link.symbols, link.streams * link.half_slots, -1)
+    if spare := -values.shape[2] % CELL:
+        values = np.pad(values, ((0, 0), (0, 0), (0, spare)))
+    values.setflags(write=False)  # numba would compile again for the other kind
+    return values

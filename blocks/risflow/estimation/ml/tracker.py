@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from risflow.estimation.ml import moves, report, search
+from risflow.estimation.ml.following import Follower
 from risflow.estimation.ml.problem import Fit, Problem
 from risflow.estimation.ml.samples import Samples
 from risflow.estimation.ml.tables import Tables
@@ -57,23 +58,22 @@ class Tracker:
         self._since_search, self._search_after = 0, SEARCH_EVERY[0]
         self._tolerated_share = 0.0  # of the signal: what the last search could not explain either
         self._wrong = False
+        self._follower: Follower | None = None
 
     def step(self, tables: Tables, samples: Samples, time_s: float, kept_share: float) -> Estimate:
         """The record of the window that starts at `time_s`."""
         predicted, fit, overlap, known_bs = None, None, 1.0, report.UNKNOWN_BS
         if self._tracks is not None and 0 < (step_s := time_s - self._tracks.time_s) <= _LONGEST_GAP_S:
-            predicted = self._tracks.predicted(time_s, self._dynamics)
             # Windows that overlap share their noise, and must not be counted as new evidence twice.
             overlap = max(tables.link.subframe_period_s / step_s, 1.0)
             self._since_search += 1
-            looks = self._since_search % LOOK_EVERY == 0 or tables is not self._tables
-            if not looks and self._since_search < self._search_after:
-                # The noise and the BS leg change slowly, and measuring them takes as long as all the rest.
-                problem = Problem(tables, samples, self._bs.step, self._noise)
-                fit, tracks, agrees = predicted.fused(problem, predicted.x, problem.noise * overlap)
-                if agrees and fit.excess > -_SEARCH_SIGMAS * problem.excess_std and self._looks_complete(fit):
-                    self._tracks = tracks
-                    return report.record(fit, tracks.spread, self._bs, tracks.ids, self._wrong, kept_share)
+            looks = self._since_search % LOOK_EVERY == 0 or tables is not self._tables or kept_share < 1
+            if not looks and self._since_search < self._search_after and self._follower is not None:
+                followed = self._follower.step(self._tracks, samples, time_s, overlap, self._wrong)
+                if followed is not None:
+                    self._tracks = followed[0]
+                    return followed[1]
+            predicted = self._tracks.predicted(time_s, self._dynamics)
             known_bs = self._bs.step, self._bs.variance + self._dynamics.bs_walk * (time_s - self._bs_time_s)
             problem = Problem(tables, samples, self._bs.step)
             fit, tracks, agrees = predicted.fused(problem, predicted.x, problem.noise * overlap)
@@ -92,15 +92,20 @@ class Tracker:
         self._search_after = min(2 * self._search_after, SEARCH_EVERY[1]) if unchanged else SEARCH_EVERY[0]
         return self._accept(fit, tracks, report.find_bs_leg(fit, known_bs, overlap), kept_share)
 
+    def _limits(self, problem: Problem) -> tuple[float, float]:
+        """The greatest excess, and the least strength of a path, that call for no search."""
+        tolerated = _SEARCH_SIGMAS * problem.excess_std + self._tolerated_share * problem.signal + problem.floor
+        return tolerated, _keep_price(problem) if problem.space.settings.paths == "auto" else -1.0
+
     def _looks_complete(self, fit: Fit) -> bool:
         problem = fit.problem
-        tolerated = _SEARCH_SIGMAS * problem.excess_std + self._tolerated_share * problem.signal + problem.floor
+        most_excess, least_strength = self._limits(problem)
         return (
             self._since_search < self._search_after
-            and fit.excess < tolerated
+            and fit.excess < most_excess
             # Signal from another angle at the BS would pass for noise.
             and problem.noise < 1.5 * self._noise * problem.gain_scale * problem.gain_scale
-            and (problem.space.settings.paths != "auto" or min(fit.strengths) > _keep_price(problem))
+            and min(fit.strengths) > least_strength
         )
 
     def _continue(self, fit: Fit, predicted: Tracks | None, time_s: float, overlap: float) -> tuple[Fit, Tracks]:
@@ -127,4 +132,5 @@ class Tracker:
         self._tables, self._tracks = fit.problem.tables, tracks
         self._bs, self._bs_time_s = report.BsLeg(*bs[:4]), tracks.time_s
         self._noise = fit.problem.noise / fit.problem.gain_scale / fit.problem.gain_scale
+        self._follower = Follower(fit, self._bs, self._dynamics, self._limits(fit.problem)) if kept_share == 1 else None
         return report.record(fit, tracks.spread, bs, tracks.ids, self._wrong, kept_share)

@@ -63,8 +63,13 @@ class Tracks(NamedTuple):
         mean, spread, surprise = kalman.update(
             (self.mean, self.spread), weight, (fit.x, fit.normal, fit.descent), noise
         )
-        agrees = surprise < len(x) + 5 * math.sqrt(2 * len(x))
+        agrees = surprise < surprise_limit(len(x))
         return fit, Tracks(self.time_s, self.ids, mean, spread, fit.gains, problem.gain_scale), agrees
+
+
+def surprise_limit(unknowns: int) -> float:
+    """Five standard deviations above the mean of a chi-square."""
+    return unknowns + 5 * math.sqrt(2 * unknowns)
 
 
 def match(tracks: Tracks, fit: Fit) -> list[int | None]:

@@ -61,10 +61,14 @@ def solve_free(matrix: np.ndarray, vector: np.ndarray, free: np.ndarray, damping
 
 @kernel
 def multiply(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """left @ right."""
-    out = np.zeros((left.shape[0], right.shape[1]), left.dtype)
+    """left @ right. The rows are so short that it pays to add four at a time."""
+    out, whole = np.zeros((left.shape[0], right.shape[1]), left.dtype), left.shape[1] // 4 * 4
     for i in range(left.shape[0]):
-        for k in range(left.shape[1]):
+        for k in range(0, whole, 4):
+            a, b, c, d = left[i, k], left[i, k + 1], left[i, k + 2], left[i, k + 3]
+            for j in range(right.shape[1]):
+                out[i, j] += a * right[k, j] + b * right[k + 1, j] + c * right[k + 2, j] + d * right[k + 3, j]
+        for k in range(whole, left.shape[1]):
             factor = left[i, k]
             for j in range(right.shape[1]):
                 out[i, j] += factor * right[k, j]

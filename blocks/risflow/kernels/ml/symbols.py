@@ -15,12 +15,12 @@ _SQUARINGS = 7
 
 
 @kernel
-def peak_magnitude(bits: np.ndarray) -> int:
-    """The bit pattern of the largest |value| among float32 seen as int32. NaN and infinity rank above all numbers."""
-    peak = np.int32(0)
+def peak_magnitude(samples: np.ndarray) -> float:
+    """The largest |value|. It compares the bit patterns, among which NaN and infinity rank above all numbers."""
+    bits, peak = samples.reshape(samples.size).view(np.int32), np.int32(0)
     for i in range(bits.size):
         peak = np.int32(max(peak, np.int32(bits[i] & np.int32(0x7FFFFFFF))))
-    return int(peak)
+    return float(np.int32(peak).view(np.float32))
 
 
 @helper
@@ -36,19 +36,25 @@ def _inner(left: np.ndarray, left_at: int, right: np.ndarray, right_at: int, wid
 
 
 @helper
-def _mix(weights: np.ndarray, rows: np.ndarray, first: int, stride: int, out: np.ndarray, out_row: int) -> float:
-    """out[out_row] = Σ_n weights[n]·(the row at flat position first + n·stride). Returns its energy."""
+def _mix(weights: np.ndarray, rows: np.ndarray, first: int, stride: int, out: np.ndarray, to: tuple[int, int]) -> float:
+    """out[to[side]] = Σ_n weights[n, side]·(the row at flat position first + n·stride), for two sides at once.
+
+    Returns their energy together.
+    """
     width, energy = out.shape[1], splat(0)
     for i in range(0, width, CELL):
-        real_0 = real_1 = imag_0 = imag_1 = splat(0)
+        a_0 = a_1 = aj_0 = aj_1 = b_0 = b_1 = bj_0 = bj_1 = splat(0)
         for n in range(len(weights)):
             v_0, v_1 = load(rows, first + n * stride + i), load(rows, first + n * stride + i + LANES)
-            real_0, real_1 = real_0 + weights[n].real * v_0, real_1 + weights[n].real * v_1
-            imag_0, imag_1 = imag_0 + weights[n].imag * v_0, imag_1 + weights[n].imag * v_1
-        v_0, v_1 = real_0 + times_j(imag_0), real_1 + times_j(imag_1)
-        store(out, out_row * width + i, v_0)
-        store(out, out_row * width + i + LANES, v_1)
-        energy += v_0 * v_0 + v_1 * v_1
+            a, b = weights[n, 0], weights[n, 1]
+            a_0, a_1, aj_0, aj_1 = a_0 + a.real * v_0, a_1 + a.real * v_1, aj_0 + a.imag * v_0, aj_1 + a.imag * v_1
+            b_0, b_1, bj_0, bj_1 = b_0 + b.real * v_0, b_1 + b.real * v_1, bj_0 + b.imag * v_0, bj_1 + b.imag * v_1
+        a_0, a_1, b_0, b_1 = a_0 + times_j(aj_0), a_1 + times_j(aj_1), b_0 + times_j(bj_0), b_1 + times_j(bj_1)
+        store(out, to[0] * width + i, a_0)
+        store(out, to[0] * width + i + LANES, a_1)
+        store(out, to[1] * width + i, b_0)
+        store(out, to[1] * width + i + LANES, b_1)
+        energy += a_0 * a_0 + a_1 * a_1 + b_0 * b_0 + b_1 * b_1
     return float(total(energy))
 
 
@@ -105,31 +111,35 @@ def _symbol_vectors(beams: np.ndarray, step: float) -> np.ndarray:
 
 @kernel
 def reduce_symbols(
-    samples: np.ndarray, beams: np.ndarray, step: float, scale: float, whitener: np.ndarray, shape: tuple[int, int, int]
+    samples: np.ndarray, beams: np.ndarray, step: float, scale: float, whitener: np.ndarray, shape: tuple[int, int]
 ) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """Project on the first or both `_symbol_vectors`, and whiten. At the right step the second holds noise alone.
+    """Project on both `_symbol_vectors`, and whiten. At the right step the second projection holds noise alone.
 
-    `shape` is (K, M, how many projections); `whitener` is complex64. Returns the first projection as a reduced tensor
-    (see plane.py), the two vectors, and the energy of each projection.
+    `shape` is (K, M); `whitener` is complex64. Returns the first projection as a reduced tensor (see plane.py), the two
+    vectors, and the energy of each projection.
     """
-    (symbols, rows, width), (kept, streams), (pilots, slots, sides) = samples.shape, whitener.shape, shape
-    half_slots, vectors, weights = rows // streams, _symbol_vectors(beams, step), np.empty((2, symbols), np.complex64)
+    (symbols, rows, width), (kept, streams), (pilots, slots) = samples.shape, whitener.shape, shape
+    half_slots, vectors, weights = rows // streams, _symbol_vectors(beams, step), np.empty((symbols, 2), np.complex64)
     for side in range(2):
         for b in range(symbols):
-            weights[side, b] = vectors[side, b].conjugate() * scale
+            weights[b, side] = vectors[side, b].conjugate() * scale
+    pairs = np.zeros(((kept + 1) // 2, streams, 2), np.complex64)
+    for r in range(kept):
+        for s in range(streams):
+            pairs[r // 2, s, r % 2] = whitener[r, s]
     blocks = (kept * half_slots + LANES - 1) // LANES
-    mixed, white = np.empty((2 * streams, width), np.float32), np.empty((blocks * LANES, width), np.float32)
-    for at in range(kept * half_slots * width, white.size, LANES):
+    spare = blocks * LANES  # a row for what is only measured
+    mixed, white = np.empty((2 * streams, width), np.float32), np.empty((spare + 1, width), np.float32)
+    for at in range(kept * half_slots * width, spare * width, LANES):
         store(white, at, splat(0))
     energy = reference = 0.0
     for t in range(half_slots):
         for s in range(streams):
-            for side in range(sides):
-                _mix(weights[side], samples, (s * half_slots + t) * width, rows * width, mixed, side * streams + s)
-        for r in range(kept):
-            if sides > 1:
-                reference += _mix(whitener[r], mixed, streams * width, width, white, r * half_slots + t)
-            energy += _mix(whitener[r], mixed, an_int(0), width, white, r * half_slots + t)
+            _mix(weights, samples, (s * half_slots + t) * width, rows * width, mixed, (s, streams + s))
+        for r in range(0, kept, 2):
+            second = (r + 1) * half_slots + t if r + 1 < kept else spare
+            reference += _mix(pairs[r // 2], mixed, streams * width, width, white, (spare, spare))
+            energy += _mix(pairs[r // 2], mixed, an_int(0), width, white, (r * half_slots + t, second))
     data = np.empty((slots, blocks, pilots, CELL), np.float32)
     for block in range(blocks):
         for m in range(slots):
@@ -154,16 +164,18 @@ def match_symbols(
             for m in range(slots):
                 value, at = delay[path, 0, k] * doppler[path, 0, m], np.uint64(2 * (k * slots + m))
                 planes[path, at], planes[path, at + np.uint64(1)] = value.real, value.imag
-    model, weights = np.empty((1, width), np.float32), np.empty(count, np.complex64)
+    model, weights = np.empty((2, width), np.float32), np.empty((count, 2), np.complex64)
     matched = np.zeros((1, symbols), np.complex128)
-    for row in range(rows):
-        s, t = divmod(row, half_slots)
-        for path in range(count):
-            weight = 0j
-            for r in range(kept):
-                weight += whitener[r, s].conjugate() * spatial[path, r * half_slots + t]
-            weights[path] = weight
-        _mix(weights, planes, an_int(0), width, model, an_int(0))
-        for b in range(symbols):
-            matched[0, b] += _inner(model, an_int(0), samples, (b * rows + row) * width, width)
+    for first in range(0, rows, 2):
+        for side in range(2):
+            s, t = divmod(min(first + side, rows - 1), half_slots)
+            for path in range(count):
+                weight = 0j
+                for r in range(kept):
+                    weight += whitener[r, s].conjugate() * spatial[path, r * half_slots + t]
+                weights[path, side] = weight
+        _mix(weights, planes, an_int(0), width, model, (an_int(0), an_int(1)))
+        for side in range(min(2, rows - first)):
+            for b in range(symbols):
+                matched[0, b] += _inner(model, side * width, samples, (b * rows + first + side) * width, width)
     return matched
