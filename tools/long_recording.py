@@ -65,6 +65,7 @@ def measure(kind: str, count: int) -> tuple[float, float]:
     """Seconds from the first record to the last, and the process's peak memory in MB."""
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "risflow", "estimate", str(WRITERS[kind](Path(folder), count))]
+        os.sync()  # or writing the file out would be timed too
         with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
             times_s = [time.perf_counter() for _ in process.stdout or ()]
             _, status, usage = os.wait4(process.pid, 0)
