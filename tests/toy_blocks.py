@@ -96,6 +96,8 @@ class Pass(Block):
                 threading.Event().wait()
             case "skip":
                 return
+            case "wrong_type":
+                number = Number("three", number.array)
             case "twice":
                 self.emit(number)
         self.answer(number)

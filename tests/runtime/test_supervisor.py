@@ -149,6 +149,8 @@ def test_a_block_that_can_no_longer_start_is_not_restarted_for_ever(tmp_path):
     [
         (Pass, "raise", RunError, r"block 'm0' failed: ZeroDivisionError: boom \(.*toy_blocks.py, line \d+\)"),
         (Sturdy, "raise", RunError, "block 'm0' failed: ZeroDivisionError: boom"),
+        (Pass, "wrong_type", RunError, "m0.*malformed Number: Expected `int`, got `str`"),
+        (Sturdy, "wrong_type", RunError, "m0.*malformed Number: Expected `int`, got `str`"),
         (Pass, "start", RunError, "block 'm0' failed: OSError: no such device"),
         (Pass, "bad_input", InputError, "m0: cut short"),
     ],

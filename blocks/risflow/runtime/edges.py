@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from time import time
 from typing import Any
 
+from risflow.errors import RunError
 from risflow.runtime.mailbox import Mailbox, Peer
 from risflow.runtime.packets import Ack, Data, End, Place, Record
 from risflow.runtime.plan import Edge, Plan
@@ -113,7 +114,11 @@ class Outbound:
 
 
 class Inbound(Inlet):
-    """The receiving end. A message that cannot be decoded is counted, and leaves no hole in the numbers."""
+    """The receiving end.
+
+    A message that cannot be decoded is a fault of the sending block, and stops the graph. From another host it may be
+    a stranger's: it is counted, and leaves no hole in the numbers.
+    """
 
     def __init__(
         self, plan: Plan, edge: Edge, cursor: int, mailbox: Mailbox, pools: Pools, counters: Counter[str]
@@ -157,7 +162,9 @@ class Inbound(Inlet):
                 self._shared[peer] = self._decoder.decode_shared(record.shared)
             if record.body is not None:
                 message = self._decoder.decode(record.body, contents, self._shared[peer])
-        except WireError:
+        except WireError as error:
+            if not peer.address.remote:
+                raise RunError(f"{self.edge.source.name}.{self.edge.output} sent a {error}") from None
             self._counters["malformed_messages"] += 1
         if sequence >= self.cursor:
             self.queue.setdefault(sequence, (message, record.origin_s, record.sent_s))

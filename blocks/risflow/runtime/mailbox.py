@@ -31,6 +31,10 @@ class Address(NamedTuple):
     endpoint: str
     key: bytes | None = None
 
+    @property
+    def remote(self) -> bool:
+        return self.endpoint.startswith("tcp")
+
 
 @dataclass(eq=False, slots=True)
 class Peer:
@@ -116,7 +120,7 @@ class Mailbox:
     def keep_in_touch(self) -> None:
         """Greet who has not answered. Over TCP an empty packet also shows up a loss that nothing else would follow."""
         for peer in self.peers.values():
-            if not peer.knows_us or peer.address.endpoint.startswith("tcp"):
+            if not peer.knows_us or peer.address.remote:
                 self.send(peer)
 
     def receive(self, wait: bool) -> bool:
