@@ -71,7 +71,7 @@ class Launch:
         """The exit status, once every process that holds the pipes has gone."""
         self.output, errors = self.process.communicate(timeout=PATIENCE_S)
         self.errors += errors
-        assert "Traceback" not in self.errors
+        assert "Traceback" not in self.errors, self.errors
         return self.process.returncode
 
     def survivors(self):

@@ -1,6 +1,7 @@
 """`risflow sweep` with real processes, and a real Dask scheduler and workers on loopback."""
 
 import contextlib
+import logging
 import os
 import re
 import signal
@@ -13,6 +14,7 @@ import pytest
 
 from launching import PATIENCE_S, Launch
 from risflow.cli.main import main
+from risflow.studies.workers import cluster
 from study_jig import STUDY, numbers, write_study
 
 
@@ -127,6 +129,12 @@ def test_a_scheduler_that_dies_ends_the_sweep(folder, scheduler):
         scheduler[0].kill()
         assert launch.finish() == 1
         assert "lost the Dask scheduler" in launch.errors
+
+
+def test_dask_logs_no_tracebacks_of_its_own(scheduler):
+    with cluster(scheduler[1], {}, print):
+        logger = logging.getLogger("distributed.client")
+        assert not logger.isEnabledFor(logging.ERROR)
 
 
 def refused(capsys, *arguments):

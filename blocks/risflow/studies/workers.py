@@ -98,7 +98,10 @@ def cluster(address: str, modules: dict[str, Path], tell: Callable[[str], None])
     """The workers of a Dask scheduler. They may come and go; `modules` that are single files are sent to them."""
     import distributed
 
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    # Dask logs tracebacks for the faults that are put in plain words here, and gives some of its loggers own levels.
+    for name in list(logging.root.manager.loggerDict):
+        if name.partition(".")[0] == "distributed":
+            logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, TypeError) as error:
