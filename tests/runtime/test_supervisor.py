@@ -3,13 +3,15 @@
 import os
 import random
 import signal
+from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
 from risflow import Flowgraph, InputError, RunError
 from risflow.runtime import supervisor
-from toy_blocks import Add, Count, Delay, Discard, Keep, Pass, Sturdy
+from toy_blocks import Add, Count, Delay, Discard, Keep, Number, Pass, Sturdy
 
 LARGE = 20_000  # elements, so that an array travels outside its message's body
 
@@ -87,16 +89,18 @@ def test_replicas_keep_the_order(replicas, queue, count):
 
 @pytest.mark.parametrize(("replicas", "shared_memory"), [((1,), True), ((3,), False), ((2, 3), True)])
 def test_twenty_kills_at_random_moments_lose_and_repeat_nothing(replicas, shared_memory):
-    rng, killed = random.Random(1), set()
+    rng, killed = random.Random(1), {}
     middle = [(Sturdy, {"replicas": each}) for each in replicas]
 
     def kill(progress):
         pid = rng.choice([pid for index in range(len(replicas)) for pid in progress.pids[f"m{index}"]])
-        if len(killed) < 20 and pid:
-            killed.add(pid)
+        # A message that is in hand at three deaths is given up, whoever kills. So a kill waits until the stream is
+        # further past the last but one than the queues are long.
+        due = len(killed) < 2 or progress.subframes_out > list(killed.values())[-2] + 200
+        if due and len(killed) < 20 and pid and pid not in killed:
+            killed[pid] = progress.subframes_in
             os.kill(pid, signal.SIGKILL)
-            return False
-        return True
+        return len(killed) == 20 and due
 
     source = {"size": LARGE, "era_length": 7, "lend": True, "period_s": 5e-4}
     graph = chain(*middle, source=source, shared_memory=shared_memory)
@@ -106,6 +110,19 @@ def test_twenty_kills_at_random_moments_lose_and_repeat_nothing(replicas, shared
         assert summary["blocks"][name]["metrics"]["values"] == list(range(count))
         assert summary["blocks"][name]["metrics"]["eras"] == [n // 7 for n in range(count)]
     assert sum(block["restarts"] for block in summary["blocks"].values()) == 20
+    assert summary["subframes_out"] == count
+
+
+@pytest.mark.parametrize("replicas", [1, 2])
+def test_results_that_reach_a_restarted_block_are_counted_once(replicas, tmp_path):
+    dying = {"fault": "die", "at": [20, 49], "once": tmp_path, "replicas": replicas}
+    seen = []
+    graph = chain((Sturdy, {"fault": "skip", "at": [3]}), (Sturdy, dying), source={"period_s": 0.01})
+    summary = graph.run(50, watch=lambda progress: seen.append(progress.subframes_out))
+    assert (summary["subframes_out"], summary["dropped"], summary["blocks"]["m1"]["restarts"]) == (49, 0, 2)
+    assert seen == sorted(seen)
+    assert summary["subframes_per_s"] > 0
+    assert summary["latency_s"]["p99"] > 0
 
 
 @pytest.mark.parametrize("fault", ["die", "hang"])
@@ -136,6 +153,42 @@ def test_a_message_that_kills_three_times_is_stood_in_for(replicas):
     summary = chain((Sturdy, {"fault": "die", "at": [5, 7], "replicas": replicas})).run(20)
     assert summary["metrics"]["values"] == [-n if n in (5, 7) else n for n in range(20)]
     assert summary["blocks"]["m0"]["restarts"] == 6
+
+
+class Unlucky(Sturdy):
+    """Ends by ``signal`` in its first ``deaths`` lives with message 0 in hand, as work or as a stand-in."""
+
+    class Params(Sturdy.Params, frozen=True):
+        signal: int = 0
+        deaths: int = 0
+
+    def fails(self, number):
+        notes = Path(self.params.once)
+        if number.value == 0 and len(list(notes.iterdir())) < self.params.deaths:
+            (notes / str(os.getpid())).touch()
+            signal.signal(signal.SIGUSR1, signal.SIG_DFL)
+            signal.raise_signal(self.params.signal)
+        return False
+
+    def stand_in(self, number):
+        self.fails(number)
+        self.emit(Number(-1, np.full(1, -1)))
+
+
+@pytest.mark.parametrize(
+    ("number", "deaths", "first"),
+    [(signal.SIGKILL, 2, 0), (signal.SIGKILL, 3, -1), (signal.SIGKILL, 32, -1), (signal.SIGUSR1, 5, -1)],
+)
+def test_the_stream_outlasts_deaths_on_one_message(number, deaths, first, tmp_path):
+    summary = chain((Unlucky, {"signal": int(number), "deaths": deaths, "once": tmp_path})).run(4)
+    assert summary["metrics"]["values"] == [first, 1, 2, 3]
+    assert summary["blocks"]["m0"]["restarts"] == deaths
+
+
+@pytest.mark.parametrize(("number", "deaths"), [(signal.SIGKILL, 33), (signal.SIGUSR1, 6)])
+def test_a_stand_in_that_keeps_dying_stops_the_graph(number, deaths, tmp_path):
+    with pytest.raises(RunError, match=f"killed by {number.name}, even while standing in for message 0"):
+        chain((Unlucky, {"signal": int(number), "deaths": deaths, "once": tmp_path})).run(4)
 
 
 def test_a_block_that_can_no_longer_start_is_not_restarted_for_ever(tmp_path):

@@ -18,7 +18,8 @@ from risflow.runtime.worker import Post
 POISON_DEATHS = 3
 _HANG_TIMEOUT_S = 10.0
 _MIN_SILENCE_S = 1.0  # a process that waits shows life only a few times a second
-# Deaths in a row with no message in hand and none handled. SIGKILL comes from outside, and says less of the block.
+# Deaths in a row that no message explains: with none in hand and none handled, or while standing in for one.
+# SIGKILL comes from outside, and says less of the block.
 _FUTILE_DEATHS, _FUTILE_KILLS = 3, 30
 
 
@@ -122,12 +123,13 @@ class Child:
         if not self.post.seat.node.cls.restartable:
             raise RunError(death)
         self._futile = 0 if self.status.handled != self._handled or sequence != NOTHING else self._futile + 1
-        if self._futile >= (_FUTILE_KILLS if code == -signal.SIGKILL and not self._hung else _FUTILE_DEATHS):
+        most_futile = _FUTILE_KILLS if code == -signal.SIGKILL and not self._hung else _FUTILE_DEATHS
+        if self._futile >= most_futile:
             raise RunError(f"{death}; that is {self._futile} times in a row without doing any work")
         self._deaths = Counter({each: n for each, n in self._deaths.items() if each >= self.status.position})
         if sequence != NOTHING:
             self._deaths[sequence] += 1
-            if self._deaths[sequence] >= 2 * POISON_DEATHS:
+            if self._deaths[sequence] >= POISON_DEATHS + most_futile:
                 raise RunError(f"{death}, even while standing in for message {sequence}")
         self.post.poisoned = frozenset(each for each, count in self._deaths.items() if count >= POISON_DEATHS)
         self.start()

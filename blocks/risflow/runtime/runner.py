@@ -74,11 +74,14 @@ class Runner:
             self.origin_s = origin_s
         if message is not None:
             if inlet.meter is not None:
-                inlet.meter.add(sent_s, time() - origin_s)
+                self.measure(inlet.meter, inlet.cursor, sent_s, time() - origin_s)
             started = perf_counter()
             self._handlers[inlet.edge.input](message)
             self.busy_s += perf_counter() - started
         inlet.cursor += inlet.stride
+
+    def measure(self, meter: Meter, sequence: int, sent_s: float, latency_s: float) -> None:
+        meter.add(sent_s, latency_s)
 
     def due_in_s(self) -> float:
         """How long a paced source has until its next subframe; negative when it is late."""

@@ -22,14 +22,17 @@ class Status(ctypes.Structure):
         ("phase", ctypes.c_int64),
         ("beats", ctypes.c_int64),  # rises while the process is alive and not stuck in its block
         ("handled", ctypes.c_int64),  # messages, or a source's subframes
-        ("measured", ctypes.c_int64),
+        ("measured", ctypes.c_int64),  # results that have reached it
+        ("measured_to", ctypes.c_int64),  # the messages before this one are counted, should they come again
+        ("first_s", ctypes.c_double),  # when the first of them was sent, and the last
+        ("last_s", ctypes.c_double),
         ("in_hand", ctypes.c_int64),  # the message that a restartable block is working on
         ("position", ctypes.c_int64),  # where its next life takes up the stream
         ("compiling", ctypes.c_int64),
         ("compiled", ctypes.c_int64),
         ("busy_s", ctypes.c_double),
         ("cpu_s", ctypes.c_double),
-        ("_padding", ctypes.c_int64 * 5),
+        ("_padding", ctypes.c_int64 * 2),
     )
 
 

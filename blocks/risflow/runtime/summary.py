@@ -41,9 +41,9 @@ class Meter(msgspec.Struct):
 
     def latency_s(self, share: float) -> float | None:
         """The latency that this share of the messages kept."""
-        seen = 0
+        seen, timed = 0, sum(self.latencies.values())
         for step, count in sorted(self.latencies.items()):
-            if (seen := seen + count) >= share * self.count:
+            if (seen := seen + count) >= share * timed:
                 return float(f"{math.exp(step / _STEPS_PER_E):.4g}")
         return None
 

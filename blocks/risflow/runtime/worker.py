@@ -15,7 +15,7 @@ from risflow.runtime.plan import Plan, Seat
 from risflow.runtime.pool import Pools
 from risflow.runtime.runner import TICK_S, Inlet, Item, Runner
 from risflow.runtime.status import CLOSING, NOTHING, WAITING, WORKING, Orders, Status
-from risflow.runtime.summary import Report
+from risflow.runtime.summary import Meter, Report
 from risflow.runtime.wire import Encoder
 
 # Waking a process costs more than a small message does. So a block that is quick and has more input at hand holds its
@@ -217,6 +217,21 @@ class RestartableWorker(Worker):
     """Answers each input under that input's number, and acknowledges it only once the next blocks have the answer."""
 
     _unanswered: Sequence[Outbound] = ()
+
+    def __init__(self, post: Post) -> None:
+        super().__init__(post)
+        if self.inbound[0].meter is not None:
+            self.inbound[0].meter = Meter(post.status.measured, post.status.first_s, post.status.last_s)
+
+    def measure(self, meter: Meter, sequence: int, sent_s: float, latency_s: float) -> None:
+        """The count goes on from life to life. Latencies are those of the last life."""
+        status = self.status
+        meter.add(sent_s, latency_s)
+        if sequence < status.measured_to:
+            meter.count -= 1
+        else:
+            status.first_s, status.last_s = meter.first_s, meter.last_s
+            status.measured, status.measured_to = meter.count, sequence + 1
 
     def _outlet(self, port: str) -> Outlet:
         emit = super()._outlet(port)
