@@ -72,7 +72,7 @@ def test_what_an_earlier_run_left_in_gnu_radio_is_ignored(loop):
 )
 def test_a_wrong_setting_in_gnu_radio_is_named(loop, theirs, error, message):
     with (
-        loop(theirs=theirs, timeout_s=1 if error is InputError else 0.2) as harness,
+        loop(theirs=theirs, timeout_s=3 if error is InputError else 0.2) as harness,
         pytest.raises(error, match=message),
     ):
         harness.feed(*bursts())

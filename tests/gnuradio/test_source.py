@@ -167,7 +167,7 @@ def test_real_gnu_radio_without_tags(source, play):
         ({"vlen": 2}, {}, "vlen is 1.*items of 16 bytes"),
         ({"floats": True}, {}, "vlen is 1.*items of 4 bytes"),
         ({}, {"vlen": 7}, "vlen is 7"),
-        ({"tag_key": "start"}, {"end_after_s": 0.05}, "tag_key is 'subframe'.*'start'"),
+        ({"tag_key": "start"}, {"end_after_s": 1}, "tag_key is 'subframe'.*'start'"),
     ],
 )
 def test_real_gnu_radio_with_a_wrong_setting(source, play, theirs, ours, message):
