@@ -7,7 +7,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 
 # The second worker starts halfway down the list. With these last, it has work while the first compiles `ml`.
-WITHOUT_ML = ("formats/test_c", "formats/test_p", "kernels/test_", "estimation/test_f", "runtime/", "model/")
+WITHOUT_ML = ("formats/test_c", "formats/test_p", "kernels/test_", "/paper/", "runtime/", "model/")
 
 
 def pytest_collection_modifyitems(items):

@@ -10,15 +10,16 @@ import pytest
 import risflow
 
 PACKAGE = Path(risflow.__file__).parent
-BASE = {"errors", "limits", "text", "parameters"}
+BASE = {"errors", "inputs"}
 MATHEMATICS = BASE | {"model", "kernels"}
-BELOW_BLOCKS = MATHEMATICS | {"estimation", "formats", "runtime"}
-# What each part may import besides itself. Any other module at the top, `sinks` and `gnuradio` are "blocks".
+BELOW_BLOCKS = MATHEMATICS | {"estimation", "formats", "runtime", "simulation"}
+# What each part may import besides itself. Any other module at the top, and each feature's folder, are "blocks".
 ALLOWED = {
     **dict.fromkeys(BASE, BASE),
     "kernels": BASE,
     "model": MATHEMATICS,
     "estimation": MATHEMATICS,
+    "simulation": MATHEMATICS,
     "formats": MATHEMATICS,
     "catalogue": set(),  # names alone: the runtime looks block types up in it
     "runtime": BASE | {"catalogue"},
@@ -51,7 +52,7 @@ def test_imports_run_one_way(part):
         names = list(imported_by(path))
         found = {part_of(name.split(".")[1]) for name in names if name.startswith("risflow.")}
         assert found <= ALLOWED[part] | {part}, path
-        if part in MATHEMATICS | {"estimation"}:
+        if part in MATHEMATICS | {"estimation", "simulation"}:
             assert "zmq" not in {name.split(".")[0] for name in names}, path
 
 

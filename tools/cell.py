@@ -14,10 +14,10 @@ import tempfile
 from pathlib import Path
 
 from risflow import LinkSettings
-from risflow.runtime.keys import write_key_pair
-from risflow.runtime.spec import shipped_flowgraphs
+from risflow.runtime.graph.spec import shipped_flowgraphs
+from risflow.runtime.transport.keys import write_key_pair
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "jigs"))
 
 from launching import PORTS_A_HOST, free_ports
 

@@ -9,11 +9,11 @@ Arrays are complex64 unless said otherwise.
 import msgspec
 import numpy as np
 
-from risflow.model.beams import Beams
 from risflow.model.frame import Layout
 from risflow.model.link import LinkSetup
 from risflow.model.packed import unpack
 from risflow.model.paths import Paths
+from risflow.model.steering import Beams
 from risflow.runtime.block import Shared
 
 

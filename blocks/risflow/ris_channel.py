@@ -13,15 +13,15 @@ from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.messages import Burst, Grid, Steering, Stream, Truth
-from risflow.model.air import Air
-from risflow.model.beams import steered_link
-from risflow.model.channel_settings import ChannelSettings
 from risflow.model.frame import Layout
 from risflow.model.link import LinkSettings, LinkSetup
-from risflow.model.motion import Motion
 from risflow.model.noma import pilot_grid
 from risflow.model.packed import COLUMNS
+from risflow.model.steering import steered_link
 from risflow.runtime import Block, Port
+from risflow.simulation.air import Air
+from risflow.simulation.channel_settings import ChannelSettings
+from risflow.simulation.motion import Motion
 
 _NOTHING = np.empty(0, np.complex64)
 _MAX_BURST_SAMPLES = 2**24

@@ -10,7 +10,7 @@ import numpy as np
 from msgspec import Meta
 
 from risflow.errors import InputError
-from risflow.limits import MAX_MESSAGE_BYTES
+from risflow.inputs.limits import MAX_MESSAGE_BYTES
 from risflow.messages import Grid, Stream, Symbols
 from risflow.model.frame import Layout
 from risflow.model.link import LinkSettings, LinkSetup

@@ -10,10 +10,10 @@ import zmq
 from zmq.utils.monitor import parse_monitor_message
 
 from risflow.errors import InputError, RunError
+from risflow.inputs.text import check_version
 from risflow.model.record import RECORD_VERSION, Estimate
-from risflow.runtime.endpoints import check_connect, connect
-from risflow.runtime.keys import PathLike, read_key_pair, read_public_key
-from risflow.text import check_version
+from risflow.runtime.transport.endpoints import check_connect, connect
+from risflow.runtime.transport.keys import PathLike, read_key_pair, read_public_key
 
 _MAX_RECORD_BYTES = 2**22
 _LAST_WORDS_S = 0.5  # the news of a closed connection can overtake the last messages that came over it

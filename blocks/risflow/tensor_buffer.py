@@ -10,8 +10,8 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from msgspec import Meta
 
-from risflow import limits
 from risflow.errors import InputError
+from risflow.inputs import limits
 from risflow.kernels.stack import stack_slots
 from risflow.messages import Slots, Stream, Tensor
 from risflow.model.link import LinkSetup

@@ -5,7 +5,7 @@ import pytest
 from risflow import Estimate
 from risflow.dashboard import columns
 from risflow.dashboard.history import KEPT, History
-from risflow.model.position import Position
+from risflow.locate.position import Position
 
 
 def record(subframe, status="ok", **fields):

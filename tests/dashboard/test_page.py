@@ -18,7 +18,7 @@ import zmq
 
 from risflow import Estimate, Flowgraph, PathEstimate
 from risflow.cli.main import main
-from risflow.model.position import Position
+from risflow.locate.position import Position
 
 FLAGS = (
     "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"

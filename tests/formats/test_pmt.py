@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from risflow import InputError, limits
+from risflow import InputError
 from risflow.formats import pmt
+from risflow.inputs import limits
 
 FRAMES = Path(__file__).with_name("gnuradio_frames")
 RECORDED = json.loads((FRAMES / "index.json").read_text())["pmt"]

@@ -7,7 +7,6 @@ import sys
 
 import numpy as np
 import pmt
-
 from gnuradio import blocks, filter, gr, zeromq
 
 ANY_PORT = "tcp://127.0.0.1:*"

@@ -4,8 +4,8 @@ import pytest
 from radio_jig import SMALL_LINK
 from risflow.kernels.path_responses import products, ramps, ring_cells, rings
 from risflow.model import packed
-from risflow.model.scenario import Scenario
 from risflow.model.signal import cascade_ring_response
+from risflow.simulation.scenario import Scenario
 
 
 def joined(parts):

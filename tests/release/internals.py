@@ -6,8 +6,8 @@ import typer
 
 from risflow.catalogue import BLOCKS
 from risflow.cli.main import COMMANDS, _application
-from risflow.runtime.packets import decode_packet
-from risflow.runtime.wire import Decoder
+from risflow.runtime.transport.packets import decode_packet
+from risflow.runtime.transport.wire import Decoder
 
 
 def block_types():

@@ -4,8 +4,8 @@ import numpy as np
 
 from radio_jig import SMALL_LINK, record_of
 from risflow.model.record import Estimate
-from risflow.model.scenario import Scenario
 from risflow.runtime import Harness
+from risflow.simulation.scenario import Scenario
 from risflow.sinks.csv import CsvSink
 
 

@@ -9,8 +9,8 @@ import pytest
 import zmq
 
 from risflow import Estimate, Flowgraph, Harness, InputError, Port, RunError, Subscriber
-from risflow.runtime.endpoints import Server
-from risflow.runtime.keys import Access, read_access, write_key_pair
+from risflow.runtime.transport.endpoints import Server
+from risflow.runtime.transport.keys import Access, read_access, write_key_pair
 from risflow.sinks.publisher import Publisher
 from toy_blocks import Count, Discard, Guess, Pass
 

@@ -10,10 +10,10 @@ import msgspec
 import typer
 
 from risflow.catalogue import BLOCKS
-from risflow.parameters import describe
+from risflow.inputs.parameters import describe
 from risflow.runtime.block import Block
-from risflow.runtime.check import block_class
-from risflow.runtime.spec import Origin
+from risflow.runtime.graph.check import block_class
+from risflow.runtime.graph.spec import Origin
 
 _PAGE_HEAD = """# Block reference
 

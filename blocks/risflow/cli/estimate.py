@@ -62,7 +62,7 @@ def command(
 def _settings(method: str | None, paths: str | None, assignments: list[str]) -> "EstimatorSettings":
     from risflow.estimation.settings import EstimatorSettings
     from risflow.estimator import EstimatorBlock
-    from risflow.parameters import assign, convert, parse_assignment, parse_value
+    from risflow.inputs.parameters import assign, convert, parse_assignment, parse_value
 
     table: dict[str, Any] = {}
     for key, value in map(parse_assignment, assignments):

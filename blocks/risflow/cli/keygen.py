@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from risflow.runtime.keys import write_key_pair
+from risflow.runtime.transport.keys import write_key_pair
 
 
 def command(

@@ -9,10 +9,10 @@ import typer
 from typer import Option
 
 from risflow.errors import InputError, RunError
-from risflow.parameters import parse_assignment
-from risflow.runtime.graph import Flowgraph
+from risflow.inputs.parameters import parse_assignment
+from risflow.runtime.graph.flowgraph import Flowgraph
+from risflow.runtime.graph.spec import find_flowgraph, shipped_flowgraphs
 from risflow.runtime.log import tell
-from risflow.runtime.spec import find_flowgraph, shipped_flowgraphs
 
 _GRAPH_HELP = f"A TOML file, or a shipped flowgraph: {', '.join(shipped_flowgraphs())}."
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from risflow.parameters import parse_assignment
+from risflow.inputs.parameters import parse_assignment
 
 
 def command(

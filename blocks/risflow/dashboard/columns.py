@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from risflow.model.position import Position
+from risflow.locate.position import Position
 from risflow.model.record import Estimate, PathEstimate
 
 # Paul Tol's bright and muted colours, which stay apart for the colour-blind.

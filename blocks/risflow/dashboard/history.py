@@ -5,8 +5,8 @@ from typing import Literal, TypeVar
 
 import msgspec
 
-from risflow.limits import MAX_PATHS
-from risflow.model.position import POSITION_VERSION, Position
+from risflow.inputs.limits import MAX_PATHS
+from risflow.locate.position import POSITION_VERSION, Position
 from risflow.model.record import RECORD_VERSION, Estimate, Status
 
 KEPT = 200

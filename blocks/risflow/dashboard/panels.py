@@ -8,7 +8,7 @@ import numpy as np
 
 from risflow.dashboard.columns import QUANTITIES, SIGMAS_95, colour, ellipse_axes, gain_db
 from risflow.dashboard.history import History, State
-from risflow.model.position import Position
+from risflow.locate.position import Position
 from risflow.model.record import Estimate
 
 STYLE = """

@@ -1,7 +1,7 @@
 """The interface of every estimator, and what they all do around their fit."""
 
 import time
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from risflow.estimation.settings import EstimatorSettings
 from risflow.model.link import LinkSettings, LinkSetup
 from risflow.model.paths import Paths
 from risflow.model.record import Estimate
-from risflow.model.scenario import Scenario
 from risflow.model.signal import pilot_tensor, simulate
 
 MAX_MISSING_SHARE = 0.5
@@ -42,9 +41,7 @@ class Estimator:
     def warm_up(self) -> None:
         """Compile or load the kernels, on a tiny made-up subframe, so that the first real one does not wait."""
         if type(self).__module__.startswith("risflow."):
-            rng = np.random.default_rng(0)
-            link = LinkSettings(ris_cells=32, ris_radius_wavelengths=2.0, pilots=8).draw(rng)
-            y = simulate(link, Scenario(paths=2).draw(link, rng), 20.0, rng)
+            y, link = made_up_subframe()
             twin = type(self)(EstimatorSettings(track=self.settings.track))
             for subframe in range(5):  # as far as a tracker's first search
                 twin.estimate(y, link, subframe=subframe)
@@ -104,6 +101,22 @@ class Estimator:
                 break
             paths = self.fit(y, link)
         return paths, y
+
+
+def made_up_subframe(**dimensions: Any) -> tuple[np.ndarray, LinkSetup]:
+    """A tiny tensor of two paths and its set-up, to compile kernels on."""
+    rng = np.random.default_rng(0)
+    link = LinkSettings(ris_cells=32, ris_radius_wavelengths=2.0, pilots=8, **dimensions).draw(rng)
+    paths = Paths(
+        bs_aod_rad=0.9,
+        ris_aoa_rad=-2.2,
+        ms_aoa_rad=np.array([1.0, 2.0]),
+        ris_aod_rad=np.array([-0.4, -1.1]),
+        delay_s=np.array([2e-7, 8e-7]),
+        doppler_hz=np.array([-900.0, 1400.0]),
+        gain=np.array([1, 0.7j]),
+    )
+    return simulate(link, paths, 20.0, rng), link
 
 
 def _as_tensor(y: np.ndarray, link: LinkSetup) -> np.ndarray:

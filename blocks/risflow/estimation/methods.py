@@ -6,13 +6,13 @@ from typing import Any
 from risflow.errors import InputError
 from risflow.estimation.base import Estimator
 from risflow.estimation.settings import EstimatorSettings
-from risflow.parameters import convert, load_class
+from risflow.inputs.parameters import convert, load_class
 
 METHODS = {
     "ml": "risflow.estimation.ml:MaximumLikelihood",
-    "dlr4dtd": "risflow.estimation.dlr4dtd:Dlr4dtd",
-    "4dstdce": "risflow.estimation.stdce:Stdce",
-    "cp-als-qr": "risflow.estimation.cp_als_qr:CpAlsQr",
+    "dlr4dtd": "risflow.estimation.paper.dlr4dtd:Dlr4dtd",
+    "4dstdce": "risflow.estimation.paper.stdce:Stdce",
+    "cp-als-qr": "risflow.estimation.paper.cp_als_qr:CpAlsQr",
 }
 
 

@@ -6,11 +6,11 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from risflow import limits
 from risflow.errors import InputError
-from risflow.model import scenario
+from risflow.inputs import limits
+from risflow.model import ranges
 from risflow.model.link import LinkSetup
-from risflow.model.scenario import Range
+from risflow.model.ranges import Range
 
 # Users type π as 3.1416 or 3.15, and mean it.
 _ROUNDING_RAD = 0.02
@@ -38,10 +38,10 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
     max_elevation_rad: Annotated[
         float, Meta(ge=0, le=math.pi / 2 + _ROUNDING_RAD, description="ml: above 0, each path's elevation is estimated")
     ] = 0.0
-    bs_aod_range_rad: Annotated[Range, Meta(description="Where to look for bs_aod_rad")] = scenario.BS_AOD_RANGE_RAD
-    ris_aoa_range_rad: Annotated[Range, Meta(description="Where to look for ris_aoa_rad")] = scenario.RIS_AOA_RANGE_RAD
-    ris_aod_range_rad: Annotated[Range, Meta(description="Where to look for ris_aod_rad")] = scenario.RIS_AOD_RANGE_RAD
-    ms_aoa_range_rad: Annotated[Range, Meta(description="Where to look for ms_aoa_rad")] = scenario.MS_AOA_RANGE_RAD
+    bs_aod_range_rad: Annotated[Range, Meta(description="Where to look for bs_aod_rad")] = ranges.BS_AOD_RANGE_RAD
+    ris_aoa_range_rad: Annotated[Range, Meta(description="Where to look for ris_aoa_rad")] = ranges.RIS_AOA_RANGE_RAD
+    ris_aod_range_rad: Annotated[Range, Meta(description="Where to look for ris_aod_rad")] = ranges.RIS_AOD_RANGE_RAD
+    ms_aoa_range_rad: Annotated[Range, Meta(description="Where to look for ms_aoa_rad")] = ranges.MS_AOA_RANGE_RAD
     delay_range_s: Annotated[
         Range | None, Meta(description="Where to look for delay_s; unset, from 0 to where delay wraps")
     ] = None

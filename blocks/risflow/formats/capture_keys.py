@@ -8,9 +8,9 @@ from typing import Literal
 
 import numpy as np
 
-from risflow import limits
 from risflow.errors import InputError
 from risflow.formats.stored import Content, Subframe, Variable, check_expansion
+from risflow.inputs import limits
 from risflow.model.link import LinkSetup
 
 MATRICES = {"F": "precoder", "W": "combiner", "X": "pilot_symbols", "Xi": "ris_patterns"}

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from risflow import limits
 from risflow.errors import InputError
 from risflow.formats import pmt
+from risflow.inputs import limits
 
 _MAGIC = b"\xf0\x5f\x01"  # 0x5FF0, then the header's version
 _SAMPLE = np.dtype("<c8")

@@ -10,8 +10,8 @@ from typing import Literal
 import h5py
 import numpy as np
 
-from risflow import limits
 from risflow.formats.stored import BATCH_BYTES, TILE_BYTES, Tile, Variable, fits_single, regroup
+from risflow.inputs import limits
 
 _NOT_NUMBERS = {"char": "text", "cell": "a cell array", "string": "text"}
 

@@ -11,11 +11,11 @@ from itertools import islice
 
 import numpy as np
 
-from risflow import limits
 from risflow.errors import InputError
+from risflow.inputs import limits
+from risflow.inputs.parameters import suggest
+from risflow.inputs.text import decode_text, read_bytes
 from risflow.model.path_table import PathTable
-from risflow.parameters import suggest
-from risflow.text import decode_text, read_bytes
 
 REQUIRED_COLUMNS = ("time_s", "path", "gain_re", "gain_im", "delay_s", "doppler_hz", "aod_az_rad", "aoa_az_rad")
 OPTIONAL_COLUMNS = ("aod_zenith_rad", "aoa_zenith_rad")

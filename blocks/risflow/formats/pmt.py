@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from risflow import limits
 from risflow.errors import InputError
+from risflow.inputs import limits
 
 _TRUE, _FALSE, _SYMBOL, _INT32, _DOUBLE, _COMPLEX, _NIL, _PAIR, _VECTOR, _DICT, _UNIFORM, _UINT64, _TUPLE, _INT64 = (
     range(14)

@@ -13,13 +13,13 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from risflow import limits
 from risflow.errors import InputError
 from risflow.formats.sigmf_meta import EXTENSION_VERSION, META_SUFFIX, Annotation, Metadata, recording_files
 from risflow.formats.stored import Content, Subframe
+from risflow.inputs import limits
+from risflow.inputs.text import check_version, decode_text, read_bytes
 from risflow.model.frame import samples_to_tensor
 from risflow.model.link import LinkSetup
-from risflow.text import check_version, decode_text, read_bytes
 
 _DATATYPE = re.compile(r"c(?:(f32|f64|[iu]16|[iu]32)_([lb]e)|([iu]8)(?:_[lb]e)?)")
 _MAX_ARCHIVE_MEMBERS = 1000

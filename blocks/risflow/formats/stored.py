@@ -9,8 +9,8 @@ from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from risflow import limits
 from risflow.errors import InputError, RunError
+from risflow.inputs import limits
 from risflow.model.link import LinkSetup
 
 TILE_BYTES = 2 * 2**20

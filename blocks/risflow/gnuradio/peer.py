@@ -7,10 +7,10 @@ from typing import Any
 import zmq
 
 from risflow.errors import InputError
-from risflow.limits import MAX_MESSAGE_BYTES
+from risflow.inputs.limits import MAX_MESSAGE_BYTES
 from risflow.runtime import Block
-from risflow.runtime.endpoints import Server, check_bind, check_connect, connect
 from risflow.runtime.log import tell
+from risflow.runtime.transport.endpoints import Server, check_bind, check_connect, connect
 
 POLL_MS = 100
 

@@ -8,8 +8,8 @@ import msgspec
 import numpy as np
 from msgspec import Meta
 
-from risflow import limits
 from risflow.errors import InputError
+from risflow.inputs import limits
 
 SPEED_OF_LIGHT_MPS = 299_792_458.0
 

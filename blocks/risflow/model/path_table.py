@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
-from risflow import limits
 from risflow.errors import InputError
+from risflow.inputs import limits
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

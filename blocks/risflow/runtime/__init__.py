@@ -1,6 +1,6 @@
 """Runs blocks: alone in a harness, or as a flowgraph of processes. It knows no radio."""
 
-from risflow.parameters import Parameters
+from risflow.inputs.parameters import Parameters
 from risflow.runtime.block import Block, Context, Port, Shared, Source
 from risflow.runtime.harness import Harness
 from risflow.runtime.join import Join

@@ -16,9 +16,9 @@ from typing import Annotated, Any, ClassVar, TypeVar
 import msgspec
 import numpy as np
 
-from risflow.parameters import Parameters
-from risflow.runtime.keys import Access
+from risflow.inputs.parameters import Parameters
 from risflow.runtime.log import tell
+from risflow.runtime.transport.keys import Access
 
 T = TypeVar("T")
 

@@ -8,9 +8,9 @@ from typing import Any
 import msgspec
 
 from risflow.errors import InputError, RunError
-from risflow.parameters import suggest
+from risflow.inputs.parameters import suggest
 from risflow.runtime.block import Block, Port, Source
-from risflow.runtime.wire import Decoder
+from risflow.runtime.transport.wire import Decoder
 
 Outlet = Callable[[Any, bool], None]
 """Takes a message, and whether its arrays are handed over."""

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 from risflow.errors import InputError
-from risflow.parameters import convert, suggest
+from risflow.inputs.parameters import convert, suggest
 from risflow.runtime.block import Block, Context, Source
 from risflow.runtime.driver import Outlet, attach, check_declaration, describe_outputs, handlers_of
-from risflow.runtime.wire import Copier
+from risflow.runtime.transport.wire import Copier
 
 
 class Harness:

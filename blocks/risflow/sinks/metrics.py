@@ -15,10 +15,10 @@ from risflow.kernels.path_responses import ring_cells
 from risflow.messages import Truth
 from risflow.model import packed
 from risflow.model.link import LinkSetup
-from risflow.model.median import Median
 from risflow.model.metrics import to_db
 from risflow.model.record import Estimate
 from risflow.runtime import Block, Join, Port
+from risflow.sinks.median import Median
 
 _FLOOR = 1e-16  # where rounding ends what can be measured
 

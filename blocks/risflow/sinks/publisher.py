@@ -14,9 +14,9 @@ from msgspec import Meta
 from risflow.errors import InputError
 from risflow.model.record import RECORD_VERSION, Estimate
 from risflow.runtime import Block, Parameters, Port
-from risflow.runtime.endpoints import Server, check_bind
+from risflow.runtime.launch.summary import Meter
 from risflow.runtime.log import tell
-from risflow.runtime.summary import Meter
+from risflow.runtime.transport.endpoints import Server, check_bind
 
 _MAX_SUBSCRIPTION_BYTES = 4096
 _HURRIED_LINGER_S = 0.3

@@ -8,13 +8,13 @@ from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.estimation.base import Estimator
+from risflow.inputs.parameters import Parameters
 from risflow.model.crb import cramer_rao_bound
 from risflow.model.link import LinkSettings, LinkSetup
 from risflow.model.metrics import cascade_nmse, parameter_errors
 from risflow.model.paths import Paths
-from risflow.model.scenario import Scenario
 from risflow.model.signal import noise_tensor, noise_variance_at, simulate
-from risflow.parameters import Parameters
+from risflow.simulation.scenario import Scenario
 from risflow.studies.trial import Measure, Point, Trial
 
 GROSS_RATIO = 10**1.5  # of a trial's NMSE to its own bound

@@ -10,12 +10,12 @@ from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.estimation.base import Estimator
+from risflow.link.beams import SteeringSettings, steered_channel
 from risflow.model import packed
-from risflow.model.beams import SteeringSettings, steered_channel
 from risflow.model.link import superpose
-from risflow.model.motion import MovingPaths, MovingScenario
 from risflow.model.noma import bit_errors, decide, draw_symbol_numbers
 from risflow.model.signal import noise_variance_at, simulate
+from risflow.simulation.motion import MovingPaths, MovingScenario
 from risflow.studies.trial import Measure, Point, Trial
 
 

@@ -11,7 +11,7 @@ from risflow.errors import InputError
 from risflow.estimation.base import Estimator
 from risflow.estimation.methods import METHODS, estimator_for
 from risflow.estimation.settings import EstimatorSettings
-from risflow.parameters import convert, load_class, search_in, suggest
+from risflow.inputs.parameters import convert, load_class, search_in, suggest
 from risflow.studies.trial import Point, Trial
 
 TRIALS = {

@@ -13,9 +13,9 @@ import msgspec
 import numpy as np
 
 from risflow.errors import InputError
+from risflow.inputs.text import check_version, read_text
 from risflow.studies.job import Outcome, load_trial, make_point
 from risflow.studies.study import Study
-from risflow.text import check_version, read_text
 
 JOURNAL_VERSION = 1
 

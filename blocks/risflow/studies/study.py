@@ -13,12 +13,12 @@ import msgspec
 import numpy as np
 from msgspec import Meta
 
-from risflow import limits
 from risflow.errors import InputError
-from risflow.parameters import assign, convert, describe, suggest
+from risflow.inputs import limits
+from risflow.inputs.parameters import assign, convert, describe, suggest
+from risflow.inputs.text import check_version, read_toml
 from risflow.studies.job import Job, load_trial, make_point, method_settings, new_estimator
 from risflow.studies.trial import Point, Trial
-from risflow.text import check_version, read_toml
 
 STUDY_VERSION = 1
 SHIPPED = Path(__file__).with_name("shipped")

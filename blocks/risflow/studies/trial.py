@@ -9,9 +9,9 @@ from msgspec import Meta
 
 from risflow.estimation.base import Estimator
 from risflow.estimation.settings import EstimatorSettings
+from risflow.inputs.parameters import Parameters
 from risflow.model.link import LinkSettings
-from risflow.model.scenario import Scenario
-from risflow.parameters import Parameters
+from risflow.simulation.scenario import Scenario
 
 
 class Point(msgspec.Struct, frozen=True, kw_only=True):

@@ -6,8 +6,8 @@ import pytest
 from reference import load_capture
 from risflow import LinkSettings, Paths, make_estimator, simulate
 from risflow.formats.path_table import read_path_table
-from risflow.model.drive import Drive
 from risflow.model.metrics import match_paths
+from risflow.simulation.drive import Drive
 from trials import Trial, draw_trial
 
 STREET = {"ris_aoa_rad": -2.2, "max_elevation_rad": 0.35, "ris_aod_range_rad": (-np.pi, np.pi)}

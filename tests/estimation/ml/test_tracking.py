@@ -8,7 +8,7 @@ import pytest
 from risflow import LinkSettings, make_estimator, simulate
 from risflow.estimation.ml.following import Follower
 from risflow.model.metrics import match_paths
-from risflow.model.motion import MovingPaths, MovingScenario
+from risflow.simulation.motion import MovingPaths, MovingScenario
 from trials import Trial
 
 

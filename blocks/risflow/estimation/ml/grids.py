@@ -9,7 +9,7 @@ import numpy as np
 from risflow.kernels.ml.lanes import LANES
 from risflow.kernels.ml.responses import tone_factors
 from risflow.kernels.ml.wave_vectors import WaveGrid
-from risflow.model.scenario import Range
+from risflow.model.ranges import Range
 
 # Steps on the ring, in radians of phase at its rim. The main lobe ends at 2.4.
 AZIMUTH_STEP = 1.0

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from risflow.estimation.base import Estimator
+from risflow.estimation.base import Estimator, made_up_subframe
 from risflow.estimation.ml import moves, report, ring, search
 from risflow.estimation.ml.problem import Fit, Problem
 from risflow.estimation.ml.samples import Samples, as_samples
@@ -12,11 +12,10 @@ from risflow.estimation.ml.space import Space, check_sizes, dimensions_of
 from risflow.estimation.ml.tables import Tables
 from risflow.estimation.ml.tracker import Tracker
 from risflow.estimation.settings import EstimatorSettings
-from risflow.model.link import LinkSettings, LinkSetup
+from risflow.model.link import LinkSetup
 from risflow.model.paths import Paths
 from risflow.model.record import Estimate
-from risflow.model.scenario import Scenario
-from risflow.model.signal import pilot_tensor, simulate
+from risflow.model.signal import pilot_tensor
 
 _MAX_FILL_ROUNDS = 30
 
@@ -38,10 +37,8 @@ class MaximumLikelihood(Estimator):
     def warm_up(self) -> None:
         super().warm_up()
         # The searches that an easy subframe does not reach.
-        rng = np.random.default_rng(0)
-        link = LinkSettings(ris_cells=32, ris_radius_wavelengths=2.0, half_slots=2, pilots=8).draw(rng)
+        y, link = made_up_subframe(half_slots=2)
         settings = EstimatorSettings(paths=3, max_elevation_rad=0.5 if self.settings.max_elevation_rad else 0.0)
-        y = simulate(link, Scenario(paths=2).draw(link, rng), 20.0, rng)
         problem = Problem(tables := Tables(link, Space(link, settings)), as_samples(y, link))
         search.settle(search.search(problem))
         if tables.space.elevated:

@@ -6,14 +6,14 @@ from statistics import NormalDist
 
 import numpy as np
 
-from risflow import limits
 from risflow.errors import InputError
 from risflow.estimation.ml import grids
 from risflow.estimation.settings import EstimatorSettings, cosine_bounds
+from risflow.inputs import limits
 from risflow.kernels.ml.detection import Plane
 from risflow.kernels.ml.linearise import AZIMUTH, COLUMNS, REACH, SHARED
 from risflow.model.link import LinkSetup
-from risflow.model.scenario import Range
+from risflow.model.ranges import Range
 
 _UNBOUNDED = (-math.inf, math.inf)
 _HINT_RATE = 0.2

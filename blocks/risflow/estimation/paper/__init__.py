@@ -1,0 +1,1 @@
+"""The paper's three methods: factorise the tensor, then read the paths from its factors."""

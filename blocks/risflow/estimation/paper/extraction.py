@@ -1,0 +1,70 @@
+"""From the four factor matrices to the paths' angles, delays and Dopplers."""
+
+import math
+
+import numpy as np
+
+from risflow.estimation.paper.peaks import LINE_OVERSAMPLING, BeamSearch, Grid, ToneSearch
+from risflow.estimation.paper.ring_search import ArcSearch, PlaneSearch
+from risflow.estimation.paper.whitening import Whitening
+from risflow.estimation.settings import EstimatorSettings, cosine_bounds
+from risflow.kernels.paper.projection import unit_rows
+from risflow.model import packed
+from risflow.model.link import LinkSetup
+from risflow.model.ranges import Range
+from risflow.model.signal import Factors
+
+_LINE_GRID_LOSS = 0.05
+_EDGE_RAD = 1e-7
+
+
+class _LineArray:
+    """The search for an angle at a line array that is seen through `beams` (outputs, antennas)."""
+
+    def __init__(self, beams: np.ndarray, range_rad: Range, peaks: int) -> None:
+        self._beams, self._range_rad = beams / max(np.abs(beams).max(), 1e-300), range_rad
+        self._phases = 1j * np.arange(beams.shape[1])
+        least, greatest = cosine_bounds(range_rad)
+        grid = Grid((np.pi * least, np.pi * greatest), LINE_OVERSAMPLING * beams.shape[1], _LINE_GRID_LOSS, peaks)
+        self.search = BeamSearch(self._beams, grid)
+
+    def response(self, omega: float) -> np.ndarray:
+        return self._beams @ np.exp(self._phases * omega)
+
+    def angle_rad(self, omega: float) -> float:
+        """Of the two angles with the cosine ω/π, the one in the range; the positive one if both are."""
+        low, high = self._range_rad
+        angle, start = math.acos(min(max(omega / math.pi, -1), 1)), low - _EDGE_RAD
+        positive = start + (angle - start) % math.tau
+        return positive if positive <= high + _EDGE_RAD else start + (-angle - start) % math.tau
+
+
+class Extractor:
+    """The search tables of one link set-up."""
+
+    def __init__(self, link: LinkSetup, settings: EstimatorSettings, whitening: Whitening) -> None:
+        self._link, peaks, surveyed = link, settings.search_peaks, settings.ris_aoa_rad
+        self._bs = _LineArray((link.precoder @ link.pilot_symbols).T, settings.bs_aod_range_rad, peaks)
+        self._ms = _LineArray(whitening.matrix @ link.combiner.T, settings.ms_aoa_range_rad, peaks)
+        self._ring = PlaneSearch(link, settings) if surveyed is None else ArcSearch(link, settings, surveyed)
+        low_s, high_s = settings.delay_bounds_s(link)
+        self._rad_per_s = math.tau / link.delay_limit_s
+        self._delay = ToneSearch(link.pilots, (low_s * self._rad_per_s, high_s * self._rad_per_s), peaks)
+        self._doppler = ToneSearch(link.slots, (-math.pi, math.pi), peaks)
+
+    def extract(self, factors: Factors, vandermonde: bool) -> np.ndarray:
+        """Packed paths without gains, from a whitened tensor's A, B, C, D. A `vandermonde` D needs no search."""
+        (a, energies), (b, in_b), (c, in_c), (d, in_d) = (unit_rows(np.ascontiguousarray(each)) for each in factors)
+        energies *= in_b * in_c * in_d
+        link, rows = self._link, np.zeros((len(a), packed.COLUMNS))
+        blocks = a.reshape(len(a), link.symbols, -1)
+        weights = np.sqrt(energies / (energies.sum() + 1e-300))
+        omega = self._bs.search.common((blocks.swapaxes(1, 2) * weights[:, None, None]).reshape(-1, link.symbols))
+        combined = unit_rows(np.ascontiguousarray((self._bs.response(omega).conj() @ blocks).T))[0]
+        rows[:, packed.BS_AOD] = self._bs.angle_rad(omega)
+        rows[:, packed.MS_AOA] = [self._ms.angle_rad(each) for each in self._ms.search.each(combined)]
+        rows[:, packed.RIS_AOA], rows[:, packed.RIS_AOD] = self._ring.angles(b, energies)
+        rows[:, packed.DELAY] = [each / self._rad_per_s for each in self._delay.each(c.conj())]
+        turns = np.angle(d[:, 0]).tolist() if vandermonde else self._doppler.each(d)
+        rows[:, packed.DOPPLER] = [each / (math.tau * link.slot_period_s) for each in turns]
+        return rows

@@ -1,0 +1,125 @@
+"""What the paper's three methods share: decompose the tensor into factors, then extract the parameters from them."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from risflow.errors import InputError
+from risflow.estimation.base import Estimator
+from risflow.estimation.paper.extraction import Extractor
+from risflow.estimation.paper.gains import Fitted, GainFit
+from risflow.estimation.paper.ring_search import plane_grid_points
+from risflow.estimation.paper.smoothing import SmoothedMatrix
+from risflow.estimation.paper.whitening import Whitening, peak_of
+from risflow.estimation.quality import Evidence, verdict
+from risflow.estimation.settings import EstimatorSettings
+from risflow.inputs import limits
+from risflow.model import packed
+from risflow.model.link import LinkSetup
+from risflow.model.paths import Paths
+from risflow.model.record import Estimate
+from risflow.model.signal import Factors, noise_energy
+
+_PAPER_HALF_SLOTS = 8
+
+
+class _Tables(NamedTuple):
+    link: LinkSetup
+    whitening: Whitening
+    extractor: Extractor
+    gains: GainFit
+    noise_energy: float
+
+
+class FactorEstimator(Estimator):
+    """A method that writes `decompose`."""
+
+    vandermonde: ClassVar[bool] = True
+    """Whether `decompose` gives D as powers of one root a path."""
+
+    def __init__(self, settings: EstimatorSettings | None = None) -> None:
+        super().__init__(settings)
+        if self.settings.max_elevation_rad > 0:
+            raise InputError(f"max_elevation_rad: method {self.method} is planar; set it to 0, or use ml")
+        self._tables: _Tables | None = None
+
+    def decompose(self, tensor: np.ndarray, link: LinkSetup) -> tuple[Factors, np.ndarray]:
+        """The factors A, B, C, D of a whitened tensor (N_s·N_b, N_st, M, K), and the tensor to fit the gains to."""
+        raise NotImplementedError
+
+    def most_paths(self, link: LinkSetup) -> int:
+        """The rank up to which shift invariance finds the factors. The BS-RIS leg has rank one, so symbols add none."""
+        window = self.window_slots(link)
+        return min((window - 1) * link.pilots, (link.slots - window + 1) * link.streams * link.half_slots)
+
+    def window_slots(self, link: LinkSetup) -> int:
+        """K₄, cut to the subframe."""
+        return min(self.settings.smoothing_slots, link.slots)
+
+    def signal_subspace(self, smoothed: SmoothedMatrix, link: LinkSetup) -> np.ndarray:
+        """One row for each path, given or counted."""
+        paths = None if self.settings.paths == "auto" else self.settings.paths
+        return smoothed.signal_subspace(paths, min(self.settings.max_paths, self.most_paths(link)))
+
+    def rank(self, tensor: np.ndarray, link: LinkSetup) -> int:
+        """The number of paths, given or counted."""
+        if self.settings.paths != "auto":
+            return self.settings.paths
+        return len(self.signal_subspace(SmoothedMatrix(tensor, self.window_slots(link)), link))
+
+    def check(self, link: LinkSetup) -> None:
+        settings = self.settings
+        for name, least in (("slots", 2), ("pilots", 2), ("streams", 2), ("symbols", 2), ("half_slots", 2)):
+            if getattr(link, name) < least:
+                raise InputError(f"{name}: method {self.method} needs at least {least}, got {getattr(link, name)}")
+        if settings.paths != "auto" and settings.paths > self.most_paths(link):
+            raise InputError(
+                f"paths: method {self.method} can identify at most {self.most_paths(link)} paths in a tensor of shape "
+                f"{link.tensor_shape}, got {settings.paths}"
+            )
+        # Every point holds one value a half slot, so more of them leave room for fewer points.
+        limit = limits.MAX_SEARCH_GRID_POINTS * _PAPER_HALF_SLOTS // max(link.half_slots, _PAPER_HALF_SLOTS)
+        if (points := plane_grid_points(link, settings)) > limit:
+            raise InputError(
+                f"ris_radius_wavelengths: a ring of {link.ris_radius_wavelengths:g} wavelengths needs a search grid of "
+                f"{points} points, past the limit of {limit}; set ris_aoa_rad, or narrow ris_aoa_range_rad and "
+                "ris_aod_range_rad"
+            )
+
+    def warm_up(self) -> None:
+        super().warm_up()
+        SmoothedMatrix(np.ones((1, 1, 2, 2), np.complex64), 2).gram()
+
+    def fit(self, y: np.ndarray, link: LinkSetup) -> Paths:
+        tables, peak = self._tables_of(link), peak_of(y) or 1.0
+        return self._fit(tables, tables.whitening.tensor(y, peak), peak)[0]
+
+    def _tables_of(self, link: LinkSetup) -> _Tables:
+        if self._tables is None or not self._tables.link.same_as(link):
+            self.check(link)
+            whitening = Whitening(link)
+            extractor = Extractor(link, self.settings, whitening)
+            self._tables = _Tables(link, whitening, extractor, GainFit(link, whitening), noise_energy(link))
+        return self._tables
+
+    def _fit(self, tables: _Tables, white: np.ndarray, peak: float) -> tuple[Paths, Fitted]:
+        factors, cleaned = self.decompose(white, tables.link)
+        rows = tables.extractor.extract(factors, self.vandermonde)
+        fitted = tables.gains.fit(rows, cleaned, peak)
+        rows[:, packed.ID] = np.argsort(np.argsort(-np.hypot(*rows[:, packed.GAIN_RE :].T)))
+        return packed.unpack(rows), fitted
+
+    def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
+        """Judge by the whitened tensor and the model that the fit has left at hand, rather than make them again."""
+        peak = peak_of(y)
+        if missing is not None or not 0 < peak < math.inf:
+            return super()._record(y, link, time_s, missing)
+        tables = self._tables_of(link)
+        white = tables.whitening.tensor(y, peak)
+        paths, fitted = self._fit(tables, white, peak)
+        sent = float(np.vdot(fitted.sent, fitted.sent).real)
+        whitened, received = (sent * energy for energy in tables.whitening.energies(fitted.model))
+        gain, gram = tables.whitening.noise_gain, fitted.residual_gram(white)
+        received *= gain * gain / tables.noise_energy
+        return verdict(paths, Evidence(gram, fitted.model.size, whitened, received, peak / gain))

@@ -1,0 +1,1 @@
+"""Checks of what users give: text, parameters and sizes."""

@@ -1,0 +1,117 @@
+"""Read a text file as editors and spreadsheets save it, and parse TOML."""
+
+import codecs
+import os
+import re
+import tomllib
+from typing import Any
+
+from risflow.errors import InputError
+from risflow.inputs.limits import MAX_TEXT_FILE_BYTES
+
+MAX_TOML_BYTES = 2**20
+
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_DEEP_KEY = re.compile(rf"(?:\.[ \t]*+{_KEY_PART}[ \t]*+){{64}}")
+
+# UTF-32 first: its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def _encoding_of(data: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Unmarked UTF-16 shows itself by the zero half of each Latin character.
+    head = data[:256]
+    if head[1::2].count(0) > len(head) // 4:
+        return "utf-16-le"
+    if head[0::2].count(0) > len(head) // 4:
+        return "utf-16-be"
+    return "utf-8"
+
+
+def decode_text(data: bytes, where: str, *, fallback: str | None = None) -> str:
+    """The text in ``data``, with line feeds as line ends.
+
+    ``fallback`` names a code page for bytes that are not Unicode. Give one only where a wrong guess can do no harm.
+    """
+    encoding = _encoding_of(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if fallback is None or encoding != "utf-8":
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{where}: line {line} is not {encoding.upper()} text; save the file as UTF-8") from None
+        text = data.decode(fallback, errors="replace")
+    if "\0" in text:
+        raise InputError(f"{where}: this is not a text file (it holds zero bytes)")
+    return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_bytes(path: str | os.PathLike[str], limit_bytes: int) -> bytes:
+    """The content of a file that may be at most ``limit_bytes`` long."""
+    try:
+        with open(path, "rb") as file:
+            too_long = os.fstat(file.fileno()).st_size > limit_bytes
+            data = b"" if too_long else file.read(limit_bytes + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot read it: {getattr(error, 'strerror', None) or error}") from None
+    if too_long or len(data) > limit_bytes:
+        raise InputError(f"{path}: the file is larger than the limit of {limit_bytes / 2**20:g} MiB")
+    return data
+
+
+def read_text(
+    path: str | os.PathLike[str], *, limit_bytes: int = MAX_TEXT_FILE_BYTES, fallback: str | None = None
+) -> str:
+    """The text of a user's file; see `decode_text`."""
+    return decode_text(read_bytes(path, limit_bytes), str(path), fallback=fallback)
+
+
+def parse_toml(text: str, where: str) -> dict[str, Any]:
+    """The table that ``text`` spells."""
+    try:
+        if _DEEP_KEY.search(text):  # tomllib's time and memory grow with the square of a key's length
+            raise RecursionError
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{where}: not valid TOML: values are nested too deeply") from None
+    except ValueError as error:
+        hint = "; write a Windows path in 'single quotes'" if "\\" in text and _about_escapes(error) else ""
+        raise InputError(f"{where}: not valid TOML: {error}{hint}") from None
+
+
+def _about_escapes(error: ValueError) -> bool:
+    return any(word in str(error) for word in ("Unescaped", "hex value", "Escaped"))
+
+
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The table in a user's TOML file."""
+    return decode_toml(read_bytes(path, MAX_TOML_BYTES), str(path))
+
+
+def decode_toml(data: bytes, where: str) -> dict[str, Any]:
+    """Bytes of a legacy code page are let pass in comments: there, two different guesses give the same table."""
+    try:
+        text = decode_text(data, where)
+    except InputError:
+        first, second = (parse_toml(decode_text(data, where, fallback=page), where) for page in ("latin-1", "cp866"))
+        if repr(first) != repr(second):
+            raise
+        return first
+    return parse_toml(text, where)
+
+
+def check_version(version: object, supported: int, where: str) -> None:
+    """Refuse a stored format that a later release wrote."""
+    if type(version) is not int or version < 1:
+        raise InputError(f"{where}: version: expected a whole number from 1, got {version!r}")
+    if version > supported:
+        raise InputError(f"{where}: version {version} is newer than this risflow reads ({supported}); upgrade risflow")

@@ -1,0 +1,1 @@
+"""The closed NOMA link: estimates steer the beams, and two vehicles decode their data."""

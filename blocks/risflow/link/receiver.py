@@ -1,0 +1,53 @@
+"""One vehicle's data: equalise with the estimated channel, then decide, the near vehicle after cancelling the far.
+
+in: Payload    steering: Steering    out: Symbols
+"""
+
+from typing import Annotated, ClassVar
+
+from msgspec import Meta
+
+from risflow.link.beams import steered_channel
+from risflow.messages import Payload, Steering, Symbols
+from risflow.model.noma import decide
+from risflow.model.packed import unpack
+from risflow.runtime import Block, Join, Parameters, Port
+
+
+class Receiver(Block):
+    """Decodes a vehicle's NOMA data with the channel that the controller predicted from its estimates."""
+
+    inputs: ClassVar = {
+        "in": Port(Payload, "Received data"),
+        "steering": Port(Steering, "The beams and the predicted paths of each steered subframe"),
+    }
+    outputs: ClassVar = {"out": Port(Symbols, "This vehicle's decisions")}
+
+    class Params(Parameters, frozen=True, kw_only=True):
+        vehicle: Annotated[
+            int, Meta(ge=0, le=1, description="0 decodes directly; 1 by successive interference cancellation")
+        ] = 0
+
+    def start(self) -> None:
+        self._pairs: Join[Payload, Steering] = Join()
+
+    def work(self, payload: Payload) -> None:
+        if not payload.layout.is_training(payload.subframe):
+            self._decode(self._pairs.lead(payload.subframe, payload))
+
+    def on_steering(self, steering: Steering) -> None:
+        self._decode(self._pairs.partner(steering.subframe, steering))
+
+    def finish(self) -> None:
+        self._decode(self._pairs.flush())
+
+    def _decode(self, pairs: list[tuple[Payload, Steering | None]]) -> None:
+        vehicle = self.params.vehicle
+        for payload, steering in pairs:
+            if steering is None:
+                self.counters["subframes_without_steering"] += 1
+                continue
+            channel = steered_channel(payload.link, unpack(steering.predicted[vehicle]), steering.beams, vehicle)
+            channel *= payload.layout.data_amplitude
+            numbers = decide(payload.samples[..., 0, :], channel, vehicle, payload.layout.power_share)
+            self.emit(Symbols(subframe=payload.subframe, numbers=numbers))

@@ -1,0 +1,107 @@
+"""A scenario with geometry: a BS and a RIS at surveyed places, a vehicle on a straight road, and point reflectors."""
+
+import math
+from typing import Annotated, NamedTuple
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+
+from risflow.model import packed
+from risflow.model.link import SPEED_OF_LIGHT_MPS, LinkSetup
+from risflow.simulation.motion import Motion
+
+# Map coordinates such as UTM fit, and their rounding stays below a nanometre.
+Metres = Annotated[float, Meta(ge=-1e8, le=1e8)]
+Place = tuple[Metres, Metres, Metres]
+
+_BATCH_SUBFRAMES = 128
+_LEAST_DISTANCE_M = 1e-3
+
+
+class Reflector(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A point that passes on `strength` of the amplitude of a free path of the same length."""
+
+    position_m: Place
+    strength: Annotated[float, Meta(gt=0, le=100)] = 0.5
+
+
+class BsLeg(NamedTuple):
+    """The BS-RIS leg of a survey. The BS's array lies along x."""
+
+    bs_aod_rad: float
+    ris_aoa_rad: float
+    delay_s: float
+
+
+def bs_leg(bs_position_m: Place, ris_position_m: Place) -> BsLeg:
+    """The angles and the delay between two surveyed places."""
+    x, y, _ = (bs - ris for bs, ris in zip(bs_position_m, ris_position_m, strict=True))
+    delay_s = math.dist(bs_position_m, ris_position_m) / SPEED_OF_LIGHT_MPS
+    return BsLeg(abs(math.atan2(-y, -x)), math.atan2(y, x), delay_s)
+
+
+class Route(NamedTuple):
+    """A straight drive that starts again, with a jump, after a number of subframes."""
+
+    start_m: np.ndarray
+    velocity_mps: np.ndarray
+    subframes: int
+    period_s: float
+
+    def at(self, subframe: int | np.ndarray) -> np.ndarray:
+        """The antenna's position at the start of a subframe, or of each of several."""
+        return self.start_m + np.multiply.outer(subframe % self.subframes * self.period_s, self.velocity_mps)
+
+
+class Road(Motion):
+    """Path 0 is the line of sight from the RIS, and path n goes by reflector n. The array lies along `heading_rad`.
+
+    `shadows_m` are the stretches of the route, from its start, in which there is no line of sight.
+    """
+
+    def __init__(
+        self,
+        link: LinkSetup,
+        route: Route,
+        leg: BsLeg,
+        ris_position_m: Place,
+        reflectors: tuple[Reflector, ...] = (),
+        heading_rad: float = 0.0,
+        shadows_m: tuple[tuple[float, float], ...] = (),
+    ) -> None:
+        self._link, self._route, self._leg, self._shadows_m = link, route, leg, shadows_m
+        self._sources_m = np.array([ris_position_m, *(each.position_m for each in reflectors)])
+        self._strengths = np.array([1.0, *(each.strength for each in reflectors)])
+        self._axis = np.array([math.cos(heading_rad), math.sin(heading_rad), 0.0])
+        self.max_speed_kmh = float(np.linalg.norm(route.velocity_mps)) * 3.6
+        self.max_delay_s = float(self._paths_at(route.at(np.array([0, -1])))[..., packed.DELAY].max())
+
+    def batch(self, first: int) -> np.ndarray:
+        positions_m = self._route.at(np.arange(first, first + _BATCH_SUBFRAMES))
+        driven_m = np.linalg.norm(positions_m - self._route.start_m, axis=1)
+        shaded = np.zeros(len(driven_m), bool)
+        for low, high in self._shadows_m:
+            shaded |= (low <= driven_m) & (driven_m < high)
+        count = int(np.argmax(shaded != shaded[0])) or len(shaded)
+        return np.ascontiguousarray(self._paths_at(positions_m[:count])[:, int(shaded[0]) :])
+
+    def _paths_at(self, positions_m: np.ndarray) -> np.ndarray:
+        ris_m, wavelength_m = self._sources_m[0], SPEED_OF_LIGHT_MPS / self._link.carrier_hz
+        arriving = self._sources_m - positions_m[:, None]
+        last_m = np.maximum(np.linalg.norm(arriving, axis=2), _LEAST_DISTANCE_M)
+        leaving = np.repeat((self._sources_m - ris_m)[None], len(positions_m), axis=0)
+        length_m = last_m + np.linalg.norm(leaving, axis=2)
+        leaving[:, 0] = positions_m - ris_m
+        gain = self._strengths * wavelength_m / (4 * np.pi * length_m) * np.exp(-2j * np.pi * length_m / wavelength_m)
+
+        rows = np.empty((*length_m.shape, packed.COLUMNS))
+        rows[..., packed.ID] = np.arange(len(self._sources_m))
+        rows[..., packed.BS_AOD], rows[..., packed.RIS_AOA] = self._leg[:2]
+        rows[..., packed.MS_AOA] = np.arccos((arriving @ self._axis / last_m).clip(-1, 1))
+        rows[..., packed.RIS_AOD] = np.arctan2(leaving[..., 1], leaving[..., 0])
+        rows[..., packed.ELEVATION] = np.arctan2(np.abs(leaving[..., 2]), np.hypot(leaving[..., 0], leaving[..., 1]))
+        rows[..., packed.DELAY] = self._leg.delay_s + length_m / SPEED_OF_LIGHT_MPS
+        rows[..., packed.DOPPLER] = arriving @ self._route.velocity_mps / last_m / wavelength_m
+        rows[..., packed.GAIN_RE], rows[..., packed.GAIN_IM] = gain.real, gain.imag
+        return rows

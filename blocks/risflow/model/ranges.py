@@ -1,0 +1,10 @@
+"""Intervals of the paths' parameters, and the quadrants in which the paper draws its angles."""
+
+import math
+
+Range = tuple[float, float]
+
+BS_AOD_RANGE_RAD = (0.0, math.pi / 2)
+RIS_AOA_RANGE_RAD = (-math.pi, -math.pi / 2)
+MS_AOA_RANGE_RAD = (0.0, math.pi)
+RIS_AOD_RANGE_RAD = (-math.pi / 2, 0.0)

@@ -1,0 +1,1 @@
+"""Reading and checking a flowgraph, before any process starts."""

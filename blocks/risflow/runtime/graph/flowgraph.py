@@ -1,0 +1,203 @@
+"""The flowgraph that users load or build, and run."""
+
+import hashlib
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Annotated, Any, Self
+
+import msgspec
+
+from risflow.catalogue import BLOCKS
+from risflow.errors import InputError
+from risflow.inputs.parameters import Parameters, assign, convert, suggest
+from risflow.inputs.text import read_toml
+from risflow.runtime.block import Block, Context
+from risflow.runtime.graph.check import find_port, make_edges, make_node, make_nodes, make_plan
+from risflow.runtime.graph.plan import Edge, Node, Plan
+from risflow.runtime.graph.spec import (
+    DEFAULT_QUEUE,
+    Chain,
+    Count,
+    Origin,
+    Seed,
+    Spec,
+    check_name,
+    find_flowgraph,
+    spec_from_table,
+)
+from risflow.runtime.launch.summary import Progress
+from risflow.runtime.transport.keys import PathLike, read_access
+
+# The sinks that a run can add to any graph: the option, the block type, and the parameter that the option fills.
+_TAPS = {"out": ("jsonl", "path"), "publish": ("publisher", "endpoint")}
+
+
+class _Counts(Parameters, frozen=True, kw_only=True):
+    subframes: Count | None
+    seed: Seed
+    wait_subscribers: Annotated[int, msgspec.Meta(ge=0)]
+
+
+class Flowgraph:
+    """Blocks and the edges between them. Nothing is checked until `check` or `run`."""
+
+    def __init__(self, *, queue: int = DEFAULT_QUEUE, shared_memory: bool = True) -> None:
+        self._spec, self._origin = convert({"queue": queue, "shared_memory": shared_memory}, Spec), Origin()
+        self._dropping: list[str] = []
+        self._typed: set[str] = set()
+
+    @classmethod
+    def load(cls, name: PathLike, settings: Mapping[str, Any] | None = None) -> Self:
+        """Read a TOML file or a shipped flowgraph, and `set` each of ``settings``."""
+        path, graph = find_flowgraph(name), cls()
+        where = str(path) if os.path.exists(name) and not os.path.isdir(name) else path.name
+        graph._spec, graph._origin = spec_from_table(read_toml(path), where), Origin(where, path.absolute().parent)
+        for key, value in (settings or {}).items():
+            graph.set(key, value)
+        return graph
+
+    def add(self, name: str, block: type[Block] | str | None = None, /, **params: Any) -> Self:
+        """Add a block: a class, a built-in type, or ``module:Class``. By default its name is its type."""
+        check_name(name, "blocks")
+        if name in self._spec.blocks:
+            raise self._origin.error(f"{name}: there is a block of this name already")
+        self._spec.blocks[name] = params if block is None else {"type": block, **params}
+        return self
+
+    def connect(self, *paths: str, drop: bool = False, queue: int | None = None) -> Self:
+        """Add edges, each written ``"a -> b.port -> c"``. When ``queue`` is full the sender waits, or drops."""
+        for path in paths:
+            self._spec.edges.append(convert({"path": path, "drop": drop, "queue": queue}, Chain, "connect"))
+        return self
+
+    def set(self, key: str, value: Any) -> Self:
+        """Change ``BLOCK.PARAM``."""
+        name, _, param = key.partition(".")
+        if name not in self._spec.blocks:
+            hint = suggest(name, self._spec.blocks) if param else "write BLOCK.PARAM=VALUE"
+            raise self._origin.error(f"--set {key}: there is no block {name!r}; {hint}")
+        if not param:
+            raise self._origin.error(f"--set {key}: write BLOCK.PARAM=VALUE")
+        assign(self._spec.blocks, key, value)
+        self._origin.overridden += (key,)
+        for each in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(each, str | os.PathLike):
+                self._typed.add(os.fspath(each))
+        return self
+
+    def drop(self, port: str) -> Self:
+        """Make the edge into ``BLOCK`` or ``BLOCK.INPUT`` drop messages when its queue is full."""
+        self._dropping.append(port)
+        return self
+
+    def check(self) -> None:
+        """Raise `InputError` if the graph cannot run. A graph with hosts is checked as the first of them."""
+        self._plan(Context(run_seed=self._spec.seed), next(iter(self._spec.hosts), ""), {}, 0)
+
+    def run(
+        self,
+        subframes: int | None = None,
+        *,
+        seed: int | None = None,
+        out: PathLike | None = None,
+        publish: str | None = None,
+        wait_subscribers: int = 0,
+        in_process: bool = False,
+        host: str | None = None,
+        key: PathLike | None = None,
+        allow: Iterable[PathLike] = (),
+        insecure: bool = False,
+        quiet: bool = False,
+        watch: Callable[[Progress], bool | None] | None = None,
+    ) -> dict[str, Any]:
+        """Run until the sources end, have made ``subframes``, or are stopped by Ctrl-C. Returns the summary.
+
+        The arguments are the options of ``risflow run``. ``watch`` is called about ten times a second while the
+        stream flows, and stops it by returning True. A failure raises `RunError`, or `InputError` for bad input;
+        if the stream had started, the error has the ``summary`` so far.
+        """
+        from risflow.runtime.launch.hosts import Meeting, check_host
+        from risflow.runtime.launch.in_process import run_in_process
+        from risflow.runtime.launch.supervisor import Supervisor
+
+        spec = self._spec
+        given = {"subframes": spec.subframes if subframes is None else subframes}
+        given |= {"seed": spec.seed if seed is None else seed, "wait_subscribers": wait_subscribers}
+        counts, access = convert(given, _Counts), read_access(key, allow, insecure)
+        context = Context(run_seed=counts.seed, subframes=counts.subframes, access=access)
+        here = check_host(spec, self._origin, host, in_process)
+        options = {name: os.fspath(value) for name, value in (("out", out), ("publish", publish)) if value is not None}
+        plan = self._plan(context, here, {here: options}, counts.wait_subscribers)
+        if in_process:
+            return run_in_process(plan, watch)
+        if not spec.hosts:
+            return Supervisor(plan, quiet, watch).run()
+        with Meeting(spec, self._origin, here, access) as meeting:
+            context.subframes, taps = meeting.gather(self._fingerprint(counts.seed), counts.subframes, options, quiet)
+            plan = self._plan(context, here, taps, counts.wait_subscribers)
+            return Supervisor(plan, quiet, watch, meeting).run()
+
+    def _plan(self, context: Context, host: str, taps: Mapping[str, Mapping[str, str]], subscribers: int) -> Plan:
+        context = replace(context, directory=self._origin.directory, typed=frozenset(self._typed))
+        try:
+            nodes = make_nodes(self._spec, self._origin)
+            edges = make_edges(self._spec, nodes)
+            for port in self._dropping:
+                _edge_into(port, nodes, edges).drop = True
+            for where in sorted(taps):
+                for option in [option for option in _TAPS if option in taps[where]]:
+                    self._add_tap(option, taps[where][option], where, nodes, edges)
+            if subscribers:
+                _hold_for_subscribers([node for node in nodes.values() if node.host == host], subscribers)
+            return make_plan(list(nodes.values()), edges, context, host, self._spec.shared_memory)
+        except InputError as error:
+            for option, (_, param) in _TAPS.items():
+                head, _, cause = str(error).partition(f".{param}: ")
+                if cause and head.rstrip("_").partition("@")[0] == option and head not in self._spec.blocks:
+                    raise InputError(f"--{option}: {cause}") from None
+            raise self._origin.error(error) from None
+
+    def _add_tap(self, option: str, value: str, host: str, nodes: dict[str, Node], edges: list[Edge]) -> None:
+        (kind, param), name = _TAPS[option], f"{option}@{host}" if host else option
+        while name in nodes:
+            name += "_"
+        tap = make_node(name, {"type": kind, param: value}, self._spec, self._origin)
+        tap.host = host
+        for index, (port, taken) in enumerate(tap.cls.inputs.items()):
+            # The first input takes the first output of its type, and any other the first whose `topic` is its name.
+            offers = [
+                (not offered.result, node, output)
+                for node in nodes.values()
+                for output, offered in node.cls.outputs.items()
+                if issubclass(offered.type, taken.type) and (index == 0 or getattr(offered.type, "topic", "") == port)
+            ]
+            if offers:
+                edges.append(Edge(*min(offers, key=lambda offer: offer[0])[1:], tap, port, self._spec.queue))
+            elif not taken.optional:
+                raise InputError(f"--{option}: no block has an output of type {taken.type.__name__}")
+        nodes[name] = tap
+
+    def _fingerprint(self, seed: int) -> str:
+        """Equal on two hosts if they were told to run the same thing."""
+        spec = self._spec
+        parts = seed, list(spec.blocks), spec.blocks, spec.edges, spec.queue, sorted(self._dropping), list(spec.hosts)
+        return hashlib.sha256(msgspec.json.encode(parts, enc_hook=str, order="sorted")).hexdigest()
+
+
+def _edge_into(port: str, nodes: Mapping[str, Node], edges: list[Edge]) -> Edge:
+    try:
+        target = find_port(port, "input", nodes)
+    except InputError as error:
+        raise InputError(f"--drop {port}: {error}") from None
+    for edge in edges:
+        if (edge.target, edge.input) == target:
+            return edge
+    raise InputError(f"--drop {port}: this input is not connected")
+
+
+def _hold_for_subscribers(nodes: list[Node], subscribers: int) -> None:
+    publishers = [node for node in nodes if f"{node.cls.__module__}:{node.cls.__name__}" == BLOCKS["publisher"]]
+    if not publishers:
+        raise InputError("--wait-subscribers: nothing is published; add --publish ENDPOINT")
+    publishers[-1].params = msgspec.structs.replace(publishers[-1].params, wait_subscribers=subscribers)

@@ -1,0 +1,176 @@
+"""A block's process from fork to exit: its signals, its tuning, and what it tells the launcher."""
+
+import contextlib
+import ctypes
+import gc
+import os
+import resource
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from risflow.errors import InputError
+from risflow.runtime.driver import failure_of
+from risflow.runtime.launch.status import Status
+from risflow.runtime.launch.summary import Report
+from risflow.runtime.launch.worker import Post, Quit, RestartableWorker, Worker
+from risflow.runtime.transport import endpoints
+
+_STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_OPEN_FILES = 16384  # each replica and each slot of shared memory takes a few
+
+
+class Notice(msgspec.Struct, kw_only=True):
+    """A line from a process to the launcher."""
+
+    ready: bool = False
+    done: bool = False
+    report: Report | None = None
+    error: str | None = None
+    bad_input: bool = False
+
+
+class _Terminated(BaseException):
+    """SIGTERM, meant for this process alone."""
+
+
+def fork(name: str, main: Callable[[], object]) -> int:
+    """Run ``main`` in a child, which never returns into the caller's code and leaves Ctrl-C to the launcher."""
+    _flush_streams()
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
+    try:
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of threads, which it will not use
+            pid = os.fork()
+        if pid:
+            return pid
+        try:
+            gc.freeze()  # the collector would touch, and so copy, every page that is shared with the launcher
+            signal.set_wakeup_fd(-1)
+            for number in _STOP_SIGNALS:
+                signal.signal(number, signal.SIG_IGN)
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+            with contextlib.suppress(OSError):
+                Path("/proc/self/comm").write_bytes(f"risflow:{name}".encode())
+            main()
+            _flush_streams()
+            os._exit(0)
+        finally:
+            os._exit(1)
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+def _flush_streams() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError, AttributeError):
+            stream.flush()
+
+
+def prepare_to_fork() -> None:
+    """Do once what every process would do for itself: numba loads its tables at the first call of any kernel."""
+    if "numba" in sys.modules:
+        with contextlib.suppress(ImportError, AttributeError):
+            from numba.core.registry import cpu_target
+
+            cpu_target.target_context.refresh()
+    with contextlib.suppress(ValueError, OSError):
+        now, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(now, min(most, _OPEN_FILES)), most))
+
+
+def _tune() -> None:
+    if not any(name in os.environ for name in _THREAD_VARIABLES):
+        from threadpoolctl import threadpool_limits
+
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+        threadpool_limits(1)
+    # Or glibc hands each subframe's arrays back to the system, and the next ones pay a fault for every page.
+    with contextlib.suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 64 * 2**20)
+
+
+def _show_compiling(status: Status) -> None:
+    """Let the launcher see numba at work: it shows the progress, and does not take it for a hang."""
+    if "numba" not in sys.modules:
+        return
+    from numba.core import event
+
+    class Listener(event.Listener):
+        def on_start(self, event: Any) -> None:
+            status.compiling += 1
+
+        def on_end(self, event: Any) -> None:
+            status.compiling -= 1
+            status.compiled += 1
+
+    event.register("numba:compile", Listener())
+
+
+def _report(worker: Worker) -> Report:
+    report = worker.report()
+    report.peak_rss_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return report
+
+
+def serve(post: Post, directory: Path, pipe: int) -> None:
+    """The whole life of a block's process."""
+
+    def notify(**fields: Any) -> None:
+        line = msgspec.json.encode(Notice(**fields)) + b"\n"
+        while line:
+            line = line[os.write(pipe, line) :]
+
+    def fail(error: BaseException) -> None:
+        failure = failure_of(post.seat.name, error)
+        notify(error=str(failure).encode(errors="replace").decode(), bad_input=isinstance(failure, InputError))
+
+    def on_sigterm(number: int, frame: object) -> None:
+        time.sleep(0.25)  # if it went to the whole process group, the launcher orders a stop, and the stream drains
+        if not post.orders.stop:
+            raise _Terminated
+
+    post.status.pid = os.getpid()
+    endpoints.run_directory = directory
+    worker, terminated = None, False
+    try:
+        signal.signal(signal.SIGTERM, on_sigterm)
+        _tune()
+        _show_compiling(post.status)
+        worker = (RestartableWorker if post.seat.node.cls.restartable else Worker)(post)
+        worker.get_ready()
+        gc.freeze()
+        notify(ready=True)
+        worker.flow()
+        worker.end()
+        worker.close()
+        _flush_streams()
+        notify(done=True, report=_report(worker))
+        worker.linger()
+    except Quit:
+        pass
+    except _Terminated:
+        terminated = True
+    except BaseException as error:
+        fail(error)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL if terminated else signal.SIG_IGN)
+    if worker is not None:
+        try:
+            worker.block.context.aborted = lambda: True
+            worker.close()
+            notify(report=_report(worker))
+        except Exception as error:
+            fail(error)
+    if terminated:
+        signal.raise_signal(signal.SIGTERM)

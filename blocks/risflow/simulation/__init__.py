@@ -1,0 +1,1 @@
+"""Scenarios, motion, drives and the channel that they make. No estimator may import any of it."""
