@@ -34,16 +34,5 @@ use_environment() {
         (cd "$root" && "$venv/bin/python" -m pip install --quiet --disable-pip-version-check -e ".${extra:+[$extra]}") >&2
         echo "$wanted" >"$stamp"
     fi
-    forget_stale_kernels "$venv/kernels"
     export PATH=$venv/bin:$PATH
-}
-
-# numba notices a change in a kernel's own file, but not in the files of the functions that it calls.
-forget_stale_kernels() {
-    local stamp=$1 kernels=$root/blocks/risflow/kernels now
-    now=$(cat "$kernels"/*.py "$kernels"/*/*.py | cksum)
-    if [ "$(cat "$stamp" 2>/dev/null)" != "$now" ]; then
-        find "$kernels" -name '*.nb[ci]' -delete
-        echo "$now" >"$stamp"
-    fi
 }

@@ -1,4 +1,15 @@
-"""The two ways in which risflow fails on purpose. Commands print them without a traceback."""
+"""How risflow fails and warns on purpose. Commands print all three as one line, without a traceback."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_MAX_REMEMBERED = 1000
+
+_subject: ContextVar[str] = ContextVar("subject", default="")
+told: set[str] = set()
+"""The warnings of this process so far."""
 
 
 class InputError(ValueError):
@@ -7,3 +18,27 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A failure while running (exit status 1)."""
+
+
+class InputWarning(UserWarning):
+    """Input that could be meant but probably is not, or something that had to be assumed."""
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Warnings from inside start with the name of this file or block."""
+    token = _subject.set(subject)
+    try:
+        yield
+    finally:
+        _subject.reset(token)
+
+
+def warn(text: str) -> None:
+    """An `InputWarning`, once for each subject. Without a subject, only if it has not been said of any."""
+    whole = f"{subject}: {text}" if (subject := _subject.get()) else text
+    if whole not in told:
+        if len(told) > _MAX_REMEMBERED:
+            told.clear()
+        told.update((text, whole))
+        warnings.warn(whole, InputWarning, stacklevel=2)

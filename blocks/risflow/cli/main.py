@@ -4,10 +4,12 @@ import importlib
 import os
 import signal
 import sys
+import warnings
+from typing import Any
 
 import typer
 
-from risflow.errors import InputError, RunError
+from risflow.errors import InputError, InputWarning, RunError
 
 # Each is the function `command` of the module risflow.cli.NAME, imported only when it is asked for.
 COMMANDS = {
@@ -53,12 +55,24 @@ def _application(arguments: list[str]) -> typer.Typer:
     return application
 
 
+def _show_warnings_plainly() -> None:
+    usual = warnings.formatwarning
+
+    def plain(message: Any, category: type[Warning], *place: Any, **more: Any) -> str:
+        return (
+            f"risflow: warning: {message}\n" if category is InputWarning else usual(message, category, *place, **more)
+        )
+
+    warnings.formatwarning = plain
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line and exit: 0 done, 1 failed while running, 2 bad input or usage."""
     arguments = sys.argv[1:] if arguments is None else arguments
     # Before NumPy loads: the work is spread over processes, so threads would only compete.
     if not any(name in os.environ for name in _THREAD_VARIABLES):
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    _show_warnings_plainly()
     try:
         _application(arguments)(arguments, prog_name="risflow")
     except (InputError, RunError, OSError, MemoryError) as error:

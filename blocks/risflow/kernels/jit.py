@@ -6,7 +6,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from risflow.kernels.sealing import SealedCompiler
+from risflow.errors import warn
+from risflow.kernels.cache import caching_for, forgive_damage
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -16,8 +17,13 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": set(FAST_MATH),
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
-    "pipeline_class": SealedCompiler,
 }
+try:
+    from risflow.kernels.sealing import SealedCompiler
+
+    _OPTIONS["pipeline_class"] = SealedCompiler
+except (ImportError, AttributeError):
+    warn(f"numba {numba.__version__} has changed inside; the last digits may differ between a first run and later ones")
 
 # Wrap a constant in one of these to pass it from kernel to kernel: bare, it has the callee compiled anew for it.
 an_int: Any = np.int64
@@ -26,7 +32,13 @@ a_bool: Any = np.bool_
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, into numba's on-disk cache."""
-    return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+    with caching_for(function):
+        dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    try:
+        forgive_damage(dispatcher)
+    except AttributeError:
+        warn(f"numba {numba.__version__} has changed inside; a damaged kernel cache must be deleted by hand")
+    return cast(Function, dispatcher)
 
 
 def helper(function: Function) -> Function:

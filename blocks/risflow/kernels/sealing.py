@@ -10,6 +10,14 @@ from llvmlite.binding import Linkage
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
+# What the hook relies on. If a release of numba lacks any of it, the import fails and kernels compile without.
+_USED = (
+    Compiler.compile_extra,
+    JITCodeLibrary._finalize_final_module,
+    JITCodeLibrary._get_module_for_linking,
+    JITCodeLibrary.enable_object_caching,
+)
+
 
 class _SealedLibrary(JITCodeLibrary):
     def _finalize_final_module(self) -> None:
