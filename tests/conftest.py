@@ -14,6 +14,13 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: next((n for n, part in enumerate(WITHOUT_ML) if part in item.nodeid), -1))
 
 
+@pytest.fixture(autouse=True)
+def nothing_has_been_told():
+    from risflow import errors
+
+    errors.told.clear()
+
+
 @pytest.fixture(scope="session")
 def shared():
     folder = Path(__file__).resolve().parents[2] / "shared"

@@ -3,12 +3,15 @@ import pytest
 
 from radio_jig import SMALL, SMALL_LINK, Chain, listed, relative_error, slow_channel
 from reference import load_capture
+from risflow import RecordingWriter, cascade_nmse
 from risflow.errors import InputError
 from risflow.messages import Grid, Steering, Stream
 from risflow.model.frame import Layout
 from risflow.model.signal import noise_variance_at, pilot_tensor
 from risflow.ris_channel import RisChannel
 from risflow.runtime import Harness
+from slow_link import slow_tensor
+from trials import CROOKED_LINK, CROOKED_SCENARIO, draw_trial
 
 CLEAN = {"snr_db": np.inf}
 
@@ -148,3 +151,38 @@ def test_steered_subframes_need_a_controller():
     stream = Stream(link=SMALL_LINK, layout=Layout(data=True, training_share=0.5))
     with pytest.raises(InputError, match="needs a controller"):
         Harness(RisChannel, streams={"in": stream}, unconnected=["steering"])
+
+
+def one_subframe_of(link, paths, tmp_path):
+    """Through the blocks, from the set-up in a file and the paths as parameters."""
+    with RecordingWriter(tmp_path / "set-up", link) as writer:
+        writer.write(np.ones(link.tensor_shape))
+    chain = Chain({"link_file": str(tmp_path / "set-up")}, listed(paths) | {"snr_db": np.inf})
+    return chain.tensors(1)[0].y, chain.truths[0].paths
+
+
+@pytest.mark.parametrize("name", ["clean", "clean-panel"])
+def test_it_reproduces_the_independent_physical_simulator(shared, name, tmp_path):
+    data, link, paths = load_capture(shared / f"air/{name}.npz")
+    assert relative_error(one_subframe_of(link, paths, tmp_path)[0], data["Y"]) < 1e-5
+
+
+@pytest.mark.parametrize("paths", [3, 9])
+def test_any_array_with_echoes_on_the_physical_link(paths, tmp_path):
+    link, paths, _, _ = draw_trial(1, link=CROOKED_LINK, paths=paths, bs_echoes=1, **CROOKED_SCENARIO)
+    y, truth = one_subframe_of(link, paths, tmp_path)
+    assert relative_error(y, slow_tensor(link, paths)) < 1e-5
+    assert cascade_nmse(link, paths, truth) < 1e-12
+    chain = Chain({"link_file": str(tmp_path / "set-up")}, listed(paths) | {"snr_db": 7})
+    chain.bursts(1)
+    assert chain.truths[0].noise_variance == pytest.approx(noise_variance_at(link, paths, 7), rel=1e-4)
+
+
+def test_a_carrier_offset_turns_every_sample_and_leaves_the_delays():
+    plain, offset = (Chain(SMALL | {"physical": 1}, {"snr_db": np.inf, "carrier_offset_hz": hz}) for hz in (0, 700))
+    before, after = (
+        np.concatenate([burst.samples for burst in chain.bursts(3)]).reshape(120, -1) for chain in (plain, offset)
+    )
+    times_s = 125e-6 * (0.5 + (np.arange(120) + 0.5) / 10)
+    assert relative_error(after, before * np.exp(2j * np.pi * 700 * times_s)[:, None]) < 1e-5
+    np.testing.assert_array_equal(plain.truths[2].paths.delay_s, offset.truths[2].paths.delay_s)

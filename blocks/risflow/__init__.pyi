@@ -1,4 +1,5 @@
 from .errors import InputError as InputError
+from .errors import InputWarning as InputWarning
 from .errors import RunError as RunError
 from .estimation.base import Estimator as Estimator
 from .estimation.methods import make_estimator as make_estimator
@@ -17,12 +18,16 @@ from .messages import Symbols as Symbols
 from .messages import Tag as Tag
 from .messages import Tensor as Tensor
 from .messages import Truth as Truth
+from .model.arrays import line_positions as line_positions
+from .model.arrays import panel_positions as panel_positions
+from .model.arrays import ring_positions as ring_positions
 from .model.crb import Bound as Bound
 from .model.crb import cramer_rao_bound as cramer_rao_bound
-from .model.link import LinkSettings as LinkSettings
 from .model.link import LinkSetup as LinkSetup
+from .model.link_settings import LinkSettings as LinkSettings
 from .model.metrics import cascade_nmse as cascade_nmse
 from .model.metrics import parameter_errors as parameter_errors
+from .model.paths import BsPaths as BsPaths
 from .model.paths import Paths as Paths
 from .model.record import Estimate as Estimate
 from .model.record import PathEstimate as PathEstimate

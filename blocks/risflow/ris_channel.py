@@ -11,12 +11,14 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from msgspec import Meta
 
-from risflow.errors import InputError
+from risflow.errors import InputError, about
+from risflow.formats.path_table import read_path_table
 from risflow.messages import Burst, Grid, Steering, Stream, Truth
 from risflow.model.frame import Layout
-from risflow.model.link import LinkSettings, LinkSetup
+from risflow.model.link import LinkSetup
+from risflow.model.link_settings import LinkSettings
 from risflow.model.noma import pilot_grid
-from risflow.model.packed import COLUMNS
+from risflow.model.packed import COLUMNS, narrowed, widened
 from risflow.model.steering import steered_link
 from risflow.runtime import Block, Port
 from risflow.simulation.air import Air
@@ -56,11 +58,17 @@ class RisChannel(Block):
 
     def make_motion(self, link: LinkSetup) -> Motion:
         """The channel over time. Override it to play paths of your own."""
+        params, motion = self.params, self._vehicle_motion(link)
+        if params.bs_table is None:
+            return motion
+        with about(params.bs_table):
+            return params.behind_bs_table(motion, read_path_table(self.context.find(params.bs_table)), link)
+
+    def _vehicle_motion(self, link: LinkSetup) -> Motion:
         if self.params.table is None:
             return self.params.moving_paths(link, self.context.seed, replace(self.context, name="BS leg").seed)
-        from risflow.formats.path_table import read_path_table
-
-        return self.params.drive(read_path_table(self.context.find(self.params.table)), link)
+        with about(self.params.table):
+            return self.params.drive(read_path_table(self.context.find(self.params.table)), link)
 
     def check(self, streams: Mapping[str, Any]) -> None:
         self._air: Air | None = None
@@ -114,7 +122,7 @@ class RisChannel(Block):
         if air is None or air.link is not grid.link or air.layout != grid.layout:
             air = self._adopt(grid)
         assert self._motion is not None
-        rows = self._motion.rows(grid.subframe)
+        rows = widened(self._motion.rows(grid.subframe))
         if (variance := params.noise_variance) is None:
             # With no path there is no SNR, and the noise stays as it was.
             self._pilot_power = air.pilot_power(rows) or self._pilot_power
@@ -124,7 +132,7 @@ class RisChannel(Block):
         samples = self.new_array(air.shape, np.complex64)
         air.receive(grid.symbols, rows, variance, grid.subframe, samples)
         self._send(samples.reshape(-1), grid.subframe * samples.size)
-        self.emit(Truth(link=grid.link, subframe=grid.subframe, rows=rows, noise_variance=variance), "truth")
+        self.emit(Truth(link=grid.link, subframe=grid.subframe, rows=narrowed(rows), noise_variance=variance), "truth")
 
     def _send(self, samples: np.ndarray, offset: int) -> None:
         if offset != self._offset + len(self._unsent):

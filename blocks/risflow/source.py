@@ -13,7 +13,8 @@ from risflow.errors import InputError
 from risflow.inputs.limits import MAX_MESSAGE_BYTES
 from risflow.messages import Grid, Stream, Symbols
 from risflow.model.frame import Layout
-from risflow.model.link import LinkSettings, LinkSetup
+from risflow.model.link import LinkSetup
+from risflow.model.link_settings import LinkSettings
 from risflow.model.noma import draw_symbol_numbers, pilot_grid, place_data
 from risflow.runtime import Port, Source
 

@@ -16,7 +16,7 @@ from risflow.formats import gr_stream, pmt
 from risflow.formats.path_table import parse_path_table
 from risflow.inputs.text import decode_toml
 from risflow.messages import Burst, Tag, Tensor, Truth
-from risflow.model.link import LinkSettings
+from risflow.model.link_settings import LinkSettings
 from risflow.model.record import Estimate, PathEstimate
 from risflow.runtime.graph.flowgraph import Flowgraph
 from risflow.runtime.graph.spec import shipped_flowgraphs

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from risflow.model.link import LinkSettings
+from risflow.model.link_settings import LinkSettings
 from risflow.model.signal import simulate
 from risflow.simulation.scenario import Scenario
 

@@ -4,13 +4,13 @@ import msgspec
 import numpy as np
 
 from risflow.frame_assembler import FrameAssembler
-from risflow.model.arrays import line_response, ring_response
-from risflow.model.link import LinkSettings
-from risflow.model.record import Estimate, path_records
+from risflow.model.link_settings import LinkSettings
+from risflow.model.record import Estimate, bs_path_records, path_records
 from risflow.ris_channel import RisChannel
 from risflow.runtime import Harness
 from risflow.source import NomaSource
 from risflow.tensor_buffer import TensorBuffer
+from slow_link import legs
 
 # Every dimension differs, so that swapped axes show.
 SMALL = {
@@ -46,7 +46,11 @@ def listed(paths):
     """Paths as the channel's parameters."""
     records = [msgspec.to_builtins(record) for record in path_records(paths)]
     start = [{key: value for key, value in record.items() if key not in ("id", "std")} for record in records]
-    return {"start_paths": start, "bs_aod_rad": paths.bs_aod_rad, "ris_aoa_rad": paths.ris_aoa_rad}
+    from_bs = [
+        {key: value for key, value in msgspec.to_builtins(each).items() if key != "std"}
+        for each in bs_path_records(paths)
+    ]
+    return {"start_paths": start, "bs_paths": from_bs}
 
 
 def record_of(paths, subframe=0, period_s=1e-3, status="ok"):
@@ -59,19 +63,13 @@ def record_of(paths, subframe=0, period_s=1e-3, status="ok"):
         bs_aod_rad=paths.bs_aod_rad,
         ris_aoa_rad=paths.ris_aoa_rad,
         paths=path_records(paths),
+        bs_paths=bs_path_records(paths) if paths.bs_curvature_per_m else [],
     )
 
 
 def slow_channel(link, paths, pattern, subcarrier, slot):
     """H·diag(ψ)·G from whole matrices, (N_MS, N_BS)."""
-    ring = link.ris_cells, link.ris_radius_wavelengths
-    g = np.outer(ring_response(*ring, paths.ris_aoa_rad), line_response(len(link.precoder), paths.bs_aod_rad))
-    h = np.zeros((len(link.combiner), link.ris_cells), complex)
-    for n in range(len(paths)):
-        turns = paths.doppler_hz[n] * slot * link.slot_period_s - paths.delay_s[n] * subcarrier * link.scs_hz
-        leaving = ring_response(*ring, paths.ris_aod_rad[n], paths.ris_elevation_rad[n])
-        arriving = line_response(len(link.combiner), paths.ms_aoa_rad[n])
-        h += paths.gain[n] * np.exp(2j * np.pi * turns) * np.outer(arriving, leaving)
+    g, h = legs(link, paths, subcarrier, slot * link.slot_period_s)
     return h @ np.diag(pattern) @ g
 
 

@@ -21,6 +21,25 @@ ODD_LINK = {
     **{"streams": 3, "symbols": 4, "half_slots": 7, "pilots": 9, "slots": 5, "subcarriers": 60},
 }
 
+# The same on the physical link, with a RIS, a BS and a vehicle that no shortcut knows. The low carrier makes the
+# band matter.
+_SCATTER = np.random.default_rng(0).uniform(-1, 1, (85, 3))
+CROOKED_LINK = {
+    **{key: value for key, value in ODD_LINK.items() if key != "ris_radius_wavelengths"},
+    **{"physical": 1, "pilot_offset": 7, "pilot_stride": 5, "carrier_hz": 6e9},
+    "ris_positions_wavelengths": 4 * _SCATTER[:61] + 1,
+    "bs_positions_wavelengths": 3 * _SCATTER[61:72],
+    "ms_positions_wavelengths": 3 * _SCATTER[72:],
+}
+CROOKED_SCENARIO = {
+    "ris_elevation_range_rad": (-0.3, 0.3),
+    "ris_aoa_elevation_rad": 0.2,
+    "delay_range_s": (3e-8, 3.8e-7),
+}
+CROOKED_SETTINGS = {"max_elevation_rad": 0.4, "ris_aoa_elevation_rad": 0.2}
+SURVEY = {"ris_aoa_rad": -2.2, "bs_distance_m": 30}
+AT_SURVEY = {"ris_aoa_range_rad": (-2.2, -2.2)}
+
 
 class Trial(NamedTuple):
     link: LinkSetup
@@ -34,8 +53,8 @@ class Trial(NamedTuple):
     def bound(self, **options):
         return cramer_rao_bound(self.link, self.paths, noise_variance_at(self.link, self.paths, self.snr_db), **options)
 
-    def bound_db(self, **options):
-        return 10 * np.log10(np.median(self.bound(**options).nmse(np.random.default_rng(0), 9)))
+    def bound_db(self, pilot_band=False, **options):
+        return 10 * np.log10(np.median(self.bound(**options).nmse(np.random.default_rng(0), 9, pilot_band=pilot_band)))
 
 
 def draw_trial(seed, snr_db=20.0, link=None, **scenario):

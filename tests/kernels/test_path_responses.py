@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 from radio_jig import SMALL_LINK
-from risflow.kernels.path_responses import products, ramps, ring_cells, rings
+from risflow.kernels.paper.ring import rings
+from risflow.kernels.path_responses import products, ramps
 from risflow.model import packed
-from risflow.model.signal import cascade_ring_response
 from risflow.simulation.scenario import Scenario
+from slow_link import ring_cascade
 
 
 def joined(parts):
@@ -21,8 +22,8 @@ def test_ramps_are_complex_exponentials():
 def test_rings_are_the_models():
     rows = packed.pack(Scenario().draw(SMALL_LINK, np.random.default_rng(0)))
     rows[:, packed.ELEVATION] = 0, 0.1, 0.2, 1
-    expected = 40 * cascade_ring_response(SMALL_LINK, packed.unpack(rows)).T
-    np.testing.assert_allclose(joined(rings(rows, ring_cells(40, 3.0))), expected, atol=1e-12)
+    expected = 40 * ring_cascade(SMALL_LINK, packed.unpack(rows)).T
+    np.testing.assert_allclose(joined(rings(rows, SMALL_LINK.ris_array.positions.T[:2].copy())), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("conjugate", [False, True])

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 from radio_jig import SMALL_LINK, slow_channel
 from risflow.link.beams import Beams, choose_beams, received_power, steered_channel
-from risflow.model.link import LinkSettings
+from risflow.model.link_settings import LinkSettings
 from risflow.simulation.scenario import Scenario
 
 
@@ -20,7 +20,7 @@ def test_the_steered_channel_is_the_product_of_the_matrices():
     both = vehicles(SMALL_LINK, 0)
     beams = choose_beams(SMALL_LINK, both)
     expected = beams.combiners[1] @ slow_channel(SMALL_LINK, both[1], beams.pattern, 13, 2) @ beams.precoder
-    assert steered_channel(SMALL_LINK, both[1], beams, 1)[1, 6] == pytest.approx(expected)
+    assert steered_channel(SMALL_LINK, both[1], beams, 1)[1, 0, 0, 6] == pytest.approx(expected)
     np.testing.assert_allclose(np.abs(beams.pattern), 1)
     np.testing.assert_allclose([np.linalg.norm(beams.precoder), *np.linalg.norm(beams.combiners, axis=1)], 1)
 

@@ -72,9 +72,7 @@ def test_a_table_without_its_route_and_one_with_another_survey(tmp_path, capsys)
             drive(1, table=str(table))
 
 
-@pytest.mark.parametrize(
-    "params", [{"paths": 3}, {"bs_position_m": [0, 0, 9]}, {"bs_position_m": [-45, 8.572, 5]}, {"shadows_m": [[2, 1]]}]
-)
+@pytest.mark.parametrize("params", [{"paths": 3}, {"bs_position_m": [-45, 8.572, 5]}, {"shadows_m": [[2, 1]]}])
 def test_what_cannot_be_meant_is_refused(params):
     with pytest.raises(InputError, match=next(iter(params))):
         drive(1, **params)

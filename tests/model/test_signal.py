@@ -1,56 +1,47 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from reference import load_capture
-from risflow import Paths, cascade_channel, noise_variance_at, pilot_tensor, simulate
+from risflow import Paths, cascade_channel, cascade_nmse, noise_variance_at, pilot_tensor, simulate
 from risflow.model.signal import noise_tensor, whitener
-from trials import ODD_LINK, draw_trial
+from slow_link import legs, slow_tensor
+from trials import CROOKED_LINK, CROOKED_SCENARIO, ODD_LINK, draw_trial
 
 
-def line(antennas, angle):
-    return np.exp(1j * np.pi * np.arange(antennas) * np.cos(angle)) / np.sqrt(antennas)
-
-
-def ring(link, angle, elevation=0.0):
-    around = 2 * np.pi * np.arange(link.ris_cells) / link.ris_cells
-    phase = 2 * np.pi * link.ris_radius_wavelengths * np.cos(elevation) * np.cos(angle - around)
-    return np.exp(1j * phase) / np.sqrt(link.ris_cells)
-
-
-def legs(link, paths, subcarrier, slot):
-    """G and H, multiplied out."""
-    to_ris = np.outer(ring(link, paths.ris_aoa_rad), line(len(link.precoder), paths.bs_aod_rad))
-    turns = paths.doppler_hz * link.slot_period_s * slot - paths.delay_s * link.scs_hz * subcarrier
-    each = zip(paths.gain, turns, paths.ms_aoa_rad, paths.ris_aod_rad, paths.ris_elevation_rad, strict=True)
-    return to_ris, sum(
-        gain * np.exp(2j * np.pi * turn) * np.outer(line(len(link.combiner), arrival), ring(link, azimuth, elevation))
-        for gain, turn, arrival, azimuth, elevation in each
-    )
-
-
-@pytest.fixture
-def tilted():
+@pytest.fixture(params=["paper", "physical"])
+def tilted(request):
+    if request.param == "physical":
+        return draw_trial(1, link=CROOKED_LINK, paths=3, bs_echoes=2, **CROOKED_SCENARIO)[:2]
     link, paths, _, _ = draw_trial(1, link={**ODD_LINK, "pilot_stride": 3}, paths=3)
     return link, Paths(**{**vars(paths), "ris_elevation_rad": [0.0, 0.1, 0.4]})
 
 
 def test_tensor_is_the_link_multiplied_out(tilted):
-    link, paths = tilted
-    tensor = pilot_tensor(link, paths)
-    for t, k, m in np.ndindex(link.tensor_shape[1:]):
-        to_ris, to_vehicle = legs(link, paths, 3 * (k + 1), m + 1)
-        received = link.combiner.T @ to_vehicle @ np.diag(link.ris_patterns[:, t]) @ to_ris @ link.precoder
-        np.testing.assert_allclose(tensor[:, t, k, m], (received @ link.pilot_symbols).T.ravel(), atol=1e-12)
+    np.testing.assert_allclose(pilot_tensor(*tilted), slow_tensor(*tilted), atol=1e-11)
 
 
 def test_cascade_channel_is_the_khatri_rao_product_of_the_legs(tilted):
-    to_ris, to_vehicle = legs(*tilted, 57, 11.5)
+    to_ris, to_vehicle = legs(*tilted, 57, 11.5 * tilted[0].slot_period_s)
     expected = np.column_stack([np.kron(row, column) for row, column in zip(to_ris, to_vehicle.T, strict=True)])
-    np.testing.assert_allclose(cascade_channel(*tilted, 57, 11.5), expected, atol=1e-14)
+    np.testing.assert_allclose(cascade_channel(*tilted, 57, 11.5), expected, atol=1e-13)
 
 
-def test_tensor_equals_the_independent_simulator(shared):
-    data, link, paths = load_capture(shared / "captures/clean.npz")
+def test_the_nmse_is_that_of_whole_cascade_channels(tilted):
+    link, truth = tilted
+    found = replace(truth, ris_aod_rad=truth.ris_aod_rad + 1e-3, delay_s=truth.delay_s + 1e-10).take([0, 2])
+    channels = [
+        [cascade_channel(link, paths, k, m) for k in link.pilot_subcarriers for m in range(1, 6)]
+        for paths in (truth, found)
+    ]
+    expected = np.mean([np.linalg.norm(a - b) ** 2 / np.linalg.norm(a) ** 2 for a, b in zip(*channels, strict=True)])
+    assert cascade_nmse(link, truth, found, pilot_band=True) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["captures/clean", "air/clean", "air/clean-panel"])
+def test_tensor_equals_the_independent_simulator(shared, name):
+    data, link, paths = load_capture(shared / f"{name}.npz")
     assert np.linalg.norm(pilot_tensor(link, paths) - data["Y"]) < 2e-7 * np.linalg.norm(data["Y"])
 
 

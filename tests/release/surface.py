@@ -39,7 +39,11 @@ def struct_arguments(cls):
 def describe_class(cls):
     own = [base for base in cls.__mro__ if base.__module__.partition(".")[0] == "risflow"]
     names = {name for base in own for name in vars(base) if not name.startswith("_") or name in PROTOCOLS}
-    methods = {name: arguments(getattr(cls, name)) for name in sorted(names) if inspect.isroutine(getattr(cls, name))}
+    methods = {
+        name: arguments(getattr(cls, name))
+        for name in sorted(names)
+        if inspect.isroutine(getattr(cls, name)) and callable(getattr(cls, name))
+    }
     found = {
         "bases": [base.__name__ for base in cls.__mro__[1:-1] if base not in own or base.__name__ in rf.__all__],
         "attributes": sorted(name for name in {*names, *field_names(cls)} - set(methods) if not name.startswith("_")),

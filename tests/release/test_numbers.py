@@ -28,7 +28,8 @@ def test_estimator_agrees_within_half_the_bound(method):
     old = msgspec.convert(OLD["estimates"][method], rf.Estimate)
     new = rf.make_estimator(method, paths="auto" if method == "ml" else 4).estimate(y, link)
     assert (new.method, new.status, len(new.paths)) == (old.method, old.status, len(old.paths))
-    assert new.snr_db == pytest.approx(old.snr_db, abs=0.1)
+    # Each measures the noise on a part of the samples of its own choice: three standard deviations of the difference.
+    assert new.snr_db == pytest.approx(old.snr_db, abs=3 * 4.34 * (2 * link.symbols / y.size) ** 0.5)
     variances = rf.cramer_rao_bound(link, old.to_paths(), old.noise_variance).variances
     changes = rf.parameter_errors(link, old.to_paths(), new.to_paths())
     for name in ("bs_aod_rad", "ris_aoa_rad", "ms_aoa_rad", "ris_aod_rad", "delay_s", "doppler_hz", "gain"):

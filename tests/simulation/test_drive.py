@@ -8,10 +8,10 @@ from reference import load_capture
 from risflow.errors import InputError
 from risflow.formats.path_table import read_path_table
 from risflow.model import packed
-from risflow.model.link import LinkSettings
+from risflow.model.link_settings import LinkSettings
 from risflow.model.path_table import PathTable
 from risflow.model.paths import wrap_angle
-from risflow.simulation.drive import Drive
+from risflow.simulation.drive import Drive, one_bs_path
 
 LINK = LinkSettings(slot_period_s=125e-6).draw(np.random.default_rng(0))
 CANYON = Path(__file__).parents[2] / "flowgraphs" / "drives" / "canyon.csv"
@@ -28,7 +28,7 @@ def test_the_first_subframe_of_the_canyon_is_the_street_capture(shared):
     data, _, expected = load_capture(capture)
     chain = Chain({"link_file": capture}, {"table": CANYON, "snr_db": np.inf})
     (tensor,) = chain.tensors(1)
-    rows = packed.pack(expected)
+    rows = packed.pack(expected)[:, :10]
     rows[:, packed.GAIN_RE :] *= 1e-5  # the capture's scale
     np.testing.assert_allclose(chain.truths[0].rows, rows, rtol=1e-7)
     assert np.var(data["Y"] - 1e5 * tensor.y) == pytest.approx(data["true_noise_variance"], rel=0.02)
@@ -37,7 +37,7 @@ def test_the_first_subframe_of_the_canyon_is_the_street_capture(shared):
 @pytest.mark.parametrize("name", ["canyon", "etoile", "munich"])
 def test_a_drive_meets_its_snapshots_and_keeps_its_phase_between_them(shared, name):
     snapshots = read_path_table(shared / "drives" / f"{name}.csv")
-    drive = Drive(snapshots, LINK, bs_delay_s=0)
+    drive = Drive(snapshots, LINK, bs_paths=one_bs_path(LINK, delay_s=0))
     history = [drive.paths(n) for n in range(1000)]
     for n, time_s in enumerate(np.unique(snapshots.time_s)):
         paths, here = history[10 * n], snapshots.time_s == time_s

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from risflow.model import packed
-from risflow.model.link import SPEED_OF_LIGHT_MPS, LinkSettings
+from risflow.model.link import SPEED_OF_LIGHT_MPS
+from risflow.model.link_settings import LinkSettings
 from risflow.simulation.motion import MovingPaths, MovingScenario
 from risflow.simulation.scenario import Scenario
 

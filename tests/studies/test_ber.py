@@ -3,7 +3,7 @@ import pytest
 
 from risflow.errors import InputError
 from risflow.estimation.methods import make_estimator
-from risflow.model.link import LinkSettings
+from risflow.model.link_settings import LinkSettings
 from risflow.studies.ber import Ber
 from risflow.studies.trial import Point
 

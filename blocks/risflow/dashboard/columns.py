@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from risflow.locate.position import Position
-from risflow.model.record import Estimate, PathEstimate
+from risflow.model.record import BsPathEstimate, Estimate, PathEstimate
 
 # Paul Tol's bright and muted colours, which stay apart for the colour-blind.
 COLOURS = ("#4477aa", "#ee6677", "#228833", "#ddaa33", "#aa3377", "#33bbee", "#332288", "#ee7733", "#999933")
@@ -31,7 +31,7 @@ def colour(path_id: int) -> str:
     return COLOURS[path_id % len(COLOURS)]
 
 
-def gain_db(path: PathEstimate) -> float:
+def gain_db(path: PathEstimate | BsPathEstimate) -> float:
     """20·log10 of the magnitude."""
     return 20 * math.log10(min(max(math.hypot(*path.gain), 1e-300), 1e300))
 
@@ -46,7 +46,7 @@ def track_columns(estimates: Iterable[Estimate], only: int | None = None) -> Col
         "alpha": np.array([1.0 if each.status == "ok" else 0.25 for each, _ in rows]),
     }
     for name, (_, factor) in QUANTITIES.items():
-        values = factor * np.array([getattr(path, name) for _, path in rows])
+        values = factor * np.array([getattr(path, name) for _, path in rows], float)
         bars = factor * SIGMAS_95 * np.array([getattr(path.std, name) for _, path in rows], float)
         columns |= {name: values, f"{name}_low": values - bars, f"{name}_high": values + bars}
     return columns

@@ -77,11 +77,16 @@ def _tiles(history: History) -> list[str]:
     last = history.estimates[-1] if history.estimates else None
     rate, latency = history.rate_per_s(), history.latency
     counts = ", ".join(f"{count:,} {status}" for status, count in history.statuses.most_common())
+    if last is not None and last.reason is not None:
+        counts = f"{last.reason.replace('_', ' ')[:40]}; {counts}"
+    unexplained = (
+        "estimated" if last is None or last.unexplained_db is None else f"unexplained: {last.unexplained_db:.1f} dB"
+    )
     compute_s = statistics.median(history.compute_s) if history.compute_s else None
     tiles = [
         _tile("Subframe", f"{last.subframe:,}" if last else _UNKNOWN, f"at {last.time_s:,.3f} s" if last else ""),
         _tile("Status", last.status if last else _UNKNOWN, counts, last is not None and last.status != "ok"),
-        _tile("SNR", f"{last.snr_db:.1f} dB" if last and last.snr_db is not None else _UNKNOWN, "estimated"),
+        _tile("SNR", f"{last.snr_db:.1f} dB" if last and last.snr_db is not None else _UNKNOWN, unexplained),
         _tile("Rate", _UNKNOWN if rate is None else f"{rate:,.{0 if rate >= 100 else 1}f} /s", "subframes received"),
         _tile("Latency", _milliseconds(latency.p50), f"median; 99%: {_milliseconds(latency.p99)}"),
         _tile("Estimator", _milliseconds(compute_s), f"median; {last.method[:40]}" if last else "median"),
@@ -102,15 +107,19 @@ def _position_tile(position: Position) -> str:
 
 def path_table(estimate: Estimate | None) -> str:
     """The last record's paths, each value with its 95% interval."""
-    headings = ("Path", *(label for label, _ in QUANTITIES.values()), "Elevation (rad)", "Gain (dB)")
+    headings = ("Path", *(label for label, _ in QUANTITIES.values()), "Elevation (rad)", "Curvature (1/m)", "Gain (dB)")
     rows = []
     for path in estimate.paths if estimate else ():
         cells = [f'<span class="dot" style="background:{colour(path.id)}"></span>{path.id}']
         for name, (_, factor) in QUANTITIES.items():
             std, decimals = getattr(path.std, name), _DECIMALS[name]
             bar = "" if std is None else f" <small>± {factor * SIGMAS_95 * std:.2g}</small>"
-            cells.append(f"{factor * getattr(path, name):.{decimals}f}{bar}")
-        cells += [f"{path.ris_elevation_rad:.3f}", f"{gain_db(path):.1f}"]
+            cells.append(_UNKNOWN if (value := getattr(path, name)) is None else f"{factor * value:.{decimals}f}{bar}")
+        cells += [f"{path.ris_elevation_rad:.3f}", f"{path.ris_curvature_per_m:.4f}", f"{gain_db(path):.1f}"]
         rows.append("".join(f"<td>{cell}</td>" for cell in cells))
+    for number, leg in enumerate(estimate.bs_paths if estimate else ()):
+        cells = [f"From the BS{f', echo {number}' * bool(number)}", f"{leg.delay_s * 1e9:.3f}", _UNKNOWN]
+        cells += [f"{leg.ris_aoa_rad:.5f}", _UNKNOWN, f"{leg.ris_elevation_rad:.3f}", f"{leg.ris_curvature_per_m:.4f}"]
+        rows.append("".join(f"<td>{cell}</td>" for cell in [*cells, f"{gain_db(leg):.1f}"]))
     body = "".join(f"<tr>{row}</tr>" for row in rows or ['<td class="note">No paths</td>'])
     return f'<div class="card"><table><tr>{"".join(f"<th>{each}</th>" for each in headings)}</tr>{body}</table></div>'

@@ -8,7 +8,8 @@ import numpy as np
 from risflow.errors import InputError
 from risflow.estimation.quality import is_finite, judge
 from risflow.estimation.settings import EstimatorSettings
-from risflow.model.link import LinkSettings, LinkSetup
+from risflow.model.link import LinkSetup
+from risflow.model.link_settings import LinkSettings
 from risflow.model.paths import Paths
 from risflow.model.record import Estimate
 from risflow.model.signal import pilot_tensor, simulate
@@ -24,6 +25,8 @@ class Estimator:
     """The record's `method`; if empty, the class's name."""
     can_track: ClassVar[bool] = False
     """Whether `settings.track` means anything to this method."""
+    _given_link: LinkSetup | None = None
+    _link: LinkSetup
 
     def __init__(self, settings: EstimatorSettings | None = None) -> None:
         self.settings = settings or EstimatorSettings()
@@ -61,7 +64,9 @@ class Estimator:
         and broadcasts to the shape of `y`.
         """
         started = time.perf_counter()
-        y = _as_tensor(y, link)
+        if link is not self._given_link:
+            self._given_link, self._link = link, self.settings.corrected(link)
+        y, link = _as_tensor(y, link), self._link
         time_s = subframe * link.subframe_period_s if time_s is None else time_s
         if missing is not None and missing.any():
             missing = np.broadcast_to(missing, y.shape)

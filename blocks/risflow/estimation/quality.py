@@ -8,11 +8,13 @@ import numpy as np
 from risflow.model.link import LinkSetup
 from risflow.model.metrics import to_db
 from risflow.model.paths import PATH_FIELDS, Paths
-from risflow.model.record import Estimate, path_records
+from risflow.model.record import Estimate, bs_path_records, path_records
 from risflow.model.signal import noise_energy, pilot_tensor, whitener
 
 # What is left this far below the signal is rounding, or a mismatch that no use of the estimate would notice.
 NEGLIGIBLE_SHARE = 1e-4
+# A physical path is not quite of rank one, so a factorisation leaves more, even where it is right.
+_NEGLIGIBLE_PHYSICAL_SHARE = 2e-3
 _EXCESS_SIGMAS = 6.0
 _NOISE_GATHERED = 30  # noise variances, by a path that is fitted to pure noise
 
@@ -46,10 +48,16 @@ def judge(y: np.ndarray, link: LinkSetup, paths: Paths, missing_share: float = 0
         matrix = matrix.reshape(max(d for d in range(1, 33) if matrix.size % d == 0 and d * d <= matrix.size), -1)
     fitted = float(np.linalg.norm(white @ model.reshape(link.symbols, link.streams, -1))) ** 2
     received = float(np.vdot(model, model).real) / noise_energy(link)
-    return verdict(paths, Evidence(matrix @ matrix.conj().T, matrix.shape[1], fitted, received, scale), missing_share)
+    evidence = Evidence(matrix @ matrix.conj().T, matrix.shape[1], fitted, received, scale)
+    record = verdict(paths, evidence, missing_share, _NEGLIGIBLE_PHYSICAL_SHARE if link.physical else NEGLIGIBLE_SHARE)
+    if record.paths and (link.physical or paths.ris_aoa_elevation_rad or len(paths.bs_echoes)):
+        record.bs_paths = bs_path_records(paths)
+    return record
 
 
-def verdict(paths: Paths, evidence: Evidence, missing_share: float = 0.0) -> Estimate:
+def verdict(
+    paths: Paths, evidence: Evidence, missing_share: float = 0.0, negligible_share: float = NEGLIGIBLE_SHARE
+) -> Estimate:
     """Measure the noise where no path can be, and hold the residual's strongest direction against it.
 
     The BS-RIS leg has rank one, so over the symbols all signal, fitted or not, lies along one vector.
@@ -63,7 +71,7 @@ def verdict(paths: Paths, evidence: Evidence, missing_share: float = 0.0) -> Est
     noise = max(sum(weaker) / len(weaker) if weaker else strongest, 0.0) / columns
     # The largest eigenvalue of pure noise sits at the Marchenko-Pastur edge.
     excess = strongest - noise * (math.sqrt(columns) + math.sqrt(len(gram))) ** 2
-    unexplained = excess > max(_EXCESS_SIGMAS * noise * math.sqrt(columns), NEGLIGIBLE_SHARE * fitted)
+    unexplained = excess > max(_EXCESS_SIGMAS * noise * math.sqrt(columns), negligible_share * fitted)
     noise /= 1 - missing_share
     noise_variance = noise * scale * scale if noise * scale * scale < math.inf else None
     if not unexplained and fitted <= _NOISE_GATHERED * len(paths) * noise:

@@ -1,6 +1,7 @@
 """The parameters of the estimators, declared once for notebooks, flowgraphs, `estimate` and studies."""
 
 import math
+from dataclasses import replace
 from typing import Annotated, Literal
 
 import msgspec
@@ -36,7 +37,7 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
         float | None, Meta(description="Surveyed direction of the BS at the RIS; unset, it is estimated")
     ] = None
     max_elevation_rad: Annotated[
-        float, Meta(ge=0, le=math.pi / 2 + _ROUNDING_RAD, description="ml: above 0, each path's elevation is estimated")
+        float, Meta(ge=0, le=math.pi / 2 + _ROUNDING_RAD, description="Above 0, each path's elevation is estimated")
     ] = 0.0
     bs_aod_range_rad: Annotated[Range, Meta(description="Where to look for bs_aod_rad")] = ranges.BS_AOD_RANGE_RAD
     ris_aoa_range_rad: Annotated[Range, Meta(description="Where to look for ris_aoa_rad")] = ranges.RIS_AOA_RANGE_RAD
@@ -45,6 +46,30 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
     delay_range_s: Annotated[
         Range | None, Meta(description="Where to look for delay_s; unset, from 0 to where delay wraps")
     ] = None
+    doppler_range_hz: Annotated[
+        Range | None,
+        Meta(
+            description="Where to look for doppler_hz; unset, to the slots' alias limit, which a physical link may pass"
+        ),
+    ] = None
+    physical: Annotated[
+        Literal[0, 1] | bool | None,
+        Meta(description="The model to fit, in place of the one that the link set-up names"),
+    ] = None
+    ris_aoa_elevation_rad: Annotated[
+        Annotated[float, Meta(ge=-math.pi / 2, le=math.pi / 2)] | None,
+        Meta(description="Surveyed elevation of the BS at the RIS; unset, level"),
+    ] = None
+    bs_distance_m: Annotated[
+        Annotated[float, Meta(ge=1e-3)] | None,
+        Meta(description="Surveyed distance of the BS from the RIS; unset, a physical link estimates it"),
+    ] = None
+    min_distance_m: Annotated[
+        float, Meta(ge=1e-3, description="On a physical link, the nearest source that is sought")
+    ] = 5.0
+    max_bs_paths: Annotated[
+        int, Meta(ge=1, le=limits.MAX_BS_PATHS, description="ml: the most paths from the BS to the RIS")
+    ] = 1
     options: Annotated[
         dict[str, bool | int | float | str], Meta(description="Passed on untouched, for your own method")
     ] = {}
@@ -74,15 +99,30 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
             bounds = getattr(self, name)
             if "_range_" not in name or bounds is None:
                 continue
-            if len(bounds) != 2 or not -math.inf < bounds[0] < bounds[1] < math.inf:
-                raise InputError(f"{name}: expected [low, high] with low below high, got {list(bounds)}")
+            if len(bounds) != 2 or not -math.inf < bounds[0] <= bounds[1] < math.inf:
+                raise InputError(
+                    f"{name}: expected [low, high] with low below high, or equal to it, got {list(bounds)}"
+                )
             if name.endswith("_rad") and bounds[1] - bounds[0] > 2 * math.pi + _ROUNDING_RAD:
                 raise InputError(f"{name}: {list(bounds)} is more than a full circle; angles are in radians")
+        if self.doppler_range_hz is not None and max(map(abs, self.doppler_range_hz)) > 1e12:
+            raise InputError(f"doppler_range_hz: {list(self.doppler_range_hz)} is past any carrier")
 
     def delay_bounds_s(self, link: LinkSetup) -> Range:
         """The delay range, cut to one wrap of this link."""
         low, high = self.delay_range_s or (0.0, math.inf)
-        return low, min(high, low + link.delay_limit_s)
+        return float(low), float(min(high, low + link.delay_limit_s))
+
+    def doppler_bounds_hz(self, link: LinkSetup) -> Range:
+        """The Doppler range; in the paper's model cut to one wrap. A sweep, with one symbol a pattern, has none."""
+        limit_hz = link.doppler_limit_hz if link.slots * link.symbols > 1 else 0.0
+        low, high = self.doppler_range_hz or (-limit_hz, limit_hz)
+        spare = 0.0 if link.physical else max(high - low - 2 * link.doppler_limit_hz, 0.0) / 2
+        return float(low + spare), float(high - spare)
+
+    def corrected(self, link: LinkSetup) -> LinkSetup:
+        """The link set-up as these settings take it to be."""
+        return link if self.physical in (None, link.physical) else replace(link, physical=int(self.physical or 0))
 
 
 def cosine_bounds(range_rad: Range) -> Range:

@@ -11,10 +11,19 @@ import numpy as np
 from risflow.errors import InputError
 from risflow.formats.stored import Content, Subframe, Variable, check_expansion
 from risflow.inputs import limits
-from risflow.model.link import LinkSetup
+from risflow.model.link import POSITIONS, LinkSetup
 
 MATRICES = {"F": "precoder", "W": "combiner", "X": "pilot_symbols", "Xi": "ris_patterns"}
-SCALARS = ("carrier_hz", "scs_hz", "subcarriers", "ris_radius_wavelengths", "slot_period_s", "pilot_stride")
+SCALARS: tuple[str, ...] = (
+    "carrier_hz",
+    "scs_hz",
+    "subcarriers",
+    "ris_radius_wavelengths",
+    "slot_period_s",
+    "pilot_stride",
+)
+SCALARS += ("pilot_offset", "physical")
+PREFIX_KEY = "cyclic_prefix_samples"
 
 _SHAPES = {
     "Y": "(N_s·N_b, N_st, K, M)",
@@ -26,7 +35,9 @@ _SHAPES = {
 _AXIS_KEY = "subframes_last"
 _MAX_VARIABLES = 10_000
 
-KEYS = frozenset(key.lower() for key in (*_SHAPES, *SCALARS, _AXIS_KEY))
+_OPTIONAL = (*SCALARS, *POSITIONS, PREFIX_KEY, _AXIS_KEY)
+
+KEYS = frozenset(key.lower() for key in (*_SHAPES, *_OPTIONAL))
 
 
 def content_of(found: Iterable[Variable]) -> Content:
@@ -40,7 +51,9 @@ def content_of(found: Iterable[Variable]) -> Content:
     chosen = _choose(variables)
     for key, variable in chosen.items():
         if variable.unusable:
-            expected = f"numbers of shape {_SHAPES[key]}" if key in _SHAPES else "one number"
+            expected = (
+                f"numbers of shape {_SHAPES[key]}" if key in _SHAPES else "one number" if key in SCALARS else "numbers"
+            )
             raise InputError(f"{variable.label}: expected {expected}, got {variable.unusable}")
     matrices = {name: _matrix(key, chosen[key]) for key, name in MATRICES.items()}
     if len(chosen["X"].shape) == 1 and matrices["precoder"].shape[1] == 1:
@@ -48,7 +61,8 @@ def content_of(found: Iterable[Variable]) -> Content:
     scalars = {key: _scalar(chosen[key]) for key in SCALARS if key in chosen}
     if scalars.get("slot_period_s") == 0:
         raise InputError("slot_period_s: expected a finite number above 0, got 0")
-    link = LinkSetup(**matrices, **scalars, pilots=1, slots=1)  # type: ignore[arg-type]
+    lists = {key: _short_array(chosen[key]) for key in (*POSITIONS, PREFIX_KEY) if key in chosen}
+    link = LinkSetup(**matrices, **scalars, **lists, pilots=1, slots=1)  # type: ignore[arg-type]
 
     y = chosen["Y"]
     axis, (*_, pilots, slots), count = _axes(y, link, chosen.get(_AXIS_KEY))
@@ -84,7 +98,7 @@ def _choose(variables: list[Variable]) -> dict[str, Variable]:
         places = " and in ".join(f"the struct {home}" if home else "the top level" for home in homes)
         raise InputError(f"Y: ambiguous: there is a capture in {places}; expected one a file")
     chosen = {}
-    for key in (*_SHAPES, *SCALARS, _AXIS_KEY):
+    for key in (*_SHAPES, *_OPTIONAL):
         named = [each for each in keyed if each.name.lower() == key.lower()]
         if named := [each for each in named if [each.struct] == homes] or named:
             chosen[key] = _one_of(key, named)
@@ -133,6 +147,13 @@ def _matrix(key: str, variable: Variable) -> np.ndarray:
             f"({most_rows}, {limits.MAX_SHORT_AXIS_LENGTH}) for {_SHAPES[key]}"
         )
     return _read(variable).reshape(shape)
+
+
+def _short_array(variable: Variable) -> np.ndarray:
+    if math.prod(variable.shape) > 3 * limits.MAX_AXIS_LENGTH:
+        raise InputError(f"{variable.label}: shape {variable.shape} is past the limit of {limits.MAX_AXIS_LENGTH} rows")
+    values = _read(variable)
+    return values if values.imag.any() else values.real
 
 
 def _scalar(variable: Variable) -> float:

@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Self
 
-from risflow.errors import InputError, RunError
+from risflow.errors import InputError, RunError, about
 from risflow.formats.capture_keys import KEYS, content_of
 from risflow.formats.stored import Content, Subframe
 from risflow.model.link import LinkSetup
@@ -63,7 +63,7 @@ def open_capture(path: str | os.PathLike[str]) -> Capture:
     The format is told by the content. A SigMF recording goes by either of its files, their common name, or its archive.
     """
     name = os.fspath(path)
-    with _blaming(name):
+    with _blaming(name), about(name):
         return Capture(name, _open(Path(name).expanduser()))
 
 

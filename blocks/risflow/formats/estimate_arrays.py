@@ -4,6 +4,7 @@ import math
 import os
 import tempfile
 from array import array
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, get_args
 
@@ -12,15 +13,24 @@ import numpy as np
 from risflow.errors import InputError
 from risflow.formats.captures import open_capture
 from risflow.formats.output import check_writable, replacing, writing
-from risflow.model.paths import PATH_FIELDS
+from risflow.model.paths import BS_PATH_FIELDS, PATH_FIELDS
 from risflow.model.record import RECORD_VERSION, Estimate, Status
 
 _SHARED = ("bs_aod_rad", "ris_aoa_rad")
-_PLAIN = ("subframe", "time_s", "compute_s", "snr_db", "noise_variance", *_SHARED)
-_TEXT = ("status", "method", "file")
-_RECORD = (*_PLAIN, *(f"std_{name}" for name in _SHARED), "paths", *_TEXT)
-_REAL = tuple(name for name in PATH_FIELDS if name != "gain")
-_PATH = ("id", *_REAL, *(f"std_{name}" for name in PATH_FIELDS), "gain_re", "gain_im")
+_PLAIN = ("subframe", "time_s", "compute_s", "snr_db", "noise_variance", "unexplained_db", *_SHARED)
+_TEXT = ("status", "reason", "method", "file")
+# For each list of a record: the prefix of its arrays' names, and the fields of its entries.
+_LISTS = {"paths": ("", ("id", *PATH_FIELDS)), "bs_paths": ("bs_paths_", BS_PATH_FIELDS)}
+_RECORD = (*_PLAIN, *(f"std_{name}" for name in _SHARED), *_LISTS, *_TEXT)
+
+
+def _columns_of(fields: tuple[str, ...]) -> tuple[str, ...]:
+    return *fields[:-1], "gain_re", "gain_im", *(f"std_{name}" for name in fields if name != "id")
+
+
+def _values_of(path: Any, fields: tuple[str, ...]) -> list[float | None]:
+    stds = (getattr(path.std, name) for name in fields if name != "id")
+    return [*(getattr(path, name) for name in fields[:-1]), *path.gain, *stds]
 
 
 def check_arrays_path(path: str | os.PathLike[str]) -> Path:
@@ -43,24 +53,22 @@ class EstimateArrays:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = check_arrays_path(path)
         with writing(self._path):
-            self._records = tempfile.TemporaryFile(dir=self._path.parent)  # noqa: SIM115
-            self._paths = tempfile.TemporaryFile(dir=self._path.parent)  # noqa: SIM115
+            self._spools = {name: tempfile.TemporaryFile(dir=self._path.parent) for name in ("records", *_LISTS)}  # noqa: SIM115
         self._words: dict[str, int] = {word: code for code, word in enumerate(("", *get_args(Status)))}
         self.count = 0
 
     def add(self, estimate: Estimate, file: str = "") -> None:
         """One more record, and the name of the capture that it came from."""
         record = [getattr(estimate, name) for name in _PLAIN] + [getattr(estimate.std, name) for name in _SHARED]
-        record.append(len(estimate.paths))
-        record += [self._words.setdefault(word, len(self._words)) for word in (estimate.status, estimate.method, file)]
-        paths = [
-            value
-            for p in estimate.paths
-            for value in (p.id, *(getattr(p, n) for n in _REAL), *(getattr(p.std, n) for n in PATH_FIELDS), *p.gain)
-        ]
+        record += [len(getattr(estimate, name)) for name in _LISTS]
+        words = estimate.status, estimate.reason or "", estimate.method, file
+        record += [self._words.setdefault(word, len(self._words)) for word in words]
+        lists = {"records": record}
+        for name, (_, fields) in _LISTS.items():
+            lists[name] = [value for path in getattr(estimate, name) for value in _values_of(path, fields)]
         with writing(self._path):
-            for spool, values in ((self._records, record), (self._paths, paths)):
-                spool.write(array("d", [math.nan if value is None else value for value in values]))
+            for name, values in lists.items():
+                self._spools[name].write(array("d", [math.nan if value is None else value for value in values]))
         self.count += 1
 
     def _arrays(self) -> dict[str, Any]:
@@ -68,19 +76,21 @@ class EstimateArrays:
             spool.seek(0)
             return dict(zip(names, np.frombuffer(spool.read()).reshape(-1, len(names)).T, strict=True))
 
-        arrays, paths = columns(self._records, _RECORD), columns(self._paths, _PATH)
-        for name in ("subframe", "paths", *_TEXT):
+        arrays = columns(self._spools["records"], _RECORD)
+        for name in ("subframe", *_LISTS, *_TEXT):
             arrays[name] = arrays[name].astype(np.int64)
         if not arrays["file"].any():
             del arrays["file"]
         for name in set(_TEXT).intersection(arrays):
             used, codes = np.unique(arrays[name], return_inverse=True)
             arrays[name] = np.array(np.array(list(self._words))[used].tolist(), str)[codes]
-        paths["gain"] = paths.pop("gain_re") + 1j * paths.pop("gain_im")
-        present = np.arange(arrays["paths"].max(initial=0)) < arrays["paths"][:, None]
-        for name, values in paths.items():
-            arrays[name] = np.full(present.shape, np.nan, values.dtype)
-            arrays[name][present] = values
+        for name, (prefix, fields) in _LISTS.items():
+            paths = columns(self._spools[name], _columns_of(fields))
+            paths["gain"] = paths.pop("gain_re") + 1j * paths.pop("gain_im")
+            present = np.arange(arrays[name].max(initial=0)) < arrays[name][:, None]
+            for field, values in paths.items() if not prefix or present.any() else ():
+                arrays[prefix + field] = np.full(present.shape, np.nan, values.dtype)
+                arrays[prefix + field][present] = values
         return {"version": RECORD_VERSION, **arrays}
 
     def save(self) -> None:
@@ -94,8 +104,9 @@ class EstimateArrays:
 
     def close(self) -> None:
         """Release the temporary files."""
-        with writing(self._path), self._records, self._paths:
-            pass
+        with writing(self._path), ExitStack() as spools:
+            for spool in self._spools.values():
+                spools.push(spool)
 
 
 def _save_npz(file: Any, arrays: dict[str, Any]) -> None:

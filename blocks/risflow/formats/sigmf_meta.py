@@ -7,12 +7,14 @@ import numpy as np
 from msgspec import Meta, field
 
 from risflow.errors import InputError
-from risflow.formats.capture_keys import MATRICES, SCALARS
-from risflow.model.link import LinkSetup
+from risflow.formats.capture_keys import MATRICES, PREFIX_KEY, SCALARS
+from risflow.model.link import POSITIONS, LinkSetup
 
 META_SUFFIX, DATA_SUFFIX = ".sigmf-meta", ".sigmf-data"
 EXTENSION_VERSION = 1
 LOST_LABEL = "lost"
+
+_LISTS = (*POSITIONS, PREFIX_KEY)
 
 Count = Annotated[int, Meta(ge=0, le=2**53)]
 
@@ -24,7 +26,7 @@ class Matrix(msgspec.Struct):
     imag: list[list[float]]
 
 
-class Link(msgspec.Struct, forbid_unknown_fields=True):
+class Link(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
     """The keys of a capture, with K and M in place of Y."""
 
     F: Matrix
@@ -39,16 +41,25 @@ class Link(msgspec.Struct, forbid_unknown_fields=True):
     ris_radius_wavelengths: float | None = None
     slot_period_s: float | None = None
     pilot_stride: float | None = None
+    pilot_offset: float = 0
+    physical: float = 0
+    ris_positions_wavelengths: list[list[float]] | None = None
+    bs_positions_wavelengths: list[list[float]] | None = None
+    ms_positions_wavelengths: list[list[float]] | None = None
+    cyclic_prefix_samples: float | list[float] | None = None
 
     @classmethod
     def of(cls, link: LinkSetup) -> "Link":
         values = {key: getattr(link, key) for key in (*SCALARS, "pilots", "slots")}
+        values |= {key: np.asarray(value).tolist() for key in _LISTS if (value := getattr(link, key)) is not None}
         for key, name in MATRICES.items():
             values[key] = Matrix(getattr(link, name).real.tolist(), getattr(link, name).imag.tolist())
         return cls(**values)
 
     def setup(self) -> LinkSetup:
-        values = {key: value for key in (*SCALARS, "pilots", "slots") if (value := getattr(self, key)) is not None}
+        values = {
+            key: value for key in (*SCALARS, *_LISTS, "pilots", "slots") if (value := getattr(self, key)) is not None
+        }
         for key, name in MATRICES.items():
             parts = getattr(self, key)
             if len(parts.real) != len(parts.imag) or len({len(row) for row in parts.real + parts.imag}) != 1:

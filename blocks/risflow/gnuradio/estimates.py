@@ -44,7 +44,7 @@ class GrEstimates(Block):
 
     def work(self, estimate: Estimate) -> None:
         record = msgspec.to_builtins(estimate, enc_hook=lambda value: value.tolist())
-        for path in record["paths"]:
+        for path in record["paths"] + record["bs_paths"]:
             path["gain"] = complex(*path["gain"])
         if self.params.form == "pdu":
             record = pmt.Pair(record, np.array([path["gain"] for path in record["paths"]], np.complex64))

@@ -1,16 +1,62 @@
 """The responses of packed paths (model.packed), in float64 with real and imaginary parts apart: (2, L, elements)."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from risflow.kernels.columns import ELEVATION, RIS_AOA, RIS_AOD
-from risflow.kernels.jit import kernel
+from risflow.kernels.columns import BS_AOD, BS_CURVATURE, BS_ELEVATION, CURVATURE, ELEVATION, MS_AOA, RIS_AOA, RIS_AOD
+from risflow.kernels.jit import helper, kernel
 from risflow.kernels.phasor import phasor
 
 
-def ring_cells(cells: int, radius_wavelengths: float) -> np.ndarray:
-    """The x and y of each cell in wavelengths, (2, N_R)."""
-    angle_rad = 2 * np.pi * np.arange(cells) / cells
-    return radius_wavelengths * np.array([np.cos(angle_rad), np.sin(angle_rad)])
+class Places(NamedTuple):
+    """Each array's positions in wavelengths, (3, elements)."""
+
+    bs: np.ndarray
+    vehicle: np.ndarray
+    ris: np.ndarray
+    wavelength_m: float  # 0 where all waves are plane
+
+
+@helper
+def _add_leads(places: np.ndarray, azimuth_rad: float, elevation_rad: float, bend: float, out: np.ndarray) -> None:
+    """`bend` is one over the distance to the wave's centre, in wavelengths."""
+    x, y = np.cos(elevation_rad) * np.cos(azimuth_rad), np.cos(elevation_rad) * np.sin(azimuth_rad)
+    z = np.sin(elevation_rad)
+    if bend > 1e-8:
+        far = 1 / bend
+        for e in range(len(out)):
+            out[e] += far - np.sqrt(
+                (far * x - places[0, e]) ** 2 + (far * y - places[1, e]) ** 2 + (far * z - places[2, e]) ** 2
+            )
+    else:
+        for e in range(len(out)):
+            out[e] += x * places[0, e] + y * places[1, e] + z * places[2, e]
+
+
+@kernel
+def cascade_leads(rows: np.ndarray, places: Places) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each element's lead at the BS, the vehicle and the RIS, in wavelengths: (rows, elements) each."""
+    at_bs, at_vehicle = np.zeros((len(rows), places.bs.shape[1])), np.zeros((len(rows), places.vehicle.shape[1]))
+    at_ris = np.zeros((len(rows), places.ris.shape[1]))
+    for n in range(len(rows)):
+        row = rows[n]
+        _add_leads(places.bs, row[BS_AOD], 0.0, 0.0, at_bs[n])
+        _add_leads(places.vehicle, row[MS_AOA], 0.0, 0.0, at_vehicle[n])
+        _add_leads(places.ris, row[RIS_AOA], row[BS_ELEVATION], row[BS_CURVATURE] * places.wavelength_m, at_ris[n])
+        _add_leads(places.ris, row[RIS_AOD], row[ELEVATION], row[CURVATURE] * places.wavelength_m, at_ris[n])
+    return at_bs, at_vehicle, at_ris
+
+
+@kernel
+def element_phasors(leads: np.ndarray, frequency_ratio: float) -> np.ndarray:
+    """exp(j2π·frequency_ratio·lead)."""
+    out = np.empty((2, leads.shape[0], leads.shape[1]))
+    for n in range(len(leads)):
+        real, imag, lead = out[0, n], out[1, n], leads[n]
+        for e in range(len(lead)):
+            real[e], imag[e] = phasor(frequency_ratio * lead[e])
+    return out
 
 
 @kernel
@@ -21,20 +67,6 @@ def ramps(turns_a_step: np.ndarray, first: int, stride: int, count: int) -> np.n
         real, imag, step = out[0, path], out[1, path], turns_a_step[path]
         for n in range(count):
             real[n], imag[n] = phasor(step * (first + stride * np.float64(np.int32(n))))
-    return out
-
-
-@kernel
-def rings(rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """N_R times the cascade response of the ring; `cells` is from `ring_cells`."""
-    out = np.empty((2, len(rows), cells.shape[1]))
-    cell_x, cell_y = cells[0], cells[1]
-    for path in range(len(rows)):
-        row, real, imag = rows[path], out[0, path], out[1, path]
-        x = np.cos(row[RIS_AOA]) + np.cos(row[ELEVATION]) * np.cos(row[RIS_AOD])
-        y = np.sin(row[RIS_AOA]) + np.cos(row[ELEVATION]) * np.sin(row[RIS_AOD])
-        for n in range(len(real)):
-            real[n], imag[n] = phasor(x * cell_x[n] + y * cell_y[n])
     return out
 
 

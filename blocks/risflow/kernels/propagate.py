@@ -1,89 +1,202 @@
-"""One subframe through BS → RIS → vehicle, noise included, in a single pass over the output."""
+"""One subframe through BS → RIS → vehicle, noise included, in a single pass over the output.
+
+Every element is summed on every subcarrier's own frequency, and every symbol has its own time.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from risflow.kernels.columns import BS_AOD, DELAY, DOPPLER, GAIN_IM, GAIN_RE, MS_AOA
-from risflow.kernels.jit import kernel
+from risflow.kernels.beams import sum_beams
+from risflow.kernels.columns import BS_AOD, BS_PATH, DELAY, DOPPLER, GAIN_IM, GAIN_RE, PAST_THE_RIS
+from risflow.kernels.jit import an_int, helper, kernel
 from risflow.kernels.noise import fill_noise
-from risflow.kernels.path_responses import products, ramps, rings
+from risflow.kernels.path_responses import Places, cascade_leads
+from risflow.kernels.phasor import phasor, single_phasor
 
 # Unsigned indices spare the test for a negative one, which would keep a loop from vectorising.
 _U = np.uint64
 
 
-@kernel
-def beam_gains(
-    rows: np.ndarray, precoder: np.ndarray, combiner: np.ndarray, patterns: np.ndarray, cells: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fᵀa_B (L, N_s), ρ·Wᵀa_M (L, N_s) and Ξᵀa_r (L, N_st). The matrices come transposed, parts apart."""
-    at_bs, at_ms = np.empty(len(rows)), np.empty(len(rows))
-    for path in range(len(rows)):
-        at_bs[path], at_ms[path] = np.cos(rows[path, BS_AOD]) / 2, np.cos(rows[path, MS_AOA]) / 2
-    sent = products(ramps(at_bs, 0, 1, precoder.shape[2]), precoder, False)
-    combined = products(ramps(at_ms, 0, 1, combiner.shape[2]), combiner, False)
-    # The norms of all three responses are gathered here.
-    norm = 1 / (np.sqrt(precoder.shape[2] * combiner.shape[2]) * cells.shape[1])
-    for path in range(len(rows)):
-        for stream in range(combined.shape[1]):
-            combined[path, stream] *= complex(rows[path, GAIN_RE], rows[path, GAIN_IM]) * norm
-    return sent, combined, products(rings(rows, cells), patterns, False)
+class Hardware(NamedTuple):
+    """The arrays, and Fᵀ, Wᵀ and Ξᵀ from `beam_weights`, with the responses' norms in them."""
+
+    places: Places
+    precoder: np.ndarray
+    combiner: np.ndarray
+    patterns: np.ndarray
+    streams: int
 
 
-@kernel
-def grid_responses(
-    rows: np.ndarray, scs_hz: float, stride: int, subcarriers: int, slot_period_s: float, slots: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The turn of each path over subcarriers stride, 2·stride, ... and over slots 1, 2, ..."""
-    by_delay, by_doppler = np.empty(len(rows)), np.empty(len(rows))
-    for path in range(len(rows)):
-        by_delay[path], by_doppler[path] = -scs_hz * rows[path, DELAY], slot_period_s * rows[path, DOPPLER]
-    return ramps(by_delay, stride, stride, subcarriers), ramps(by_doppler, 1, 1, slots)
+class Lattice(NamedTuple):
+    """The subcarriers and symbols that are passed."""
+
+    offsets_hz: np.ndarray  # k·Δf
+    frequency_ratios: np.ndarray  # one for each subcarrier, or one for all
+    symbols_s: np.ndarray  # as `SymbolTimes` has them
+    half_slots_s: np.ndarray
+    slots_s: np.ndarray
 
 
-@kernel
-def pilot_energy(
-    gains: tuple[np.ndarray, np.ndarray, np.ndarray], turns: tuple[np.ndarray, np.ndarray], pilot_symbols: np.ndarray
-) -> float:
-    """The energy of the noise-free pilot tensor."""
-    sent, combined, reflected = gains
-    over_k, over_m = products(turns[0], turns[0], True), products(turns[1], turns[1], True)
-    energy = sent_energy = 0.0
-    for i in range(len(sent)):
-        for j in range(len(sent)):
-            streams = half_slots = 0j
-            for n in range(combined.shape[1]):
-                streams += combined[i, n] * combined[j, n].conjugate()
-            for n in range(reflected.shape[1]):
-                half_slots += reflected[i, n] * reflected[j, n].conjugate()
-            energy += (streams * half_slots * over_k[i, j] * over_m[i, j]).real
-    for symbol in range(pilot_symbols.shape[1] if len(sent) else 0):
-        beam = 0j
-        for stream in range(len(pilot_symbols)):
-            beam += sent[0, stream] * pilot_symbols[stream, symbol]
-        sent_energy += abs(beam) ** 2
-    return energy * sent_energy
+class Rays(NamedTuple):
+    """Each cascade's factors. The first three are float32 (rays, beams, 2, subcarriers), real and imaginary apart."""
+
+    sent: np.ndarray  # Fᵀa_B
+    combined: np.ndarray  # Wᵀa_M, with the gain and the delay
+    reflected: np.ndarray  # Ξᵀa_r
+    over_symbols: np.ndarray
+    over_half_slots: np.ndarray
+    over_slots: np.ndarray
+    group_ends: np.ndarray  # neighbouring rays that are alike over the symbols form a group
 
 
-@kernel
-def _towards_ris(symbols: np.ndarray, slot: int, half: int, sent: np.ndarray, beam: np.ndarray) -> None:
-    """a_Bᵀ·F·x for one half slot, into `beam` (2, N_b, subcarriers)."""
-    slots, half_slots, count, streams, width = symbols.shape
-    slot, half = min(slot, slots - 1), min(half, half_slots - 1)
-    for symbol in range(beam.shape[1]):
-        real, imag = beam[0, symbol], beam[1, symbol]
+class Noise(NamedTuple):
+    """White noise of this `key` is multiplied by `colour` and `deviation`."""
+
+    colour: np.ndarray
+    deviation: float
+    key: np.uint64
+    subframe: int
+
+
+@helper
+def _through(weights: np.ndarray, beams: int, leads: np.ndarray, ratios: np.ndarray, width: int) -> np.ndarray:
+    out = np.empty((len(leads), beams, 2, width), np.float32)
+    waves, sums = np.zeros((2, weights.shape[2]), np.float32), np.empty(len(weights), np.complex128)
+    for ray in range(len(leads)):
         for k in range(width):
+            if k < len(ratios):
+                for e in range(leads.shape[1] if k == 0 else 0):  # the paper's model has only this one: let it be exact
+                    waves[0, e], waves[1, e] = phasor(ratios[k] * leads[ray, e])
+                for e in range(leads.shape[1] if k else 0):
+                    waves[0, e], waves[1, e] = single_phasor(ratios[k] * leads[ray, e])
+                sum_beams(weights, waves, sums)
+            for beam in range(beams):
+                out[ray, beam, 0, k], out[ray, beam, 1, k] = sums[beam].real, sums[beam].imag
+    return out
+
+
+@helper
+def _turns(rows: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+    out = np.empty((len(rows), len(times_s)), np.complex128)
+    for ray in range(len(rows)):
+        for n in range(len(times_s)):
+            real, imag = phasor(rows[ray, DOPPLER] * times_s[n])
+            out[ray, n] = complex(real, imag)
+    return out
+
+
+@kernel
+def trace(rows: np.ndarray, hardware: Hardware, lattice: Lattice) -> Rays:
+    """The factors of packed paths."""
+    (at_bs, at_vehicle, at_ris), ratios, width = (
+        cascade_leads(rows, hardware.places),
+        lattice.frequency_ratios,
+        len(lattice.offsets_hz),
+    )
+    sent = _through(hardware.precoder, hardware.streams, at_bs, ratios, width)
+    combined = _through(hardware.combiner, hardware.streams, at_vehicle, ratios, width)
+    reflected = _through(hardware.patterns, len(lattice.half_slots_s), at_ris, ratios, width)
+    ends, groups, turn = np.empty(len(rows), np.int64), 0, np.empty((2, width))
+    for ray in range(len(rows)):
+        row = rows[ray]
+        for k in range(width):
+            real, imag = phasor(-row[DELAY] * lattice.offsets_hz[k])
+            turn[0, k], turn[1, k] = (
+                real * row[GAIN_RE] - imag * row[GAIN_IM],
+                real * row[GAIN_IM] + imag * row[GAIN_RE],
+            )
+        for stream in range(hardware.streams):
+            for k in range(width):
+                a, b = combined[ray, stream, 0, k], combined[ray, stream, 1, k]
+                combined[ray, stream, 0, k] = a * turn[0, k] - b * turn[1, k]
+                combined[ray, stream, 1, k] = a * turn[1, k] + b * turn[0, k]
+        for half in range(len(lattice.half_slots_s) if row[BS_PATH] == PAST_THE_RIS else 0):
+            for k in range(width):
+                reflected[ray, half, 0, k], reflected[ray, half, 1, k] = 1, 0
+        alike = ray > 0 and row[BS_AOD] == rows[ray - 1, BS_AOD]
+        groups += not (alike and (lattice.symbols_s[0] == 0 or row[DOPPLER] == rows[ray - 1, DOPPLER]))
+        ends[groups - 1] = ray + 1
+    over_symbols, over_half_slots = _turns(rows, lattice.symbols_s), _turns(rows, lattice.half_slots_s)
+    return Rays(sent, combined, reflected, over_symbols, over_half_slots, _turns(rows, lattice.slots_s), ends[:groups])
+
+
+@helper
+def _towards_ris(symbols: np.ndarray, slot: int, half: int, rays: Rays, ray: int, beam: np.ndarray) -> None:
+    """a_Bᵀ·F·x of one ray for one half slot, turned by its Doppler, into `beam` (N_b, 2, subcarriers)."""
+    slots, half_slots, count, streams, width = symbols.shape
+    slot, half, sent = min(slot, slots - 1), min(half, half_slots - 1), rays.sent
+    for symbol in range(len(beam)):
+        real, imag = beam[symbol, 0], beam[symbol, 1]
+        for k in range(len(real)):
             real[k] = imag[k] = 0
         for stream in range(sent.shape[1]):
-            x = symbols[slot, half, min(symbol, count - 1), min(stream, streams - 1)]
-            a, b = np.float32(sent[0, stream].real), np.float32(sent[0, stream].imag)
-            for k in range(width):
-                real[k] += a * x[k].real - b * x[k].imag
-                imag[k] += a * x[k].imag + b * x[k].real
-        for k in range(width, len(real)):
-            real[k], imag[k] = real[0], imag[0]
+            x, a, b = (
+                symbols[slot, half, min(symbol, count - 1), min(stream, streams - 1)],
+                sent[ray, stream, 0],
+                sent[ray, stream, 1],
+            )
+            if width == 1:
+                one = x[0]
+                for k in range(len(real)):
+                    real[k] += a[k] * one.real - b[k] * one.imag
+                    imag[k] += a[k] * one.imag + b[k] * one.real
+            else:
+                for k in range(width):
+                    real[k] += a[k] * x[k].real - b[k] * x[k].imag
+                    imag[k] += a[k] * x[k].imag + b[k] * x[k].real
+        cos, sin = np.float32(rays.over_symbols[ray, symbol].real), np.float32(rays.over_symbols[ray, symbol].imag)
+        for k in range(len(real) if sin else 0):
+            real[k], imag[k] = real[k] * cos - imag[k] * sin, real[k] * sin + imag[k] * cos
+
+
+@helper
+def _inner(left: np.ndarray, right: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """Multiply `out` on each subcarrier by Σ_beam weights·left·conj(right); both are (beams, 2, subcarriers)."""
+    real, imag = np.zeros(len(out)), np.zeros(len(out))
+    for beam in range(len(left)):
+        u, v = weights[beam].real, weights[beam].imag
+        for k in range(len(out)):
+            a, b, c, d = (
+                float(left[beam, 0, k]),
+                float(left[beam, 1, k]),
+                float(right[beam, 0, k]),
+                float(right[beam, 1, k]),
+            )
+            real[k] += u * (a * c + b * d) - v * (b * c - a * d)
+            imag[k] += u * (b * c - a * d) + v * (a * c + b * d)
+    for k in range(len(out)):
+        out[k] *= complex(real[k], imag[k])
 
 
 @kernel
+def pilot_energy(rays: Rays, symbols: np.ndarray) -> float:
+    """The energy of the noise-free tensor, from the rays on the pilots and their `symbols`. It sums over pairs of
+    rays."""
+    count, _, _, width = rays.sent.shape
+    beams, energy = np.empty((count, rays.over_symbols.shape[1], 2, width), np.float32), 0.0
+    ones, turns = (
+        np.ones(max(beams.shape[1], rays.sent.shape[1]), np.complex128),
+        np.empty(rays.reflected.shape[1], np.complex128),
+    )
+    for i in range(count):
+        _towards_ris(symbols, an_int(0), an_int(0), rays, i, beams[i])
+        for j in range(i + 1):
+            over_slots = 0j
+            for m in range(rays.over_slots.shape[1]):
+                over_slots += rays.over_slots[i, m] * rays.over_slots[j, m].conjugate()
+            for t in range(len(turns)):
+                turns[t] = rays.over_half_slots[i, t] * rays.over_half_slots[j, t].conjugate()
+            product = np.full(width, over_slots)
+            _inner(beams[i], beams[j], ones, product)
+            _inner(rays.combined[i], rays.combined[j], ones, product)
+            _inner(rays.reflected[i], rays.reflected[j], turns, product)
+            for k in range(width):
+                energy += product[k].real * (1 if i == j else 2)
+    return energy
+
+
+@helper
 def _colour_noise(colour: np.ndarray, real: np.ndarray, imag: np.ndarray) -> None:
     """Multiply N_s runs of noise in place by a lower triangle with a real diagonal, all but its first entry."""
     run = _U(len(real) // len(colour))
@@ -99,54 +212,75 @@ def _colour_noise(colour: np.ndarray, real: np.ndarray, imag: np.ndarray) -> Non
             keep = np.float32(1)
 
 
+@helper
+def _respond(rays: Rays, first: int, end: int, slot: int, half: int, response: np.ndarray) -> None:
+    """What one group of rays does from the RIS on, into `response` (N_s, 2, subcarriers)."""
+    combined, reflected = rays.combined, rays.reflected
+    response.fill(0)
+    for ray in range(first, end):
+        turn = rays.over_slots[ray, slot] * rays.over_half_slots[ray, half]
+        cos, sin = np.float32(turn.real), np.float32(turn.imag)
+        for stream in range(len(response)):
+            for k in range(response.shape[2]):
+                x, y = reflected[ray, half, 0, k], reflected[ray, half, 1, k]
+                x, y, a, b = (
+                    x * cos - y * sin,
+                    x * sin + y * cos,
+                    combined[ray, stream, 0, k],
+                    combined[ray, stream, 1, k],
+                )
+                response[stream, 0, k] += a * x - b * y
+                response[stream, 1, k] += a * y + b * x
+
+
 @kernel
-def propagate(
-    symbols: np.ndarray,
-    gains: tuple[np.ndarray, np.ndarray, np.ndarray],
-    turns: tuple[np.ndarray, np.ndarray],
-    colour: np.ndarray,
-    deviation: float,
-    key: np.uint64,
-    subframe: int,
-    out: np.ndarray,
-) -> None:
+def propagate(symbols: np.ndarray, rays: Rays, noise: Noise, out: np.ndarray) -> None:
     """Fill `out`, float32 (M, N_st, N_b, N_s, 2·subcarriers) with the parts interleaved.
 
-    Any axis of `symbols` may have length 1. White noise is multiplied by `colour` and `deviation`.
+    Any axis of `symbols` may have length 1.
     """
-    sent, combined, reflected = gains
-    over_k, over_m = turns
-    slots, half_slots, count, streams = out.shape[:4]
-    width = over_k.shape[2]
-    run = count * width
-    beam, response = np.zeros((2, count, width), np.float32), np.empty((2, streams, width), np.float32)
+    (slots, half_slots, count, streams), width, groups = out.shape[:4], rays.sent.shape[3], len(rays.group_ends)
+    run, varies = count * width, symbols.shape[0] > 1 or symbols.shape[1] > 1
+    beams = np.zeros((1 if varies else max(groups, 1), count, 2, width), np.float32)
+    response, beam = np.zeros((streams, 2, width), np.float32), beams[0]
     real, imag = np.empty(streams * run, np.float32), np.empty(streams * run, np.float32)
-    turn_k = over_k.astype(np.float32)
-    varies = symbols.shape[0] > 1 or symbols.shape[1] > 1
     for slot in range(slots):
         for half in range(half_slots):
-            if len(sent) and (varies or slot + half == 0):
-                _towards_ris(symbols, slot, half, sent, beam)
-            fill_noise(key, (subframe * slots + slot) * half_slots + half, real, imag)
-            _colour_noise(colour, real, imag)
-            response.fill(0)
-            for path in range(len(sent)):
-                through = reflected[path, half] * complex(over_m[0, path, slot], over_m[1, path, slot])
+            fill_noise(noise.key, (noise.subframe * slots + slot) * half_slots + half, real, imag)
+            _colour_noise(noise.colour, real, imag)
+            first_scale, scale = np.float32(noise.deviation * noise.colour[0, 0].real), np.float32(noise.deviation)
+            for group in range(groups):
+                first, beam = rays.group_ends[group - 1] if group else 0, beams[0 if varies else group]
+                if varies or slot + half == 0:
+                    _towards_ris(symbols, slot, half, rays, first, beam)
+                _respond(rays, first, rays.group_ends[group], slot, half, response)
+                if group == groups - 1:
+                    break  # the last one is added on the way out
                 for stream in range(streams):
-                    weight = combined[path, stream] * through
-                    a, b = np.float32(weight.real), np.float32(weight.imag)
-                    for k in range(width):
-                        x, y = turn_k[0, path, k], turn_k[1, path, k]
-                        response[0, stream, k] += a * x - b * y
-                        response[1, stream, k] += a * y + b * x
+                    keep = scale if stream else first_scale
+                    for symbol in range(count):
+                        at = _U(stream * run + symbol * width)
+                        for k in range(width):
+                            u, v, a, b = (
+                                beam[symbol, 0, k],
+                                beam[symbol, 1, k],
+                                response[stream, 0, k],
+                                response[stream, 1, k],
+                            )
+                            real[at + _U(k)] = keep * real[at + _U(k)] + a * u - b * v
+                            imag[at + _U(k)] = keep * imag[at + _U(k)] + a * v + b * u
+                first_scale = scale = np.float32(1)
             # The output is cold in the cache; written in order, the processor fetches it ahead.
             for symbol in range(count):
                 for stream in range(streams):
-                    scale = np.float32(deviation if stream else deviation * colour[0, 0].real)
-                    at = _U(stream * run + symbol * width)
+                    keep, at = scale if stream else first_scale, _U(stream * run + symbol * width)
                     for k in range(width):
-                        u, v = beam[0, symbol, k], beam[1, symbol, k]
-                        a, b = response[0, stream, k], response[1, stream, k]
-                        re, im = scale * real[at + _U(k)] + a * u - b * v, scale * imag[at + _U(k)] + a * v + b * u
+                        u, v, a, b = (
+                            beam[symbol, 0, k],
+                            beam[symbol, 1, k],
+                            response[stream, 0, k],
+                            response[stream, 1, k],
+                        )
+                        re, im = keep * real[at + _U(k)] + a * u - b * v, keep * imag[at + _U(k)] + a * v + b * u
                         out[slot, half, symbol, stream, _U(2 * k)] = re
                         out[slot, half, symbol, stream, _U(2 * k + 1)] = im

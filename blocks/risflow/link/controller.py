@@ -13,7 +13,7 @@ import numpy as np
 from risflow.errors import InputError
 from risflow.link.beams import SteeringSettings
 from risflow.messages import Steering, Stream
-from risflow.model.packed import pack_estimate
+from risflow.model.packed import narrowed, pack_estimate
 from risflow.model.record import Estimate
 from risflow.runtime import Block, Port
 
@@ -84,4 +84,6 @@ class Controller(Block):
         estimates = [vehicle.best_up_to(subframe - params.delay_subframes) for vehicle in self._vehicles]
         predicted = tuple(params.expected(link, pack_estimate(each), subframe - each.subframe) for each in estimates)
         beams, served = params.beams(link, predicted, self._rng), subframe >= params.delay_subframes
-        self.emit(Steering(subframe=subframe, **beams._asdict(), predicted=predicted, served=served))
+        self.emit(
+            Steering(subframe=subframe, **beams._asdict(), predicted=tuple(map(narrowed, predicted)), served=served)
+        )

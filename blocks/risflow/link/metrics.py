@@ -12,8 +12,8 @@ from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.link.beams import beam_loss_db
+from risflow.link.detection import bit_errors
 from risflow.messages import Steering, Stream, Symbols, Truth
-from risflow.model.noma import bit_errors
 from risflow.runtime import Block, Parameters, Port
 from risflow.sinks.console import show
 from risflow.sinks.median import Median

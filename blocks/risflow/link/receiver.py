@@ -8,8 +8,8 @@ from typing import Annotated, ClassVar
 from msgspec import Meta
 
 from risflow.link.beams import steered_channel
+from risflow.link.detection import decide
 from risflow.messages import Payload, Steering, Symbols
-from risflow.model.noma import decide
 from risflow.model.packed import unpack
 from risflow.runtime import Block, Join, Parameters, Port
 

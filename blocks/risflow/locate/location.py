@@ -23,11 +23,11 @@ class LocatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
     """The survey, and what is known of the vehicle. Each known thing is one more test of a line of sight."""
 
     bs_position_m: Annotated[Place, Meta(description="The BS, which gives the first leg's delay")]
-    ris_position_m: Annotated[Place, Meta(description="The centre of the ring, whose first cell lies along x")]
+    ris_position_m: Annotated[Place, Meta(description="The origin of the RIS's positions")]
     clock_offset_s: Annotated[float, Meta(ge=-1, le=1, description="What the clocks add to every delay")] = 0.0
     clock_std_s: Annotated[float, Meta(ge=0, le=1, description="How well that is known")] = 0.0
     antenna_height_m: Annotated[
-        Metres | Literal["unknown"], Meta(description="z of the vehicle's antenna; if unknown, found below the RIS")
+        Metres | Literal["unknown"], Meta(description="z of the vehicle's antenna; if unknown, from the elevation")
     ] = "unknown"
     height_tolerance_m: Annotated[
         float, Meta(gt=0, description="A line of sight's elevation must lead this near that height")
@@ -65,7 +65,8 @@ class Locator:
 
     def __init__(self, settings: LocatorSettings, link: LinkSetup) -> None:
         self._settings, self._link = settings, link
-        self.leg = bs_leg(settings.bs_position_m, settings.ris_position_m)
+        self.leg = bs_leg(settings.bs_position_m, settings.ris_position_m, link.bs_array)
+        self._signed = not link.ris_array.is_level
         height_m = settings.antenna_height_m
         self._rise_m = None if height_m == "unknown" else height_m - settings.ris_position_m[2]
         self._velocity = VelocityFilter(settings.acceleration_mps2)
@@ -86,7 +87,7 @@ class Locator:
         record.status, record.path_id = "ok", path.id
         record.bs_delay_s, record.vehicle_delay_s = self.leg.delay_s, ray.range_m / SPEED_OF_LIGHT_MPS
         record.position_m = tuple((offset_m + settings.ris_position_m).tolist())
-        if None in (path.std.delay_s, path.std.ris_aod_rad, path.std.doppler_hz):
+        if path.doppler_hz is None or None in (path.std.delay_s, path.std.ris_aod_rad, path.std.doppler_hz):
             return record
         spread = slopes * [ray.range_std_m, path.std.ris_aod_rad, path.std.ris_elevation_rad or 0.0]
         # An error of the clock is the same in every subframe, and does not show in the velocity.
@@ -117,12 +118,15 @@ class Locator:
         if ray.range_m <= abs(self._rise_m or 0.0):
             return False
         if self._rise_m is not None and std.ris_elevation_rad is not None:
-            miss_m = abs(ray.range_m * math.sin(path.ris_elevation_rad) - abs(self._rise_m))
+            miss_m = abs(
+                ray.range_m * math.sin(path.ris_elevation_rad) - (self._rise_m if self._signed else abs(self._rise_m))
+            )
             if miss_m > settings.height_tolerance_m + _SIGMAS * std.ris_elevation_rad * ray.range_m:
                 return False
-        x, y, _ = self._offset(ray)[0].tolist()
-        if settings.heading_rad != "unknown":
-            cosine = -(x * math.cos(settings.heading_rad) + y * math.sin(settings.heading_rad)) / ray.range_m
+        x, y, z = self._offset(ray)[0].tolist()
+        if settings.heading_rad != "unknown" and path.ms_aoa_rad is not None:
+            back_rad = np.array([math.atan2(-y, -x) - settings.heading_rad, math.atan2(-z, math.hypot(x, y))])
+            cosine = math.cos(self._link.ms_array.level_angle(*back_rad))
             miss_rad = abs(math.acos(min(max(cosine, -1), 1)) - math.acos(math.cos(path.ms_aoa_rad)))
             # At half a wavelength's spacing, the two ends of the array's axis look alike.
             wrapped = 2 - abs(cosine - math.cos(path.ms_aoa_rad)) < settings.heading_tolerance_rad**2
@@ -138,8 +142,10 @@ class Locator:
         outward = np.array([math.cos(path.ris_aod_rad), math.sin(path.ris_aod_rad), 0.0])
         sideways, up = np.array([-outward[1], outward[0], 0.0]), np.array([0.0, 0.0, 1.0])
         if self._rise_m is None:
-            ground_m, rise_m = range_m * math.cos(path.ris_elevation_rad), -range_m * math.sin(path.ris_elevation_rad)
-            by_range, by_elevation = (ground_m * outward + rise_m * up) / range_m, rise_m * outward - ground_m * up
+            # A level RIS cannot tell up from down, and vehicles are below it.
+            elevation_rad = path.ris_elevation_rad if self._signed else -path.ris_elevation_rad
+            ground_m, rise_m = range_m * math.cos(elevation_rad), range_m * math.sin(elevation_rad)
+            by_range, by_elevation = (ground_m * outward + rise_m * up) / range_m, ground_m * up - rise_m * outward
         else:
             ground_m, rise_m = math.sqrt(range_m**2 - self._rise_m**2), self._rise_m
             by_range, by_elevation = outward * range_m / ground_m, np.zeros(3)

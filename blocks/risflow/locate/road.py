@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import Meta
 
 from risflow.model import packed
+from risflow.model.arrays import ElementArray
 from risflow.model.link import SPEED_OF_LIGHT_MPS, LinkSetup
 from risflow.simulation.motion import Motion
 
@@ -32,13 +33,16 @@ class BsLeg(NamedTuple):
     bs_aod_rad: float
     ris_aoa_rad: float
     delay_s: float
+    elevation_rad: float  # of the BS at the RIS
+    distance_m: float
 
 
-def bs_leg(bs_position_m: Place, ris_position_m: Place) -> BsLeg:
+def bs_leg(bs_position_m: Place, ris_position_m: Place, bs_array: ElementArray) -> BsLeg:
     """The angles and the delay between two surveyed places."""
-    x, y, _ = (bs - ris for bs, ris in zip(bs_position_m, ris_position_m, strict=True))
-    delay_s = math.dist(bs_position_m, ris_position_m) / SPEED_OF_LIGHT_MPS
-    return BsLeg(abs(math.atan2(-y, -x)), math.atan2(y, x), delay_s)
+    x, y, z = (bs - ris for bs, ris in zip(bs_position_m, ris_position_m, strict=True))
+    distance_m, elevation_rad = math.dist(bs_position_m, ris_position_m), math.atan2(z, math.hypot(x, y))
+    bs_aod_rad = float(bs_array.level_angle(np.array(math.atan2(-y, -x)), np.array(-elevation_rad)))
+    return BsLeg(bs_aod_rad, math.atan2(y, x), distance_m / SPEED_OF_LIGHT_MPS, elevation_rad, distance_m)
 
 
 class Route(NamedTuple):
@@ -73,7 +77,7 @@ class Road(Motion):
         self._link, self._route, self._leg, self._shadows_m = link, route, leg, shadows_m
         self._sources_m = np.array([ris_position_m, *(each.position_m for each in reflectors)])
         self._strengths = np.array([1.0, *(each.strength for each in reflectors)])
-        self._axis = np.array([math.cos(heading_rad), math.sin(heading_rad), 0.0])
+        self._heading_rad = heading_rad
         self.max_speed_kmh = float(np.linalg.norm(route.velocity_mps)) * 3.6
         self.max_delay_s = float(self._paths_at(route.at(np.array([0, -1])))[..., packed.DELAY].max())
 
@@ -95,13 +99,24 @@ class Road(Motion):
         leaving[:, 0] = positions_m - ris_m
         gain = self._strengths * wavelength_m / (4 * np.pi * length_m) * np.exp(-2j * np.pi * length_m / wavelength_m)
 
-        rows = np.empty((*length_m.shape, packed.COLUMNS))
+        rows = np.zeros((*length_m.shape, packed.COLUMNS))
         rows[..., packed.ID] = np.arange(len(self._sources_m))
-        rows[..., packed.BS_AOD], rows[..., packed.RIS_AOA] = self._leg[:2]
-        rows[..., packed.MS_AOA] = np.arccos((arriving @ self._axis / last_m).clip(-1, 1))
-        rows[..., packed.RIS_AOD] = np.arctan2(leaving[..., 1], leaving[..., 0])
-        rows[..., packed.ELEVATION] = np.arctan2(np.abs(leaving[..., 2]), np.hypot(leaving[..., 0], leaving[..., 1]))
+        rows[..., packed.BS_AOD], rows[..., packed.RIS_AOA] = self._leg.bs_aod_rad, self._leg.ris_aoa_rad
+        rows[..., packed.BS_ELEVATION] = self._leg.elevation_rad
+        if self._link.physical:  # a point reflector is the centre of its wave
+            rows[..., packed.BS_CURVATURE] = 1 / self._leg.distance_m
+            rows[..., packed.CURVATURE] = 1 / np.maximum(np.linalg.norm(leaving, axis=2), _LEAST_DISTANCE_M)
+        azimuth_rad, elevation_rad = _direction(arriving)
+        rows[..., packed.MS_AOA] = self._link.ms_array.level_angle(azimuth_rad - self._heading_rad, elevation_rad)
+        rows[..., packed.RIS_AOD], elevation_rad = _direction(leaving)
+        rows[..., packed.ELEVATION] = self._link.ris_array.seen_elevation(elevation_rad)
         rows[..., packed.DELAY] = self._leg.delay_s + length_m / SPEED_OF_LIGHT_MPS
         rows[..., packed.DOPPLER] = arriving @ self._route.velocity_mps / last_m / wavelength_m
         rows[..., packed.GAIN_RE], rows[..., packed.GAIN_IM] = gain.real, gain.imag
         return rows
+
+
+def _direction(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Azimuth and elevation."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))

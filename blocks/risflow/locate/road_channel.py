@@ -42,8 +42,8 @@ class RoadChannel(RisChannel):
     outputs: ClassVar = {**RisChannel.outputs, "route": Port(TruePosition, "The vehicle's position", optional=True)}
 
     class Params(RisChannel.Params, frozen=True, kw_only=True):
-        bs_position_m: Annotated[Place, Meta(description="The BS, as high as the RIS; its array lies along x")]
-        ris_position_m: Annotated[Place, Meta(description="The centre of the ring, whose first cell lies along x")]
+        bs_position_m: Annotated[Place, Meta(description="The BS; its array lies along x")]
+        ris_position_m: Annotated[Place, Meta(description="The origin of the RIS's positions")]
         start_m: Annotated[Place, Meta(description="road: the vehicle's antenna in subframe 0")] = (15.0, -10.0, 1.5)
         road_length_m: Annotated[float, Meta(gt=0, le=1e8, description="road: then the drive starts again")] = 60.0
         reflectors: Annotated[
@@ -59,8 +59,6 @@ class RoadChannel(RisChannel):
         for name in set(usual.__struct_fields__) - {"speed_kmh", "heading_rad", "table"}:
             if getattr(params, name) != getattr(usual, name):
                 raise InputError(f"{name}: this has no effect on a road, whose paths follow from its places")
-        if abs(params.bs_position_m[2] - params.ris_position_m[2]) > _SAME_PLACE_M:
-            raise InputError("bs_position_m: the BS-RIS leg is modelled as level, so both need the same z")
         if math.dist(params.bs_position_m, params.ris_position_m) < _SAME_PLACE_M:
             raise InputError("bs_position_m: this is the place of the RIS")
         if any(low >= high for low, high in params.shadows_m):
@@ -71,7 +69,7 @@ class RoadChannel(RisChannel):
 
     def make_motion(self, link: LinkSetup) -> Motion:
         params, period_s = self.params, link.subframe_period_s
-        leg = bs_leg(params.bs_position_m, params.ris_position_m)
+        leg = bs_leg(params.bs_position_m, params.ris_position_m, link.bs_array)
         leg = leg._replace(delay_s=leg.delay_s + params.clock_offset_s)
         self._route: Route | None = None
         if params.table is None:
@@ -90,6 +88,8 @@ class RoadChannel(RisChannel):
         playback = ChannelSettings(
             bs_aod_rad=leg.bs_aod_rad,
             ris_aoa_rad=leg.ris_aoa_rad,
+            ris_aoa_elevation_rad=leg.elevation_rad,
+            bs_distance_m=leg.distance_m,
             bs_delay_s=leg.delay_s,
             heading_rad=params.heading_rad,
             speed_kmh=params.speed_kmh,

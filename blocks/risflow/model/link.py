@@ -2,26 +2,50 @@
 
 import math
 from dataclasses import dataclass, fields
-from typing import Annotated, Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
-from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.inputs import limits
+from risflow.model.arrays import ElementArray, checked_positions, line_positions, ring_positions
 
 SPEED_OF_LIGHT_MPS = 299_792_458.0
 
 _MATRICES = {"precoder": "F", "combiner": "W", "pilot_symbols": "X", "ris_patterns": "Xi"}
+# Each array's positions, and the matrix that has a row for each of its elements.
+POSITIONS = {
+    "ris_positions_wavelengths": "ris_patterns",
+    "bs_positions_wavelengths": "precoder",
+    "ms_positions_wavelengths": "combiner",
+}
+
+
+class Effects(NamedTuple):
+    """What a physical link has and the paper's model lacks."""
+
+    running_doppler: bool = True  # the phase runs on from symbol to symbol, and not only from slot to slot
+    spherical_waves: bool = True  # at the RIS
+    band: bool = True  # the arrays respond to each subcarrier at its own frequency
+
+
+class SymbolTimes(NamedTuple):
+    """The middle of symbol n of half slot t of slot m lies at the sum of these, which are (N_b,), (N_st,) and (M,)."""
+
+    symbols_s: np.ndarray
+    half_slots_s: np.ndarray
+    slots_s: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LinkSetup:
-    """The paper's F, W, X and Ξ, and the time-frequency grid.
+    """The paper's F, W, X and Ξ, the arrays behind them, and the time-frequency grid.
 
     The received tensor has the axes (symbol·N_s + stream, half slot, pilot, slot).
-    Pilot i = 1..K sits on subcarrier i·`pilot_stride`; slots count from 1 as well.
+    Pilot i = 1..K sits on subcarrier `pilot_offset` + i·`pilot_stride`; slots count from 1 as well.
+    Positions are (elements, 3) in wavelengths; unset, the RIS is a ring and the other two are half-wavelength lines.
+    With `physical` = 1 the link has all `Effects`, and with 0 it follows the paper's model.
     """
 
     precoder: np.ndarray  # F, (N_BS, N_s)
@@ -36,15 +60,27 @@ class LinkSetup:
     ris_radius_wavelengths: float = 20.0
     slot_period_s: float = 0.0  # 0 stands for the paper's N_b·N_st / scs_hz
     pilot_stride: int = 1
+    pilot_offset: int = 0
+    physical: int = 0
+    ris_positions_wavelengths: np.ndarray | None = None
+    bs_positions_wavelengths: np.ndarray | None = None
+    ms_positions_wavelengths: np.ndarray | None = None
+    cyclic_prefix_samples: tuple[int, ...] | None = None  # of each OFDM symbol from the start of a slot; it repeats
 
     def __post_init__(self) -> None:
         for name, symbol in _MATRICES.items():
             object.__setattr__(self, name, _frozen_matrix(getattr(self, name), symbol))
         for name in ("pilots", "slots", "subcarriers", "pilot_stride"):
-            value = getattr(self, name)
-            if not (math.isfinite(value) and value >= 1 and value == int(value)):
-                raise InputError(f"{name}: expected a whole number of at least 1, got {value}")
-            object.__setattr__(self, name, int(value))
+            object.__setattr__(self, name, _whole(name, getattr(self, name), 1))
+        object.__setattr__(self, "pilot_offset", _whole("pilot_offset", self.pilot_offset, 1 - self.pilot_stride))
+        if self.physical not in (0, 1):
+            raise InputError(f"physical: expected 0 or 1, got {self.physical}")
+        object.__setattr__(self, "physical", int(self.physical))
+        if self.cyclic_prefix_samples is not None:
+            prefixes = [_whole("cyclic_prefix_samples", n, 0) for n in np.ravel(self.cyclic_prefix_samples).tolist()]
+            if not prefixes or max(prefixes) > self.subcarriers:
+                raise InputError(f"cyclic_prefix_samples: expected one or more counts of at most {self.subcarriers}")
+            object.__setattr__(self, "cyclic_prefix_samples", tuple(prefixes))
         for name in ("carrier_hz", "scs_hz", "ris_radius_wavelengths", "slot_period_s"):
             value = float(getattr(self, name))
             if name == "slot_period_s" and value == 0:
@@ -53,16 +89,21 @@ class LinkSetup:
                 raise InputError(f"{name}: expected a finite number above 0, got {value}")
             object.__setattr__(self, name, value)
         self._check_shapes()
+        for key, matrix in POSITIONS.items():
+            if (given := getattr(self, key)) is not None:
+                positions = checked_positions(given, key, len(getattr(self, matrix)), self.wavelength_m)
+                object.__setattr__(self, key, positions)
 
     def _check_shapes(self) -> None:
         if self.combiner.shape[1] != self.streams:
             raise InputError(f"W: expected {self.streams} columns (N_s, as F has), got shape {self.combiner.shape}")
         if self.pilot_symbols.shape[0] != self.streams:
             raise InputError(f"X: expected {self.streams} rows (N_s, as F has), got shape {self.pilot_symbols.shape}")
-        if self.pilots * self.pilot_stride > self.subcarriers:
+        if (last := self.pilot_offset + self.pilots * self.pilot_stride) > self.subcarriers:
+            offset = f" and pilot_offset {self.pilot_offset}" if self.pilot_offset else ""
             raise InputError(
-                f"subcarriers: {self.pilots} pilots at pilot_stride {self.pilot_stride} need "
-                f"{self.pilots * self.pilot_stride} subcarriers, got {self.subcarriers}"
+                f"subcarriers: {self.pilots} pilots at pilot_stride {self.pilot_stride}{offset} need "
+                f"{last} subcarriers, got {self.subcarriers}"
             )
         for what, size, limit in (
             ("F, W: antennas", max(len(self.precoder), len(self.combiner)), limits.MAX_ANTENNAS),
@@ -107,7 +148,57 @@ class LinkSetup:
     @property
     def pilot_subcarriers(self) -> np.ndarray:
         """The subcarrier number k of each pilot."""
-        return np.arange(1, self.pilots + 1) * self.pilot_stride
+        return self.pilot_offset + np.arange(1, self.pilots + 1) * self.pilot_stride
+
+    @property
+    def wavelength_m(self) -> float:
+        """At the carrier."""
+        return SPEED_OF_LIGHT_MPS / self.carrier_hz
+
+    @cached_property
+    def ris_array(self) -> ElementArray:
+        """The RIS's cells."""
+        given = self.ris_positions_wavelengths
+        positions = ring_positions(self.ris_cells, self.ris_radius_wavelengths) if given is None else given
+        return ElementArray(positions, self.wavelength_m)
+
+    @cached_property
+    def bs_array(self) -> ElementArray:
+        """The BS's antennas."""
+        given = self.bs_positions_wavelengths
+        return ElementArray(line_positions(len(self.precoder)) if given is None else given, self.wavelength_m)
+
+    @cached_property
+    def ms_array(self) -> ElementArray:
+        """The vehicle's antennas."""
+        given = self.ms_positions_wavelengths
+        return ElementArray(line_positions(len(self.combiner)) if given is None else given, self.wavelength_m)
+
+    @cached_property
+    def ris_bits(self) -> int | None:
+        """The fewest bits, up to 3, that give every phase of the patterns; None if they have more."""
+        turns = self.ris_patterns[self.ris_patterns != 0]
+        turns = turns / np.abs(turns) * (abs(turns[0]) / turns[0])
+        return next((bits for bits in (1, 2, 3) if np.abs(turns**2**bits - 1).max() < 1e-4), None)
+
+    @property
+    def effects(self) -> Effects:
+        """All of them on a physical link, and otherwise none."""
+        return Effects() if self.physical else Effects(False, False, False)
+
+    def frequency_ratios(self, subcarriers: np.ndarray, effects: Effects | None = None) -> np.ndarray:
+        """f / f_c as the arrays see it on these subcarriers. The carrier sits on subcarrier N/2."""
+        step = self.scs_hz / self.carrier_hz if (effects or self.effects).band else 0.0
+        return 1 + (subcarriers - self.subcarriers / 2) * step
+
+    def symbol_times(self, effects: Effects | None = None) -> SymbolTimes:
+        """When each symbol is sent, as the Doppler sees it. The middle of slot m lies at m·T."""
+        half_slot_s = self.slot_period_s / self.half_slots if (effects or self.effects).running_doppler else 0.0
+        return SymbolTimes(
+            (np.arange(self.symbols) - (self.symbols - 1) / 2) * half_slot_s / self.symbols,
+            (np.arange(self.half_slots) - (self.half_slots - 1) / 2) * half_slot_s,
+            np.arange(1, self.slots + 1) * self.slot_period_s,
+        )
 
     @property
     def subframe_period_s(self) -> float:
@@ -126,6 +217,8 @@ class LinkSetup:
 
     def same_as(self, other: "LinkSetup") -> bool:
         """Whether every field is equal."""
+        if self.ris_patterns.item(0) != other.ris_patterns.item(0):
+            return False
         return self is other or all(np.array_equal(getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
 
     def aliasing_warnings(self, speed_kmh: float = 0.0, max_delay_s: float = 0.0) -> list[str]:
@@ -135,7 +228,7 @@ class LinkSetup:
         if speed_kmh > limit_kmh:
             found.append(
                 f"Doppler aliases past {limit_kmh:.0f} km/h ({self.doppler_limit_hz:.0f} Hz), and the speed is "
-                f"{speed_kmh:.0f} km/h: shorten slot_period_s"
+                f"{speed_kmh:.0f} km/h: shorten slot_period_s" + ", or widen doppler_range_hz" * self.physical
             )
         if max_delay_s > self.delay_limit_s * (1 + 1e-9):
             found.append(
@@ -143,6 +236,20 @@ class LinkSetup:
                 "lower pilot_stride or scs_hz"
             )
         return found
+
+
+def quantised_phases(values: np.ndarray, bits: int | None) -> np.ndarray:
+    """Unit phasors as a RIS of so many bits makes them; with None, as they are."""
+    if bits is None:
+        return values
+    step_rad = 2 * np.pi / 2**bits
+    return np.exp(1j * step_rad * np.round(np.angle(values) / step_rad))
+
+
+def _whole(name: str, value: float, least: int) -> int:
+    if not (isinstance(value, int | float | np.number) and math.isfinite(value) and least <= value == int(value)):
+        raise InputError(f"{name}: expected a whole number of at least {least}, got {value}")
+    return int(value)
 
 
 def _frozen_matrix(value: Any, symbol: str) -> np.ndarray:
@@ -159,62 +266,3 @@ def _frozen_matrix(value: Any, symbol: str) -> np.ndarray:
         raise InputError(f"{symbol}: all values are zero")
     matrix.flags.writeable = False
     return matrix
-
-
-class LinkSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """The dimensions from which a random link set-up is drawn. The defaults are the paper's."""
-
-    bs_antennas: Annotated[int, Meta(ge=1, le=limits.MAX_ANTENNAS, description="N_BS")] = 32
-    ms_antennas: Annotated[int, Meta(ge=1, le=limits.MAX_ANTENNAS, description="N_MS, at the vehicle")] = 32
-    ris_cells: Annotated[int, Meta(ge=1, le=limits.MAX_AXIS_LENGTH, description="N_R, around the ring")] = 256
-    ris_radius_wavelengths: Annotated[
-        float, Meta(gt=0, le=limits.MAX_RIS_RADIUS_WAVELENGTHS, description="Radius of the ring")
-    ] = 20.0
-    streams: Annotated[int, Meta(ge=1, le=limits.MAX_SHORT_AXIS_LENGTH, description="N_s, beams at each end")] = 4
-    symbols: Annotated[int, Meta(ge=1, le=limits.MAX_SHORT_AXIS_LENGTH, description="N_b, symbols a half slot")] = 7
-    half_slots: Annotated[
-        int, Meta(ge=1, le=limits.MAX_SHORT_AXIS_LENGTH, description="N_st, half slots (RIS patterns) a slot")
-    ] = 8
-    slots: Annotated[int, Meta(ge=1, le=limits.MAX_AXIS_LENGTH, description="M, aggregated slots a subframe")] = 8
-    subcarriers: Annotated[int, Meta(ge=1, le=limits.MAX_SUBCARRIERS, description="N, in the whole band")] = 256
-    pilots: Annotated[int, Meta(ge=1, le=limits.MAX_AXIS_LENGTH, description="K, pilot subcarriers")] = 32
-    pilot_stride: Annotated[int, Meta(ge=1, description="Pilots sit on every n-th subcarrier")] = 1
-    carrier_hz: Annotated[float, Meta(gt=0, description="Carrier frequency")] = 30e9
-    scs_hz: Annotated[float, Meta(gt=0, description="Subcarrier spacing")] = 480e3
-    slot_period_s: (
-        Annotated[float, Meta(gt=0, description="From one aggregated slot to the next; unset, N_b·N_st / scs_hz")]
-        | None
-    ) = None
-    power_share: Annotated[float, Meta(gt=0.5, lt=1, description="Power share of the first NOMA user")] = 0.8
-
-    def draw(self, rng: np.random.Generator) -> LinkSetup:
-        """Random-phase F, W (unit columns) and Ξ, and superposed 4-QAM pilots."""
-
-        def phases(rows: int, columns: int) -> np.ndarray:
-            return np.exp(2j * np.pi * rng.random((rows, columns)))
-
-        if self.streams > min(self.bs_antennas, self.ms_antennas):
-            raise InputError(f"streams: {self.streams} is more than bs_antennas or ms_antennas")
-        return LinkSetup(
-            precoder=phases(self.bs_antennas, self.streams) / math.sqrt(self.bs_antennas),
-            combiner=phases(self.ms_antennas, self.streams) / math.sqrt(self.ms_antennas),
-            pilot_symbols=superpose(rng.integers(0, 4, (2, self.streams, self.symbols)), self.power_share),
-            ris_patterns=phases(self.ris_cells, self.half_slots),
-            pilots=self.pilots,
-            slots=self.slots,
-            carrier_hz=self.carrier_hz,
-            scs_hz=self.scs_hz,
-            subcarriers=self.subcarriers,
-            ris_radius_wavelengths=self.ris_radius_wavelengths,
-            slot_period_s=self.slot_period_s or 0.0,
-            pilot_stride=self.pilot_stride,
-        )
-
-
-# Bit 0 of a symbol's number is the sign of the real part, bit 1 of the imaginary part: a Gray map.
-QAM4 = np.array([1 + 1j, -1 + 1j, 1 - 1j, -1 - 1j]) / math.sqrt(2)
-
-
-def superpose(symbol_numbers: np.ndarray, power_share: float) -> np.ndarray:
-    """Power-domain NOMA at unit mean power; the first axis of `symbol_numbers` (0..3) is the user."""
-    return math.sqrt(power_share) * QAM4[symbol_numbers[0]] + math.sqrt(1 - power_share) * QAM4[symbol_numbers[1]]

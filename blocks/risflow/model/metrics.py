@@ -1,13 +1,14 @@
 """How far an estimate is from the truth."""
 
 import math
+from operator import attrgetter
 
 import numpy as np
 
-from risflow.model.arrays import line_response
-from risflow.model.link import LinkSetup
+from risflow.model.band import BandNodes, band_nodes
+from risflow.model.link import Effects, LinkSetup
 from risflow.model.paths import PATH_FIELDS, Paths, wrap_angle
-from risflow.model.signal import cascade_ring_response, delay_response, doppler_response
+from risflow.model.signal import cascades, delay_response, doppler_response, phasors
 
 # Rounding in the Gram sums ends the measurable range here.
 _NMSE_FLOOR = 1e-16
@@ -18,29 +19,49 @@ def to_db(power_ratio: float) -> float:
     return 10 * math.log10(max(power_ratio, 1e-300))
 
 
-def cascade_nmse(link: LinkSetup, truth: Paths, estimate: Paths, *, pilot_band: bool = False) -> float:
+def measuring_nodes(link: LinkSetup, subcarriers: np.ndarray, tolerance: float) -> BandNodes:
+    """The frequencies between which the inner products of any two cascades follow a polynomial to this tolerance."""
+    arrays = link.bs_array, link.ms_array, link.ris_array
+    return band_nodes(link, subcarriers, 2 * sum(array.radius_wavelengths for array in arrays), tolerance)
+
+
+def cascade_nmse(
+    link: LinkSetup,
+    truth: Paths,
+    estimate: Paths,
+    *,
+    pilot_band: bool = False,
+    effects: tuple[Effects, Effects] | None = None,
+) -> float:
     """The paper's NMSE as a ratio: the mean over subcarriers and slots of ‖H − Ĥ‖² / ‖H‖².
 
-    It runs over all N subcarriers, or over the pilots alone. No estimated path gives 1.
+    It runs over all N subcarriers, or over the pilots alone. No estimated path gives 1. `effects` gives those of
+    the truth and of the estimate, where they are not the link's.
     """
-    both = (truth, estimate)
-    true_count = len(truth)
-    spatial = [
-        np.repeat(line_response(len(link.precoder), [p.bs_aod_rad for p in both]), [len(p) for p in both], axis=1),
-        line_response(len(link.combiner), np.concatenate([p.ms_aoa_rad for p in both])),
-        np.hstack([cascade_ring_response(link, p) for p in both]),
-    ]
-    gram = np.prod([factor.conj().T @ factor for factor in spatial], axis=0)
+    effects = effects or (link.effects, link.effects)
+    true, found = both = cascades(link, truth, effects[0]), cascades(link, estimate, effects[1])
     subcarriers = link.pilot_subcarriers if pilot_band else np.arange(1, link.subcarriers + 1)
-    over_k = delay_response(link, np.concatenate([p.delay_s for p in both]), subcarriers)
-    over_m = doppler_response(link, np.concatenate([p.doppler_hz for p in both]), np.arange(1, link.slots + 1))
-    weights = (over_k * np.concatenate([truth.gain, -estimate.gain]))[:, None] * over_m
+    ratios, node_weights = measuring_nodes(link, subcarriers, 1e-5)
+    seen = [ratios if each.band else np.ones_like(ratios) for each in effects]
+    spatial = (
+        np.hstack([phasors(array, leads_of(rays), own) for rays, own in zip(both, seen, strict=True)])
+        for array, leads_of in (
+            (link.bs_array, attrgetter("at_bs.value")),
+            (link.ms_array, attrgetter("at_vehicle.value")),
+            (link.ris_array, attrgetter("ris_leads")),
+        )
+    )
+    grams = np.prod([factor.conj() @ factor.mT for factor in spatial], axis=0)
+    over_k = delay_response(link, np.append(true.delay_s, found.delay_s), subcarriers)
+    over_m = doppler_response(np.append(true.doppler_hz, found.doppler_hz), link.symbol_times().slots_s).T
+    weights = (over_k * np.append(true.gain, -found.gain))[:, None] * over_m
 
     def energy(count: int) -> np.ndarray:
         part = weights[..., :count].reshape(len(over_k) * len(over_m), count)
-        return np.einsum("il,il->i", part.conj() @ gram[:count, :count], part).real
+        at_nodes = [np.einsum("il,il->i", part.conj() @ gram[:count, :count], part).real for gram in grams]
+        return np.einsum("qk,qkm->km", node_weights, np.reshape(at_nodes, (len(grams), len(over_k), -1)))
 
-    return max(float(np.mean(energy(len(gram)) / energy(true_count))), _NMSE_FLOOR)
+    return max(float(np.mean(energy(weights.shape[-1]) / energy(len(true.gain)))), _NMSE_FLOOR)
 
 
 def match_paths(link: LinkSetup, truth: Paths, estimate: Paths) -> tuple[np.ndarray, np.ndarray]:
@@ -50,12 +71,14 @@ def match_paths(link: LinkSetup, truth: Paths, estimate: Paths) -> tuple[np.ndar
     def gap(name: str) -> np.ndarray:
         return np.subtract.outer(getattr(truth, name), getattr(estimate, name))
 
+    def spread_rad(true_leads: np.ndarray, found_leads: np.ndarray) -> np.ndarray:
+        return 2 * np.pi * math.sqrt(12) * np.std(true_leads[:, None] - found_leads, axis=2)
+
     cells = (
         wrap_angle(2 * np.pi * gap("delay_s") / link.delay_limit_s) * link.pilots,
         wrap_angle(2 * np.pi * gap("doppler_hz") * link.slot_period_s) * link.slots,
-        np.pi * np.subtract.outer(np.cos(truth.ms_aoa_rad), np.cos(estimate.ms_aoa_rad)) * len(link.combiner),
-        4 * np.pi * link.ris_radius_wavelengths * wrap_angle(gap("ris_aod_rad")),
-        4 * np.pi * link.ris_radius_wavelengths * gap("ris_elevation_rad") ** 2,
+        spread_rad(*(link.ms_array.leads(each.ms_aoa_rad).value for each in (truth, estimate))),
+        spread_rad(*(link.ris_array.leads(p.ris_aod_rad, p.ris_elevation_rad).value for p in (truth, estimate))),
     )
     # The logarithm keeps one grossly wrong angle from outvoting three right parameters.
     rows, columns = linear_sum_assignment(sum(np.log1p(cell**2) for cell in cells))
@@ -69,4 +92,6 @@ def parameter_errors(link: LinkSetup, truth: Paths, estimate: Paths) -> dict[str
         name: np.array([getattr(estimate, name) - getattr(truth, name)]) for name in ("bs_aod_rad", "ris_aoa_rad")
     }
     errors |= {name: getattr(estimate, name)[columns] - getattr(truth, name)[rows] for name in PATH_FIELDS}
+    if link.ris_array.is_level:
+        errors["ris_elevation_rad"] = abs(estimate.ris_elevation_rad[columns]) - abs(truth.ris_elevation_rad[rows])
     return errors | {name: wrap_angle(errors[name]) for name in ("ris_aoa_rad", "ris_aod_rad")}

@@ -5,7 +5,15 @@ import math
 import numpy as np
 
 from risflow.model.frame import Layout, data_subcarriers
-from risflow.model.link import LinkSetup, superpose
+from risflow.model.link import LinkSetup
+
+# Bit 0 of a symbol's number is the sign of the real part, bit 1 of the imaginary part: a Gray map.
+QAM4 = np.array([1 + 1j, -1 + 1j, 1 - 1j, -1 - 1j]) / math.sqrt(2)
+
+
+def superpose(symbol_numbers: np.ndarray, power_share: float) -> np.ndarray:
+    """Power-domain NOMA at unit mean power; the first axis of `symbol_numbers` (0..3) is the user."""
+    return math.sqrt(power_share) * QAM4[symbol_numbers[0]] + math.sqrt(1 - power_share) * QAM4[symbol_numbers[1]]
 
 
 def pilot_grid(link: LinkSetup, layout: Layout) -> np.ndarray:
@@ -23,23 +31,3 @@ def place_data(link: LinkSetup, layout: Layout, numbers: np.ndarray, grid: np.nd
     """Write the data into a subframe. The link has rank one, so they take the first stream alone."""
     constellation = layout.data_amplitude * superpose(np.indices((4, 4)), layout.power_share)
     grid[..., 0, data_subcarriers(link) - 1] = constellation.astype(np.complex64).take(4 * numbers[0] + numbers[1])
-
-
-def decide(received: np.ndarray, channel: np.ndarray, user: int, power_share: float) -> np.ndarray:
-    """One user's symbol numbers, (M, N_st, N_b, N − K) like `received`; `channel` is (M, N − K).
-
-    User 1 first decides user 0's symbol and takes it away.
-    """
-    channel = channel.astype(received.dtype)[:, None, None]
-    # Matched filtering, with the thresholds scaled to suit, never divides by a channel that may be 0.
-    matched = received * channel.conj()
-    parts = [matched.real, matched.imag]
-    if user:
-        strong = math.sqrt(power_share / 2) * np.abs(channel) ** 2
-        parts = [part - np.copysign(strong, part) for part in parts]
-    return np.signbit(parts[0]).astype(np.uint8) | np.signbit(parts[1]).astype(np.uint8) << 1
-
-
-def bit_errors(sent: np.ndarray, decided: np.ndarray) -> np.ndarray:
-    """How many bits differ in each OFDM symbol, which is the last axis of two arrays of symbol numbers."""
-    return np.bitwise_count(sent ^ decided).sum(axis=-1)

@@ -1,4 +1,4 @@
-"""Snapshots of the RIS-to-vehicle leg, as a ray tracer or a geometry gives them."""
+"""Snapshots of one leg, as a ray tracer or a geometry gives them."""
 
 from dataclasses import dataclass, field, fields
 
@@ -55,10 +55,10 @@ class PathTable:
         if len(twice):
             raise InputError(f"path: {self.path[twice[0]]} stands twice at time_s = {self.time_s[twice[0]]:g}")
         times_s, counts = np.unique(self.time_s, return_counts=True)
-        if counts.max() > limits.MAX_PATHS:
+        if counts.max() > limits.MAX_RAYS:
             raise InputError(
                 f"path: {counts.max()} paths at time_s = {times_s[counts.argmax()]:g} "
-                f"is past the limit of {limits.MAX_PATHS}"
+                f"is past the limit of {limits.MAX_RAYS}"
             )
 
     def __len__(self) -> int:

@@ -1,11 +1,11 @@
 """The estimate record: what an estimator returns, and what is published and stored."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 import numpy as np
 
-from risflow.model.paths import PATH_FIELDS, Paths
+from risflow.model.paths import BS_PATH_FIELDS, PATH_FIELDS, BsPaths, Paths
 
 RECORD_VERSION = 1
 
@@ -18,22 +18,50 @@ class PathStd(msgspec.Struct, kw_only=True, gc=False):
     ms_aoa_rad: float | None = None
     ris_aod_rad: float | None = None
     ris_elevation_rad: float | None = None
+    ris_curvature_per_m: float | None = None
     delay_s: float | None = None
     doppler_hz: float | None = None
     gain: float | None = None
 
 
 class PathEstimate(msgspec.Struct, kw_only=True, gc=False):
-    """One path. `gain` is (real, imaginary), referred to subcarrier 0 and slot 0 of its own window."""
+    """One path to the vehicle. `gain` is (real, imaginary), referred to subcarrier 0 and slot 0 of its own window.
+
+    `ms_aoa_rad` is None for a single antenna, and `doppler_hz` for a single symbol a pattern.
+    """
 
     id: int
-    ms_aoa_rad: float
+    ms_aoa_rad: float | None
     ris_aod_rad: float
     ris_elevation_rad: float = 0.0
+    ris_curvature_per_m: float = 0.0
     delay_s: float
-    doppler_hz: float
+    doppler_hz: float | None
     gain: tuple[float, float]
     std: PathStd = msgspec.field(default_factory=PathStd)
+
+
+class BsPathStd(msgspec.Struct, kw_only=True, gc=False):
+    """As `PathStd`; None also for what is surveyed."""
+
+    bs_aod_rad: float | None = None
+    ris_aoa_rad: float | None = None
+    ris_elevation_rad: float | None = None
+    ris_curvature_per_m: float | None = None
+    delay_s: float | None = None
+    gain: float | None = None
+
+
+class BsPathEstimate(msgspec.Struct, kw_only=True, gc=False):
+    """One path from the BS to the RIS. The first has delay 0 and gain 1, and the others are against it."""
+
+    bs_aod_rad: float | None
+    ris_aoa_rad: float
+    ris_elevation_rad: float = 0.0
+    ris_curvature_per_m: float = 0.0
+    delay_s: float = 0.0
+    gain: tuple[float, float] = (1.0, 0.0)
+    std: BsPathStd = msgspec.field(default_factory=BsPathStd)
 
 
 class SharedStd(msgspec.Struct, kw_only=True, gc=False):
@@ -44,7 +72,10 @@ class SharedStd(msgspec.Struct, kw_only=True, gc=False):
 
 
 class Estimate(msgspec.Struct, kw_only=True, gc=False):
-    """One tensor's result, paths strongest first. What is not known is None, never NaN."""
+    """One tensor's result, paths strongest first. What is not known is None, never NaN.
+
+    `bs_paths` is empty where `bs_aod_rad` and `ris_aoa_rad` say all: in the paper's model, with one level BS path.
+    """
 
     version: int = RECORD_VERSION
     subframe: int = 0
@@ -58,30 +89,39 @@ class Estimate(msgspec.Struct, kw_only=True, gc=False):
     ris_aoa_rad: float | None = None
     std: SharedStd = msgspec.field(default_factory=SharedStd)
     paths: list[PathEstimate] = []
+    # New fields go last: between blocks, a record travels as an array.
+    bs_paths: list[BsPathEstimate] = []
+    unexplained_db: float | None = None
+    reason: str | None = None
 
     def to_paths(self) -> Paths:
-        """The parameters as arrays, for `cascade_channel` and the error measures."""
-        columns = {name: np.array([getattr(path, name) for path in self.paths]) for name in PATH_FIELDS}
-        columns["gain"] = np.array([complex(*path.gain) for path in self.paths])
-        return Paths(
+        """The parameters as arrays, for `cascade_channel` and the error measures. What is not known is 0."""
+        paths = Paths(
             bs_aod_rad=self.bs_aod_rad or 0.0,
             ris_aoa_rad=self.ris_aoa_rad or 0.0,
             ids=np.array([path.id for path in self.paths], np.int64),
-            **columns,
+            **_columns(self.paths, PATH_FIELDS),
         )
+        return paths.with_bs_paths(BsPaths(**_columns(self.bs_paths, BS_PATH_FIELDS))) if self.bs_paths else paths
+
+
+def _columns(records: list[Any], names: tuple[str, ...]) -> dict[str, Any]:
+    columns = {name: np.array([getattr(each, name) or 0.0 for each in records]) for name in names}
+    return columns | {"gain": columns["gain"].reshape(-1, 2) @ [1, 1j]}
+
+
+def _fields(paths: Paths | BsPaths, index: int, names: tuple[str, ...]) -> dict[str, Any]:
+    values = {name: getattr(paths, name).item(index) for name in names}
+    return values | {"gain": (values["gain"].real, values["gain"].imag)}
 
 
 def path_records(paths: Paths) -> list[PathEstimate]:
     """The paths as records without error bars, strongest first."""
-    return [
-        PathEstimate(
-            id=int(paths.ids[i]),
-            ms_aoa_rad=float(paths.ms_aoa_rad[i]),
-            ris_aod_rad=float(paths.ris_aod_rad[i]),
-            ris_elevation_rad=float(paths.ris_elevation_rad[i]),
-            delay_s=float(paths.delay_s[i]),
-            doppler_hz=float(paths.doppler_hz[i]),
-            gain=(float(paths.gain[i].real), float(paths.gain[i].imag)),
-        )
-        for i in np.argsort(-np.abs(paths.gain), kind="stable")
-    ]
+    order = np.argsort(-np.abs(paths.gain), kind="stable").tolist()
+    return [PathEstimate(id=paths.ids.item(i), **_fields(paths, i, PATH_FIELDS)) for i in order]
+
+
+def bs_path_records(paths: Paths) -> list[BsPathEstimate]:
+    """The BS's paths as records without error bars."""
+    bs_paths = paths.bs_paths
+    return [BsPathEstimate(**_fields(bs_paths, i, BS_PATH_FIELDS)) for i in range(len(bs_paths))]

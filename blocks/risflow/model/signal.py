@@ -1,19 +1,61 @@
-"""From paths to what is received: the factor matrices, the tensor, its noise and the cascade channel."""
+"""From paths to what is received: the tensor, its noise and the cascade channel. docs/model.md has the equations.
+
+Everything here is summed element by element, on each subcarrier's own frequency and at each symbol's own time.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from risflow.model.arrays import line_response, ring_response
-from risflow.model.link import LinkSetup
+from risflow.model.arrays import ElementArray, Leads
+from risflow.model.link import Effects, LinkSetup
 from risflow.model.paths import Paths
 
 Factors = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+"""The paper's A, B, C and D: a column for each path along each axis of the tensor."""
+
+_CHUNK_VALUES = 2**18  # of the elements' phasors at a time, which bounds the memory
 
 
-def cascade_ring_response(link: LinkSetup, paths: Paths) -> np.ndarray:
-    """The paper's a_r: both legs' responses multiplied cell by cell, (N_R, L)."""
-    incoming = ring_response(link.ris_cells, link.ris_radius_wavelengths, paths.ris_aoa_rad)
-    outgoing = ring_response(link.ris_cells, link.ris_radius_wavelengths, paths.ris_aod_rad, paths.ris_elevation_rad)
-    return incoming[:, None] * outgoing
+class Cascades(NamedTuple):
+    """Each path from the BS joined to each path to the vehicle, the latter changing fastest: one row each."""
+
+    at_bs: Leads
+    into_ris: Leads
+    out_of_ris: Leads
+    at_vehicle: Leads
+    delay_s: np.ndarray
+    doppler_hz: np.ndarray
+    gain: np.ndarray
+
+    @property
+    def ris_leads(self) -> np.ndarray:
+        """Both legs' leads at each cell."""
+        return self.into_ris.value + self.out_of_ris.value
+
+
+def cascades(link: LinkSetup, paths: Paths, effects: Effects | None = None) -> Cascades:
+    """All ways from the BS over the RIS to the vehicle."""
+    bs, curved = paths.bs_paths, (effects or link.effects).spherical_waves
+    first, second = np.indices((len(bs), len(paths))).reshape(2, -1)
+    into = bs.ris_aoa_rad, bs.ris_elevation_rad, bs.ris_curvature_per_m * curved
+    out = paths.ris_aod_rad, paths.ris_elevation_rad, paths.ris_curvature_per_m * curved
+    return Cascades(
+        link.bs_array.leads(bs.bs_aod_rad[first]),
+        link.ris_array.leads(*(values[first] for values in into)),
+        link.ris_array.leads(*(values[second] for values in out)),
+        link.ms_array.leads(paths.ms_aoa_rad[second]),
+        bs.delay_s[first] + paths.delay_s[second],
+        paths.doppler_hz[second],
+        bs.gain[first] * paths.gain[second],
+    )
+
+
+def phasors(array: ElementArray, leads: np.ndarray, frequency_ratios: np.ndarray, legs: int = 1) -> np.ndarray:
+    """An array's response to so many legs at once, (ratios, cascades, elements)."""
+    return np.exp(2j * np.pi * np.multiply.outer(frequency_ratios, leads)) / math.sqrt(len(array)) ** legs
 
 
 def delay_response(link: LinkSetup, delay_s: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:
@@ -21,29 +63,37 @@ def delay_response(link: LinkSetup, delay_s: np.ndarray, subcarriers: np.ndarray
     return np.exp(-2j * np.pi * link.scs_hz * np.multiply.outer(subcarriers, delay_s))
 
 
-def doppler_response(link: LinkSetup, doppler_hz: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """exp(j2π·f·T·m), (len(slots), L)."""
-    return np.exp(2j * np.pi * link.slot_period_s * np.multiply.outer(slots, doppler_hz))
+def doppler_response(doppler_hz: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+    """exp(j2π·f·t), (L, len(times_s))."""
+    return np.exp(2j * np.pi * np.multiply.outer(doppler_hz, times_s))
 
 
-def factor_matrices(link: LinkSetup, paths: Paths) -> Factors:
-    """A (N_s·N_b, L), B (N_st, L), C (K, L) and D (M, L), all without the gains."""
-    sent = (link.precoder @ link.pilot_symbols).T @ line_response(len(link.precoder), paths.bs_aod_rad)
-    combined = link.combiner.T @ line_response(len(link.combiner), paths.ms_aoa_rad)
-    return (
-        np.kron(sent[:, None], combined),
-        link.ris_patterns.T @ cascade_ring_response(link, paths),
-        delay_response(link, paths.delay_s, link.pilot_subcarriers),
-        doppler_response(link, paths.doppler_hz, np.arange(1, link.slots + 1)),
-    )
+def pilot_runs(link: LinkSetup, rays: Cascades, effects: Effects) -> Iterator[tuple[slice, np.ndarray]]:
+    """The pilots in runs, each with its frequency ratios. Without band effects, one ratio serves all."""
+    if not effects.band:
+        yield slice(None), np.ones(1)
+        return
+    ratios, length = link.frequency_ratios(link.pilot_subcarriers, effects), max(rays.ris_leads.size, 1)
+    for start in range(0, link.pilots, step := max(_CHUNK_VALUES // length, 1)):
+        yield slice(start, start + step), ratios[start : start + step]
 
 
-def pilot_tensor(link: LinkSetup, paths: Paths) -> np.ndarray:
-    """The noise-free tensor Σ ρ_l · a_l ∘ b_l ∘ c_l ∘ d_l, (N_s·N_b, N_st, K, M)."""
-    a, b, c, d = factor_matrices(link, paths)
-    spatial = (a[:, None] * b * paths.gain).reshape(len(a) * len(b), len(paths))
-    plane = (c[:, None] * d).reshape(len(c) * len(d), len(paths))
-    return (spatial @ plane.T).reshape(link.tensor_shape)
+def pilot_tensor(link: LinkSetup, paths: Paths, effects: Effects | None = None) -> np.ndarray:
+    """The noise-free tensor, (N_s·N_b, N_st, K, M). `effects` picks some of the physical ones in place of the
+    link's."""
+    effects = effects or link.effects
+    rays, times = cascades(link, paths, effects), link.symbol_times(effects)
+    over_symbols, over_half_slots, over_slots = (doppler_response(rays.doppler_hz, each) for each in times)
+    over_pilots = delay_response(link, rays.delay_s, link.pilot_subcarriers) * rays.gain
+    rows, count = link.symbols * link.streams * link.half_slots, len(rays.gain)
+    tensor = np.empty((link.pilots, rows, link.slots), complex)
+    for run, ratios in pilot_runs(link, rays, effects):
+        sent = phasors(link.bs_array, rays.at_bs.value, ratios) @ (link.precoder @ link.pilot_symbols) * over_symbols
+        combined = phasors(link.ms_array, rays.at_vehicle.value, ratios) @ link.combiner
+        reflected = phasors(link.ris_array, rays.ris_leads, ratios, legs=2) @ link.ris_patterns * over_half_slots
+        spatial = sent[..., :, None, None] * combined[..., None, :, None] * reflected[..., None, None, :]
+        tensor[run] = spatial.reshape(len(ratios), count, rows).mT @ (over_pilots[run, :, None] * over_slots)
+    return np.ascontiguousarray(tensor.swapaxes(0, 1)).reshape(link.tensor_shape)
 
 
 def noise_energy(link: LinkSetup) -> float:
@@ -51,15 +101,14 @@ def noise_energy(link: LinkSetup) -> float:
     return float(np.vdot(link.combiner, link.combiner).real) * link.symbols * link.half_slots * link.pilots * link.slots
 
 
-def signal_energy(link: LinkSetup, paths: Paths) -> float:
-    """The energy of `pilot_tensor`, without forming it."""
-    gram = np.prod([factor.conj().T @ factor for factor in factor_matrices(link, paths)], axis=0)
-    return float((paths.gain.conj() @ gram @ paths.gain).real)
+def noise_variance_of(link: LinkSetup, signal: np.ndarray, snr_db: float) -> float:
+    """σ² per antenna at which the noise-free tensor `signal` has this SNR."""
+    return float(np.vdot(signal, signal).real) / noise_energy(link) * 10 ** (-snr_db / 10)
 
 
 def noise_variance_at(link: LinkSetup, paths: Paths, snr_db: float) -> float:
     """σ² per antenna at the paper's SNR: the tensor's signal energy over its noise energy."""
-    return signal_energy(link, paths) / noise_energy(link) * 10 ** (-snr_db / 10)
+    return noise_variance_of(link, pilot_tensor(link, paths), snr_db)
 
 
 def noise_tensor(link: LinkSetup, noise_variance: float, rng: np.random.Generator) -> np.ndarray:
@@ -71,10 +120,14 @@ def noise_tensor(link: LinkSetup, noise_variance: float, rng: np.random.Generato
     return (np.sqrt(noise_variance / 2) * colour @ white).reshape(link.tensor_shape)
 
 
+def with_noise(link: LinkSetup, signal: np.ndarray, snr_db: float, rng: np.random.Generator) -> np.ndarray:
+    """A noise-free tensor as it is received, complex64."""
+    return (signal + noise_tensor(link, noise_variance_of(link, signal, snr_db), rng)).astype(np.complex64)
+
+
 def simulate(link: LinkSetup, paths: Paths, snr_db: float, rng: np.random.Generator) -> np.ndarray:
-    """One received tensor, complex64."""
-    noise = noise_tensor(link, noise_variance_at(link, paths, snr_db), rng)
-    return (pilot_tensor(link, paths) + noise).astype(np.complex64)
+    """One received tensor, complex64, (N_s·N_b, N_st, K, M)."""
+    return with_noise(link, pilot_tensor(link, paths), snr_db, rng)
 
 
 def whitener(link: LinkSetup) -> np.ndarray:
@@ -85,9 +138,14 @@ def whitener(link: LinkSetup) -> np.ndarray:
 
 
 def cascade_channel(link: LinkSetup, paths: Paths, subcarrier: float, slot: float) -> np.ndarray:
-    """G_kᵀ ⊙ H_k[m] for any subcarrier k and slot m, (N_BS·N_MS, N_R); row = BS antenna·N_MS + MS antenna."""
-    at_bs = line_response(len(link.precoder), paths.bs_aod_rad)
-    antennas = np.kron(at_bs[:, None], line_response(len(link.combiner), paths.ms_aoa_rad))
-    turn = delay_response(link, paths.delay_s, np.asarray(subcarrier))
-    turn = turn * doppler_response(link, paths.doppler_hz, np.asarray(slot))
-    return (antennas * paths.gain * turn) @ cascade_ring_response(link, paths).T
+    """G_kᵀ ⊙ H_k[m] for any subcarrier k, in the middle of any slot m, (N_BS·N_MS, N_R).
+
+    A row is BS antenna·N_MS + MS antenna.
+    """
+    rays, ratio = cascades(link, paths), link.frequency_ratios(np.asarray(subcarrier))
+    at_bs = phasors(link.bs_array, rays.at_bs.value, ratio)
+    antennas = at_bs[:, :, None] * phasors(link.ms_array, rays.at_vehicle.value, ratio)[:, None]
+    turn = delay_response(link, rays.delay_s, np.asarray(subcarrier))
+    turn = turn * doppler_response(rays.doppler_hz, np.asarray(slot * link.slot_period_s))
+    antennas = antennas.reshape(len(turn), len(link.bs_array) * len(link.ms_array))
+    return (antennas.T * rays.gain * turn) @ phasors(link.ris_array, rays.ris_leads, ratio, legs=2)

@@ -5,54 +5,74 @@ import math
 import numpy as np
 
 from risflow.errors import InputError
-from risflow.kernels.path_responses import ring_cells
-from risflow.kernels.propagate import beam_gains, grid_responses, pilot_energy, propagate
+from risflow.kernels.beams import beam_weights
+from risflow.kernels.direct import direct
+from risflow.kernels.path_responses import Places
+from risflow.kernels.propagate import Hardware, Lattice, Noise, Rays, pilot_energy, propagate, trace
 from risflow.model.frame import Layout
 from risflow.model.link import LinkSetup
+from risflow.model.noma import pilot_grid
 from risflow.model.signal import noise_energy
 
+_MOST_PAIRED_RAYS = 16  # past this, the pilots' energy is quicker measured than summed over pairs of rays
 
-def _parts(matrix: np.ndarray) -> np.ndarray:
-    return np.array([matrix.T.real, matrix.T.imag], order="C")
+_trace = direct(trace)
+_propagate = direct(propagate)
+_pilot_energy = direct(pilot_energy)
+
+
+def places_of(link: LinkSetup) -> Places:
+    """The arrays as the kernels of packed paths take them."""
+    bs, vehicle, ris = (array.positions.T.copy() for array in (link.bs_array, link.ms_array, link.ris_array))
+    return Places(bs, vehicle, ris, link.wavelength_m * link.physical)
+
+
+def _lattice(link: LinkSetup, subcarriers: np.ndarray) -> Lattice:
+    ratios = link.frequency_ratios(subcarriers if link.physical else subcarriers[:1])
+    return Lattice(subcarriers * link.scs_hz, ratios, *link.symbol_times())
 
 
 class Air:
     """Passes subframes through packed paths, with the F, W and Ξ of one link set-up."""
 
     def __init__(self, link: LinkSetup, layout: Layout, seed: int) -> None:
-        self.link, self.layout = link, layout
+        self.link, self.layout, self.shape = link, layout, layout.shape(link)
         self._key = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
-        cells = ring_cells(link.ris_cells, link.ris_radius_wavelengths)
-        self._beams = _parts(link.precoder), _parts(link.combiner), _parts(link.ris_patterns), cells
-        self._pilot_grid = link.scs_hz, link.pilot_stride, link.pilots, link.slot_period_s, link.slots
-        self._full_grid = link.scs_hz, 1, link.subcarriers, link.slot_period_s, link.slots
+        norms = math.sqrt(len(link.precoder)), math.sqrt(len(link.combiner)), link.ris_cells
+        beams = zip((link.precoder, link.combiner, link.ris_patterns), norms, strict=True)
+        precoder, combiner, patterns = (beam_weights(np.ascontiguousarray(each.T / norm)) for each, norm in beams)
+        self._hardware = Hardware(places_of(link), precoder, combiner, patterns, link.streams)
+        self._pilots = _lattice(link, link.pilot_subcarriers)
+        self._band = _lattice(link, np.arange(1, link.subcarriers + 1)) if layout.data else None
+        self._pilot_symbols = pilot_grid(link, Layout())
         # Wᵀ = RᵀQᵀ, and Qᵀ keeps white noise white, so N_s draws do the work of N_MS.
         triangle = np.linalg.qr(link.combiner).R
         self._colour = np.zeros((link.streams, link.streams), np.complex128)
         self._colour[:, : len(triangle)] = triangle.T
         self._noise_energy = noise_energy(link)
-        self.shape = layout.shape(link)
-        self._rows: np.ndarray | None = None
+        self._traced: tuple[np.ndarray, Rays] | None = None
 
-    def _responses(self, rows: np.ndarray) -> None:
-        if rows is not self._rows:
-            self._rows = rows
-            self._gains, self._turns = beam_gains(rows, *self._beams), grid_responses(rows, *self._pilot_grid)
+    def _on_pilots(self, rows: np.ndarray) -> Rays:
+        if self._traced is None or rows is not self._traced[0]:
+            self._traced = rows, _trace(rows, self._hardware, self._pilots)
+        return self._traced[1]
 
     def pilot_power(self, rows: np.ndarray) -> float:
         """The σ² per antenna at which the pilots' SNR is 0 dB; 0 if no signal arrives."""
-        self._responses(rows)
-        energy = pilot_energy(self._gains, self._turns, self.link.pilot_symbols)
-        return max(energy, 0.0) / self._noise_energy
+        rays = self._on_pilots(rows)
+        if len(rows) <= _MOST_PAIRED_RAYS:
+            return max(_pilot_energy(rays, self._pilot_symbols), 0.0) / self._noise_energy
+        signal = np.empty(Layout().shape(self.link), np.complex64).view(np.float32)
+        _propagate(self._pilot_symbols, rays, Noise(self._colour, 0.0, self._key, 0), signal)
+        return float(np.square(signal, dtype=np.float64).sum()) / self._noise_energy
 
     def receive(
         self, symbols: np.ndarray, rows: np.ndarray, noise_variance: float, subframe: int, out: np.ndarray
     ) -> None:
         """Fill `out`, complex64 of `shape`, with the received subframe."""
-        self._responses(rows)
-        turns = grid_responses(rows, *self._full_grid) if self.layout.data else self._turns
-        noise = self._colour, math.sqrt(noise_variance), self._key, subframe
-        propagate(self._compact(symbols), self._gains, turns, *noise, out.view(np.float32))
+        rays = self._on_pilots(rows) if self._band is None else _trace(rows, self._hardware, self._band)
+        noise = Noise(self._colour, math.sqrt(noise_variance), self._key, subframe)
+        _propagate(self._compact(symbols), rays, noise, out.view(np.float32))
 
     def _compact(self, symbols: np.ndarray) -> np.ndarray:
         if symbols.ndim != 5 or any(n not in (1, full) for n, full in zip(symbols.shape, self.shape, strict=True)):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
@@ -12,12 +12,16 @@ from risflow.errors import InputError
 from risflow.inputs import limits
 from risflow.model.link import LinkSetup
 from risflow.model.path_table import PathTable
-from risflow.model.paths import PATH_FIELDS, Paths
-from risflow.simulation.drive import BS_AOD_RAD, BS_DELAY_S, RIS_AOA_RAD, Drive
-from risflow.simulation.motion import MovingPaths, MovingScenario
+from risflow.model.paths import BS_PATH_FIELDS, PATH_FIELDS, BsPaths, Paths
+from risflow.simulation.drive import BS_AOD_RAD, BS_DELAY_S, RIS_AOA_RAD, BothLegs, Drive, one_bs_path
+from risflow.simulation.motion import Motion, MovingPaths, MovingScenario
 
 Angle = Annotated[float, Meta(ge=-2 * math.pi - 0.02, le=2 * math.pi + 0.02)]
 Finite = Annotated[float, Meta(ge=-1e15, le=1e15)]
+Curvature = Annotated[float, Meta(ge=0, le=1e3)]
+
+_FIRST_BS_PATH = ("bs_aod_rad", "ris_aoa_rad", "ris_aoa_elevation_rad", "bs_distance_m")
+_ECHOES = ("bs_echoes", "bs_echo_db")
 
 
 class StartPath(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -26,9 +30,26 @@ class StartPath(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields
     ms_aoa_rad: Angle
     ris_aod_rad: Angle
     ris_elevation_rad: Angle = 0.0
+    ris_curvature_per_m: Curvature = 0.0
     delay_s: Finite
     doppler_hz: Finite
     gain: tuple[Finite, Finite]
+
+
+class StartBsPath(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """One path from the BS, with the keys of a record's `bs_paths`."""
+
+    bs_aod_rad: Angle
+    ris_aoa_rad: Angle
+    ris_elevation_rad: Angle = 0.0
+    ris_curvature_per_m: Curvature = 0.0
+    delay_s: Finite = 0.0
+    gain: tuple[Finite, Finite] = (1.0, 0.0)
+
+
+def _columns(listed: Iterable[msgspec.Struct], names: tuple[str, ...]) -> dict[str, Any]:
+    columns = {name: np.array([getattr(path, name) for path in listed]) for name in names}
+    return columns | {"gain": columns["gain"] @ [1, 1j]}
 
 
 class ChannelSettings(MovingScenario, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -48,6 +69,12 @@ class ChannelSettings(MovingScenario, frozen=True, kw_only=True, forbid_unknown_
     )
     bs_delay_s: Annotated[float, Meta(ge=0, le=1, description="table: delay from the BS to the RIS")] = BS_DELAY_S
     heading_rad: Annotated[Angle, Meta(description="table: azimuth along which the vehicle's array lies")] = 0.0
+    bs_paths: Annotated[
+        tuple[StartBsPath, ...],
+        Meta(max_length=limits.MAX_PATHS, description="The paths from the BS, beside start_paths or a table"),
+    ] = ()
+    bs_table: Annotated[str | None, Meta(description="A path table (CSV) of the leg from the BS to the RIS")] = None
+    bs_heading_rad: Annotated[Angle, Meta(description="bs_table: azimuth along which the BS's array lies")] = 0.0
 
     def _bs_leg(self, bs_aod_rad: float = BS_AOD_RAD, ris_aoa_rad: float = RIS_AOA_RAD) -> tuple[float, float]:
         return (
@@ -66,28 +93,36 @@ class ChannelSettings(MovingScenario, frozen=True, kw_only=True, forbid_unknown_
         """The motion of the drawn or listed paths. Vehicles with the same `bs_leg_seed` share their BS and RIS."""
         self._refuse(("bs_delay_s", "heading_rad"), "without a path table")
         if not self.start_paths:
+            self._refuse(("bs_paths",), "on drawn paths; set bs_echoes, or list the paths in start_paths")
             drawn = self.draw(link, np.random.default_rng(bs_leg_seed))
             bs_aod_rad, ris_aoa_rad = self._bs_leg(drawn.bs_aod_rad, drawn.ris_aoa_rad)
             ranges = {"bs_aod_range_rad": (bs_aod_rad,) * 2, "ris_aoa_range_rad": (ris_aoa_rad,) * 2}
             return MovingPaths(link, msgspec.structs.replace(self, **ranges), seed)
-        self._refuse(("paths",), "beside start_paths, which lists the paths")
-        columns = {name: np.array([getattr(path, name) for path in self.start_paths]) for name in PATH_FIELDS}
-        columns["gain"] = columns["gain"] @ [1, 1j]
-        bs_aod_rad, ris_aoa_rad = self._bs_leg()
-        return MovingPaths(link, self, seed, Paths(bs_aod_rad=bs_aod_rad, ris_aoa_rad=ris_aoa_rad, **columns))
+        self._refuse(
+            ("paths", "ris_elevation_range_rad", "distance_range_m"), "beside start_paths, which lists the paths"
+        )
+        start = Paths(bs_aod_rad=0.0, ris_aoa_rad=0.0, **_columns(self.start_paths, PATH_FIELDS))
+        return MovingPaths(link, self, seed, start.with_bs_paths(self._given_bs_paths(link, 0.0)))
+
+    def _given_bs_paths(self, link: LinkSetup, delay_s: float) -> BsPaths:
+        """The BS's leg where it is not drawn."""
+        self._refuse(_ECHOES, "on paths that are not drawn; list the echoes in bs_paths")
+        if not self.bs_paths:
+            survey = self.ris_aoa_elevation_rad, self.bs_distance_m
+            return one_bs_path(link, *self._bs_leg(), *survey, 0.0 if self.bs_table else delay_s)
+        self._refuse(_FIRST_BS_PATH, "beside bs_paths, which lists the paths from the BS")
+        columns = _columns(self.bs_paths, BS_PATH_FIELDS)
+        return BsPaths(**columns | {"delay_s": columns["delay_s"] + delay_s})
 
     def drive(self, table: PathTable, link: LinkSetup) -> Drive:
         """The playback of a table."""
-        self._refuse(
-            (*MovingScenario.__struct_fields__, "start_paths"),
-            "on a path table, which gives the paths and their motion",
-        )
-        bs_aod_rad, ris_aoa_rad = self._bs_leg()
-        return Drive(
-            table,
-            link,
-            bs_aod_rad=bs_aod_rad,
-            ris_aoa_rad=ris_aoa_rad,
-            bs_delay_s=self.bs_delay_s,
-            heading_rad=self.heading_rad,
-        )
+        drawn = set(MovingScenario.__struct_fields__) - {*_FIRST_BS_PATH, *_ECHOES, "carrier_offset_hz"}
+        self._refuse((*sorted(drawn), "start_paths"), "on a path table, which gives the paths and their motion")
+        drive = Drive(table, link, bs_paths=self._given_bs_paths(link, self.bs_delay_s), heading_rad=self.heading_rad)
+        drive.offset_hz, drive.period_s = self.carrier_offset_hz, link.subframe_period_s
+        return drive
+
+    def behind_bs_table(self, motion: Motion, table: PathTable, link: LinkSetup) -> Motion:
+        """`motion` with a table in place of its BS leg."""
+        self._refuse((*_FIRST_BS_PATH, *_ECHOES, "bs_paths", "bs_delay_s"), "beside bs_table, which gives that leg")
+        return BothLegs(motion, table, link, self.bs_heading_rad)

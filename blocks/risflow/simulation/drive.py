@@ -1,20 +1,39 @@
 """Playback of a path table, smooth between its snapshots."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from risflow.errors import InputError, warn
+from risflow.inputs import limits
 from risflow.model import packed
+from risflow.model.arrays import ElementArray
 from risflow.model.link import SPEED_OF_LIGHT_MPS, LinkSetup
 from risflow.model.path_table import PathTable
-from risflow.model.paths import wrap_angle
+from risflow.model.paths import BS_PATH_FIELDS, BsPaths, wrap_angle
 from risflow.simulation.motion import Motion
 
-BS_AOD_RAD, RIS_AOA_RAD, BS_DELAY_S = 0.9, -2.2, 100e-9
+BS_AOD_RAD, RIS_AOA_RAD, BS_DELAY_S, BS_DISTANCE_M = 0.9, -2.2, 100e-9, 30.0
 
 _BATCH_SUBFRAMES = 256
+_BATCH_ROWS = 4096
 _LONE_SNAPSHOT_S = 1.0
+_LEAST_RADII = 3.0  # of the RIS, that a real leg is long
 _AOD, _AOD_ZENITH, _AOA, _AOA_ZENITH, _DELAY, _DOPPLER, _MAGNITUDE = range(7)
+
+
+def one_bs_path(
+    link: LinkSetup,
+    bs_aod_rad: float = BS_AOD_RAD,
+    ris_aoa_rad: float = RIS_AOA_RAD,
+    elevation_rad: float = 0.0,
+    distance_m: float = BS_DISTANCE_M,
+    delay_s: float = BS_DELAY_S,
+) -> BsPaths:
+    """A line of sight from the BS to the RIS."""
+    values = bs_aod_rad, ris_aoa_rad, elevation_rad, link.physical / distance_m, delay_s, 1.0
+    return BsPaths(**dict(zip(BS_PATH_FIELDS, np.array(values), strict=True)))
 
 
 class Drive(Motion):
@@ -23,7 +42,8 @@ class Drive(Motion):
     Angles, delay, Doppler and the gain's magnitude run straight from one snapshot to the next. A path takes its phase
     from the snapshot in which it appears, and its Doppler turns it from there. It lasts until the first snapshot that
     lacks it. The last snapshot lasts as long as the one before; then the drive starts again with a jump.
-    `bs_delay_s`, the delay from the BS to the RIS, is added to all paths. The vehicle's array is along `heading_rad`.
+    The vehicle's array is along `heading_rad`. On a physical link each wave comes from as far as its delay says, as it
+    does after flat mirrors. The paths stand behind `bs_paths`, whose first delay is that from the BS to the RIS.
     """
 
     def __init__(
@@ -31,13 +51,20 @@ class Drive(Motion):
         table: PathTable,
         link: LinkSetup,
         *,
-        bs_aod_rad: float = BS_AOD_RAD,
-        ris_aoa_rad: float = RIS_AOA_RAD,
-        bs_delay_s: float = BS_DELAY_S,
+        bs_paths: BsPaths | None = None,
         heading_rad: float = 0.0,
+        end: ElementArray | None = None,
     ) -> None:
         self.link, self._ids, self._heading_rad = link, table.path, heading_rad
-        self._bs_leg = bs_aod_rad, ris_aoa_rad
+        self._bs_paths, self._end = bs_paths or one_bs_path(link), end or link.ms_array
+        self._curved = bool(link.physical)
+        shortest_m = table.delay_s.min() * SPEED_OF_LIGHT_MPS
+        if self._curved and shortest_m < _LEAST_RADII * link.ris_array.radius_wavelengths * link.wavelength_m:
+            warn(
+                f"delay_s: a path of {shortest_m:.2g} m ends at the RIS itself, so the delays seem to be relative; "
+                "all waves of this table are taken as plane"
+            )
+            self._curved = False
         times_s, starts, snapshot = np.unique(table.time_s, return_index=True, return_inverse=True)
         last_s = times_s[-1] - times_s[-2] if len(times_s) > 1 else _LONE_SNAPSHOT_S
         self._times_s = np.append(times_s, times_s[-1] + last_s) - times_s[0]
@@ -47,12 +74,12 @@ class Drive(Motion):
         self._values = np.column_stack(
             [
                 *(table.aod_az_rad, table.aod_zenith_rad, table.aoa_az_rad, table.aoa_zenith_rad),
-                *(table.delay_s + bs_delay_s, table.doppler_hz, np.abs(table.gain)),
+                *(table.delay_s, table.doppler_hz, np.abs(table.gain)),
             ]
         )
         self._join_snapshots(table, snapshot)
         self.max_speed_kmh = float(np.abs(table.doppler_hz).max() * SPEED_OF_LIGHT_MPS / link.carrier_hz * 3.6)
-        self.max_delay_s = float(self._values[:, _DELAY].max())
+        self.max_delay_s = float(self._values[:, _DELAY].max() + self._bs_paths.delay_s.max())
 
     def _join_snapshots(self, table: PathTable, snapshot: np.ndarray) -> None:
         """Each row's rates of change and phase, from the same path's rows in the snapshots beside it."""
@@ -86,17 +113,42 @@ class Drive(Motion):
         snapshot = int(np.searchsorted(self._times_s[:-1], (first + 1e-6) * period_s, side="right")) - 1
         count = min(max(self._first_subframe(snapshot + 1) - first, 1), _BATCH_SUBFRAMES)
         here = slice(self._starts[snapshot], self._starts[snapshot + 1])
+        count = min(count, max(_BATCH_ROWS // (here.stop - here.start), 1))
         since_s = np.arange(first, first + count)[:, None] * period_s - self._times_s[snapshot]
         now = self._values[here].T[:, None] + self._rates[here].T[:, None] * since_s
         phase_rad = self._phase_rad[here] + np.pi * (self._values[here, _DOPPLER] + now[_DOPPLER]) * since_s
 
-        rows = np.empty((*phase_rad.shape, packed.COLUMNS))
+        rows = np.zeros((*phase_rad.shape, packed.COLUMNS))
         rows[..., packed.ID] = self._ids[here]
-        rows[..., packed.BS_AOD], rows[..., packed.RIS_AOA] = self._bs_leg
-        rows[..., packed.MS_AOA] = np.arccos(np.sin(now[_AOA_ZENITH]) * np.cos(now[_AOA] - self._heading_rad))
+        rows[..., packed.MS_AOA] = self._end.level_angle(now[_AOA] - self._heading_rad, np.pi / 2 - now[_AOA_ZENITH])
         rows[..., packed.RIS_AOD] = wrap_angle(now[_AOD])
-        rows[..., packed.ELEVATION] = np.abs(now[_AOD_ZENITH] - np.pi / 2)
+        rows[..., packed.ELEVATION] = self.link.ris_array.seen_elevation(np.pi / 2 - now[_AOD_ZENITH])
         rows[..., packed.DELAY], rows[..., packed.DOPPLER] = now[_DELAY], now[_DOPPLER]
-        rows[..., packed.GAIN_RE] = now[_MAGNITUDE] * np.cos(phase_rad)
-        rows[..., packed.GAIN_IM] = now[_MAGNITUDE] * np.sin(phase_rad)
+        if self._curved:
+            rows[..., packed.CURVATURE] = 1 / np.maximum(SPEED_OF_LIGHT_MPS * now[_DELAY], self.link.wavelength_m)
+        packed.set_gains(rows, now[_MAGNITUDE] * np.exp(1j * phase_rad))
+        return packed.behind(rows, self._bs_paths)
+
+
+class BothLegs(Motion):
+    """The paths of `vehicle` behind those of a table from the BS to the RIS. The BS's array is along `heading_rad`."""
+
+    def __init__(self, vehicle: Motion, table: PathTable, link: LinkSetup, heading_rad: float = 0.0) -> None:
+        turned = {"aod_az_rad": table.aoa_az_rad, "aod_zenith_rad": table.aoa_zenith_rad}
+        turned |= {"aoa_az_rad": table.aod_az_rad, "aoa_zenith_rad": table.aod_zenith_rad}
+        # Seen from the RIS, the BS is one more vehicle.
+        alone = one_bs_path(link, delay_s=0.0)
+        self._bs = Drive(replace(table, **turned), link, bs_paths=alone, heading_rad=heading_rad, end=link.bs_array)
+        self._vehicle = vehicle
+        self.max_speed_kmh = vehicle.max_speed_kmh + self._bs.max_speed_kmh
+        self.max_delay_s = vehicle.max_delay_s + self._bs.max_delay_s
+
+    def rows(self, subframe: int) -> np.ndarray:
+        leg, own = self._bs.paths(subframe), self._vehicle.rows(subframe)
+        if len(leg) * len(own) > limits.MAX_CASCADES:
+            raise InputError(f"bs_table: {len(leg)} by {len(own)} paths is past the limit of {limits.MAX_CASCADES}")
+        leg = leg.take(np.argsort(-np.abs(leg.gain), kind="stable"))
+        same = {name: getattr(leg, name) for name in BS_PATH_FIELDS[2:]}
+        rows = packed.behind(own, BsPaths(bs_aod_rad=leg.ms_aoa_rad, ris_aoa_rad=leg.ris_aod_rad, **same))
+        rows[:, packed.DOPPLER] += leg.doppler_hz.repeat(len(own))
         return rows

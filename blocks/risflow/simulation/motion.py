@@ -6,6 +6,7 @@ comes back through half a sine: for the delay that is a U-turn, in which the Dop
 """
 
 import math
+from dataclasses import replace
 from typing import Annotated
 
 import msgspec
@@ -16,7 +17,7 @@ from risflow.errors import InputError
 from risflow.inputs import limits
 from risflow.model import packed
 from risflow.model.link import SPEED_OF_LIGHT_MPS, LinkSetup
-from risflow.model.paths import Paths
+from risflow.model.paths import NO_ECHOES, Paths
 from risflow.model.ranges import Range
 from risflow.simulation.scenario import Scenario
 
@@ -54,6 +55,10 @@ class Motion:
 
     max_speed_kmh = 0.0
     max_delay_s = 0.0
+    offset_hz = 0.0
+    """A carrier offset, which `rows` adds to every Doppler."""
+    period_s = 0.0
+    """Of a subframe; only an offset needs it."""
     _first = 0
     _batch = np.empty((0, 0, packed.COLUMNS))
 
@@ -65,6 +70,10 @@ class Motion:
         """The packed paths of any subframe. Asking in rising order is fastest."""
         if not 0 <= subframe - self._first < len(self._batch):
             self._first, self._batch = subframe, self.batch(subframe)
+            if self.offset_hz:
+                turns = self.offset_hz * self.period_s * np.arange(subframe, subframe + len(self._batch))
+                packed.set_gains(self._batch, packed.gains_of(self._batch) * np.exp(2j * np.pi * turns)[:, None])
+                self._batch[..., packed.DOPPLER] += self.offset_hz
         return self._batch[subframe - self._first]
 
     def paths(self, subframe: int) -> Paths:
@@ -80,6 +89,7 @@ class MovingPaths(Motion):
     ) -> None:
         self.link, self.scenario = link, scenario or MovingScenario()
         self._seed, self._start = seed, start
+        self.offset_hz, self.period_s = self.scenario.carrier_offset_hz, link.subframe_period_s
         low, high = self.scenario.delay_range_s
         self._delay_turn_s = float(np.clip((high - low) / 4, *_DELAY_TURN_S))
         self._delay_run_s = _inside((low, high), self._delay_turn_s)
@@ -95,7 +105,7 @@ class MovingPaths(Motion):
     def _rewind(self) -> None:
         self._rng = np.random.default_rng(self._seed)
         self._origin = self._draw(self.scenario.paths) if self._start is None else self._start
-        self._born = packed.pack(self._origin)  # each living path as it was at birth
+        self._born = packed.pack(replace(self._origin, bs_echoes=NO_ECHOES))  # each living path as it was at birth
         self._born_at = np.zeros(len(self._born))
         self._turning = self._rng.choice((-1.0, 1.0), (len(self._born), 2))
         self._next_id = int(self._origin.ids.max(initial=-1)) + 1
@@ -106,9 +116,8 @@ class MovingPaths(Motion):
         self._chance_at = self._wait()
 
     def _draw(self, count: int) -> Paths:
-        return msgspec.structs.replace(self.scenario, paths=count, delay_range_s=self._delay_run_s).draw(
-            self.link, self._rng
-        )
+        changed = {"paths": count, "delay_range_s": self._delay_run_s, "carrier_offset_hz": 0.0}
+        return msgspec.structs.replace(self.scenario, **changed).draw(self.link, self._rng)
 
     def _wait(self) -> float:
         """Subframes until the next chance birth or death: each living path dies, and each of `paths` seats bears."""
@@ -119,12 +128,11 @@ class MovingPaths(Motion):
 
     def _add(self, count: int) -> None:
         count = min(count, limits.MAX_PATHS - len(self._born))
-        rows = packed.pack(self._draw(count))
+        rows = packed.pack(replace(self._draw(count), bs_echoes=NO_ECHOES))
         rows[:, packed.ID] += self._next_id
-        rows[:, packed.BS_AOD], rows[:, packed.RIS_AOA] = self._origin.bs_aod_rad, self._origin.ris_aoa_rad
         # The BS leg stays, so newcomers are as strong on average as the first paths.
         power = np.mean(np.abs(self._origin.gain) ** 2) if len(self._origin) else 1.0
-        rows[:, packed.GAIN_RE :] = self._rng.normal(0, math.sqrt(power / 2), (count, 2))
+        rows[:, packed.GAIN] = self._rng.normal(0, math.sqrt(power / 2), (count, 2))
         self._next_id += count
         self._born = np.vstack([self._born, rows])
         self._born_at = np.append(self._born_at, np.full(count, self._now))
@@ -164,11 +172,11 @@ class MovingPaths(Motion):
         drift = -born[:, packed.DOPPLER] / carrier_hz
         moved_s = _travel(born[:, packed.DELAY], drift, self._delay_run_s, self._delay_turn_s, age_s)
         turns = -carrier_hz * moved_s
-        gain = (born[:, packed.GAIN_RE] + 1j * born[:, packed.GAIN_IM]) * np.exp(2j * np.pi * turns[:-1])
+        gain = packed.gains_of(born) * np.exp(2j * np.pi * turns[:-1])
         rows[..., packed.DELAY] += moved_s[:-1]
         # The mean over the subframe, so that its last slot ends exactly where the next one's phase starts.
         rows[..., packed.DOPPLER] = np.diff(turns, axis=0) / period_s
-        rows[..., packed.GAIN_RE], rows[..., packed.GAIN_IM] = gain.real, gain.imag
+        packed.set_gains(rows, gain)
 
         angles = {packed.MS_AOA: self.scenario.ms_aoa_range_rad, packed.RIS_AOD: self.scenario.ris_aod_range_rad}
         for (column, bounds), sign in zip(angles.items(), self._turning.T, strict=True):
@@ -176,7 +184,7 @@ class MovingPaths(Motion):
             if depth:
                 run = _inside(bounds, 2 * depth)
                 rows[..., column] += _travel(born[:, column], sign * self._turn_rad_per_s, run, depth, age_s[:-1])
-        return rows
+        return packed.behind(rows, self._origin.bs_paths)
 
 
 def _inside(bounds: Range, margin: float) -> Range:

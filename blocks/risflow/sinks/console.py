@@ -18,11 +18,12 @@ from risflow.messages import Truth
 from risflow.model.metrics import match_paths
 from risflow.model.packed import unpack
 from risflow.model.paths import Paths
-from risflow.model.record import Estimate
+from risflow.model.record import BsPathEstimate, Estimate
 from risflow.runtime import Parameters
 from risflow.sinks.metrics import MetricsSink, Score
 
 _ALWAYS_SHOWN = 5
+_MOST_MISSED = 12  # of the hundreds that a table of rays may have
 # Heading, field, factor to the heading's unit, format.
 _COLUMNS = (
     ("delay ns", "delay_s", 1e9, ".2f"),
@@ -30,6 +31,7 @@ _COLUMNS = (
     ("RIS AoD rad", "ris_aod_rad", 1, ".4f"),
     ("MS AoA rad", "ms_aoa_rad", 1, ".4f"),
     ("elev. rad", "ris_elevation_rad", 1, ".3f"),
+    ("curv. 1/m", "ris_curvature_per_m", 1, ".4f"),
     ("gain dB", "gain", 1, ".1f"),
 )
 
@@ -83,8 +85,12 @@ def show(text: str) -> None:
 def format_estimate(estimate: Estimate, truth: Truth | None = None, score: Score | None = None) -> str:
     """A heading and a row for each path. True values stand in brackets; a missed path has only those."""
     heading = [f"subframe {estimate.subframe}", estimate.method, estimate.status]
+    if estimate.reason is not None:
+        heading[-1] += f" ({estimate.reason})"
     if estimate.snr_db is not None:
         heading.append(f"SNR {estimate.snr_db:.1f} dB")
+    if estimate.unexplained_db is not None:
+        heading.append(f"unexplained {estimate.unexplained_db:.1f} dB")
     if score is not None:
         heading.append(f"NMSE {score.nmse_db:.1f} dB, on the pilots {score.pilot_band_nmse_db:.1f} dB")
     if estimate.compute_s is not None:
@@ -95,13 +101,16 @@ def format_estimate(estimate: Estimate, truth: Truth | None = None, score: Score
         true_indices, found_indices = match_paths(truth.link, true, found)
         partner = dict(zip(found_indices.tolist(), true_indices.tolist(), strict=True))
         pairs = [(index, partner.get(index)) for index in range(len(found))]
-        pairs += [(None, index) for index in range(len(true)) if index not in true_indices]
+        missed = [
+            index for index in np.argsort(-np.abs(true.gain), kind="stable").tolist() if index not in true_indices
+        ]
+        pairs += [(None, index) for index in missed[:_MOST_MISSED]]
     if not pairs:
         return "  ".join(heading)
 
     table = [["path", *("-" if index is None else str(found.ids[index]) for index, _ in pairs)]]
     for title, name, factor, spec in _COLUMNS:
-        if name == "ris_elevation_rad" and not found.ris_elevation_rad.any():
+        if name in ("ris_elevation_rad", "ris_curvature_per_m") and not getattr(found, name).any():
             continue
         cells = [_cell(found, name, index, factor, spec) for index, _ in pairs]
         if true is not None:
@@ -111,7 +120,23 @@ def format_estimate(estimate: Estimate, truth: Truth | None = None, score: Score
         table.append([title, *cells])
     widths = [max(map(len, column)) for column in table]
     rows = ["  ".join(map(str.rjust, row, widths)) for row in zip(*table, strict=True)]
-    return "\n".join(["  ".join(heading) + ("  (truth in brackets)" if true is not None else ""), *rows])
+    return "\n".join(
+        [
+            "  ".join(heading) + ("  (truth in brackets)" if true is not None else ""),
+            *rows,
+            *map(_bs_line, estimate.bs_paths),
+        ]
+    )
+
+
+def _bs_line(path: BsPathEstimate) -> str:
+    parts = [] if path.bs_aod_rad is None else [f"leaves at {path.bs_aod_rad:.4f} rad"]
+    parts.append(f"arrives at {path.ris_aoa_rad:.4f} rad")
+    parts += [f"{path.ris_elevation_rad:.3f} rad up"] * bool(path.ris_elevation_rad)
+    parts += [f"from {1 / path.ris_curvature_per_m:.1f} m"] if path.ris_curvature_per_m > 0 else []
+    if path.delay_s:
+        parts.append(f"{path.delay_s * 1e9:+.2f} ns, {20 * np.log10(max(np.hypot(*path.gain), 1e-30)):.1f} dB")
+    return f"  BS  {', '.join(parts)}"
 
 
 def _cell(paths: Paths, name: str, index: int | None, factor: float, spec: str) -> str:

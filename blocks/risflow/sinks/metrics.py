@@ -10,17 +10,23 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from risflow.kernels.nmse import mean_nmse
-from risflow.kernels.path_responses import ring_cells
+from risflow.kernels.direct import direct
+from risflow.kernels.nmse import Band, mean_nmse
+from risflow.kernels.path_responses import Places
 from risflow.messages import Truth
 from risflow.model import packed
 from risflow.model.link import LinkSetup
-from risflow.model.metrics import to_db
+from risflow.model.link_settings import LinkSettings
+from risflow.model.metrics import measuring_nodes, to_db
 from risflow.model.record import Estimate
 from risflow.runtime import Block, Join, Port
+from risflow.simulation.air import places_of
 from risflow.sinks.median import Median
 
 _FLOOR = 1e-16  # where rounding ends what can be measured
+_BAND_TOLERANCE = 0.02  # of the most distant paths' overlap; the NMSE is off by under 0.02 dB
+
+_mean_nmse = direct(mean_nmse)
 
 
 class Score(NamedTuple):
@@ -29,6 +35,13 @@ class Score(NamedTuple):
     true_rows: np.ndarray
     nmse_db: float
     pilot_band_nmse_db: float
+
+
+def _set_up(link: LinkSetup) -> tuple[Places, Band]:
+    subcarriers = np.arange(1, link.subcarriers + 1)
+    nodes, is_pilot = measuring_nodes(link, subcarriers, _BAND_TOLERANCE), np.zeros(link.subcarriers)
+    is_pilot[link.pilot_subcarriers - 1] = 1
+    return places_of(link), Band(*nodes, is_pilot, link.scs_hz, link.slot_period_s, link.slots)
 
 
 class MetricsSink(Block):
@@ -49,7 +62,7 @@ class MetricsSink(Block):
         self._nmse_db, self._pilot_band_nmse_db = Median(), Median()
         self._statuses: Counter[str] = Counter()
         if self._has_truth:
-            mean_nmse(np.ones((1, packed.COLUMNS)), 1, (1, 1), ring_cells(1, 1), (1.0, 1.0), (1, 1, 1, 1))
+            _mean_nmse(np.ones((1, packed.COLUMNS)), 1, *_set_up(LinkSettings().draw(np.random.default_rng(0))))
 
     def work(self, estimate: Estimate) -> None:
         if not self._has_truth:
@@ -81,20 +94,12 @@ class MetricsSink(Block):
     def _score(self, estimate: Estimate, truth: Truth) -> Score | None:
         link = truth.link
         if link is not self._link:
-            self._link, self._set_up = (
-                link,
-                (
-                    (len(link.precoder), len(link.combiner)),
-                    ring_cells(link.ris_cells, link.ris_radius_wavelengths),
-                    (link.scs_hz, link.slot_period_s),
-                    (link.slots, link.subcarriers, link.pilots, link.pilot_stride),
-                ),
-            )
-        true_rows, late_s = truth.rows, estimate.time_s - truth.time_s
+            self._link, self._set_up = link, _set_up(link)
+        true_rows, late_s = packed.widened(truth.rows), estimate.time_s - truth.time_s
         if late_s > link.slot_period_s / 2:
             true_rows = packed.advance(true_rows, late_s)
         rows = np.concatenate([true_rows, packed.pack_estimate(estimate)])
-        in_band, on_pilots = mean_nmse(rows, len(true_rows), *self._set_up)
+        in_band, on_pilots = _mean_nmse(rows, len(true_rows), *self._set_up)
         if not math.isfinite(in_band):
             return None  # a channel without energy has no NMSE
         return Score(true_rows, to_db(max(in_band, _FLOOR)), to_db(max(on_pilots, _FLOOR)))

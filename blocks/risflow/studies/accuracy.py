@@ -1,7 +1,7 @@
 """The paper's trial: one link set-up, its paths and one noisy subframe; the errors of each method, and the bound."""
 
 import functools
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from msgspec import Meta
@@ -10,10 +10,11 @@ from risflow.errors import InputError
 from risflow.estimation.base import Estimator
 from risflow.inputs.parameters import Parameters
 from risflow.model.crb import cramer_rao_bound
-from risflow.model.link import LinkSettings, LinkSetup
+from risflow.model.link import Effects, LinkSetup
+from risflow.model.link_settings import LinkSettings
 from risflow.model.metrics import cascade_nmse, parameter_errors
 from risflow.model.paths import Paths
-from risflow.model.signal import noise_tensor, noise_variance_at, simulate
+from risflow.model.signal import noise_tensor, noise_variance_at, pilot_tensor, with_noise
 from risflow.simulation.scenario import Scenario
 from risflow.studies.trial import Measure, Point, Trial
 
@@ -40,6 +41,11 @@ class Accuracy(Trial):
             float, Meta(ge=0, le=1, description="Share of the resource elements that interference hits")
         ] = 0.0
         impulse_db: Annotated[float, Meta(ge=-100, le=100, description="Power of a hit over the noise's")] = 30.0
+        pilot_band: Annotated[bool, Meta(description="Measure the NMSE on the pilots, not on all subcarriers")] = False
+        effect: Annotated[
+            Literal["none", "running_doppler", "spherical_waves", "band", "all"],
+            Meta(description="Which of a physical link's effects are simulated"),
+        ] = "all"
 
     references: ClassVar[tuple[str, ...]] = ("crb",)
     measures: ClassVar = dict(_PARAMETERS.values()) | {"nmse": Measure("Cascade NMSE (dB)", 1.0, decibels=True)}
@@ -49,12 +55,18 @@ class Accuracy(Trial):
     def check(cls, point: Point) -> None:
         if not point.scenario.paths:
             raise InputError("scenario.paths: an SNR needs at least one path")
+        if point.options.effect != "all" and not point.link.physical:
+            raise InputError("options.effect: the paper's model has no effects to choose from; set link.physical = 1")
 
     def __init__(self, point: Point, seed: np.random.SeedSequence) -> None:
         super().__init__(point, seed)
         self._draw = point.link, point.scenario, (seed.entropy, seed.spawn_key)
         self.link, self.paths, rng = _channel(*self._draw)
-        self.y = simulate(self.link, self.paths, point.snr_db, rng)
+        effects = Effects(
+            *(bool(self.link.physical) and point.options.effect in (name, "all") for name in Effects._fields)
+        )
+        self.y = with_noise(self.link, pilot_tensor(self.link, self.paths, effects), point.snr_db, rng)
+        self._effects = effects
         if point.options.impulse_share:
             link = self.link
             variance = noise_variance_at(link, self.paths, point.snr_db - point.options.impulse_db)
@@ -62,7 +74,11 @@ class Accuracy(Trial):
             self.y += noise_tensor(link, variance, rng) * np.repeat(hits, link.streams, axis=1).reshape(self.y.shape)
 
     def measure(self, method: str, estimator: Estimator | None) -> dict[str, Any]:
-        bound = _bound(*self._draw, self.point.snr_db, self.point.estimator.ris_aoa_rad is not None)
+        settings, pilot_band = self.point.estimator, self.point.options.pilot_band
+        known = _Known(
+            settings.ris_aoa_rad is not None, settings.bs_distance_m is not None, not settings.max_elevation_rad
+        )
+        bound = _bound(*self._draw, self.point.snr_db, known, pilot_band)
         if estimator is None:
             return bound
         record = estimator.estimate(self.y.copy(), self.link)
@@ -73,9 +89,23 @@ class Accuracy(Trial):
             squares = np.abs(errors[parameter]) ** 2 if len(found) else np.empty(0)
             count = np.size(getattr(self.paths, parameter))
             result[name] = (squares.sum() + (count - len(squares)) * measure.failed) / count
-        nmse = cascade_nmse(self.link, self.paths, found)
+        nmse = cascade_nmse(
+            self.link,
+            self.paths,
+            found,
+            pilot_band=pilot_band,
+            effects=(self._effects, settings.corrected(self.link).effects),
+        )
         gross = not len(found) or nmse > GROSS_RATIO * bound["nmse.median"]
         return result | {"nmse": nmse, "gross": gross, "compute_s": record.compute_s}
+
+
+class _Known(NamedTuple):
+    """What the estimators are told, and so the bound too."""
+
+    ris_aoa: bool
+    bs_distance: bool
+    level: bool
 
 
 def _channel(settings: LinkSettings, scenario: Scenario, seed: tuple) -> tuple[LinkSetup, Paths, np.random.Generator]:
@@ -85,11 +115,20 @@ def _channel(settings: LinkSettings, scenario: Scenario, seed: tuple) -> tuple[L
 
 
 @functools.lru_cache(maxsize=8)
-def _bound(settings: LinkSettings, scenario: Scenario, seed: tuple, snr_db: float, surveyed: bool) -> dict[str, float]:
+def _bound(
+    settings: LinkSettings, scenario: Scenario, seed: tuple, snr_db: float, known: _Known, pilot_band: bool
+) -> dict[str, float]:
     """The mean and the median of each error of an estimator that sits on the bound."""
     link, paths, rng = _channel(settings, scenario, seed)
-    bound = cramer_rao_bound(link, paths, noise_variance_at(link, paths, snr_db), surveyed_ris_aoa=surveyed)
-    draws = bound.nmse(rng, _BOUND_DRAWS)
+    bound = cramer_rao_bound(
+        link,
+        paths,
+        noise_variance_at(link, paths, snr_db),
+        elevation=not known.level,
+        surveyed_ris_aoa=known.ris_aoa,
+        surveyed_bs_distance=known.bs_distance,
+    )
+    draws = bound.nmse(rng, _BOUND_DRAWS, pilot_band=pilot_band)
     result = {"nmse": float(draws.mean()), "nmse.median": float(np.median(draws))}
     for parameter, (name, _) in _PARAMETERS.items():
         variances = bound.variances.get(parameter, np.zeros(1))

@@ -11,9 +11,9 @@ from msgspec import Meta
 from risflow.errors import InputError
 from risflow.estimation.base import Estimator
 from risflow.link.beams import SteeringSettings, steered_channel
+from risflow.link.detection import bit_errors, decide
 from risflow.model import packed
-from risflow.model.link import superpose
-from risflow.model.noma import bit_errors, decide, draw_symbol_numbers
+from risflow.model.noma import draw_symbol_numbers, superpose
 from risflow.model.signal import noise_variance_at, simulate
 from risflow.simulation.motion import MovingPaths, MovingScenario
 from risflow.studies.trial import Measure, Point, Trial
@@ -46,7 +46,7 @@ class Ber(Trial):
         rng = np.random.default_rng(seed)
         self._link = link = point.link.draw(rng)
         far, near = point.scenario.draw(link, rng), point.scenario.draw(link, rng)
-        vehicles = far, replace(near, bs_aod_rad=far.bs_aod_rad, ris_aoa_rad=far.ris_aoa_rad)
+        vehicles = far, replace(near, bs_aod_rad=far.bs_aod_rad, ris_aoa_rad=far.ris_aoa_rad, bs_echoes=far.bs_echoes)
         self._tensors = [simulate(link, paths, point.snr_db, rng) for paths in vehicles]
         moving = MovingScenario(**msgspec.structs.asdict(point.scenario))
         self._truths = [
@@ -74,7 +74,7 @@ class Ber(Trial):
         result = {}
         for user, name in enumerate(self.measures):
             true = steered_channel(link, self._truths[user], beams, user)
-            received = true[:, None, None] * self._symbols + self._noise[user]
+            received = true * self._symbols + self._noise[user]
             expected = steered_channel(link, packed.unpack(known[user]), beams, user)
             decided = decide(received, expected, user, self.point.link.power_share)
             result[name] = float(bit_errors(self._numbers[user], decided).sum()) / (2 * decided.size)

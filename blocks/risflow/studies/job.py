@@ -58,11 +58,14 @@ def make_point(trial: type[Trial], table: Mapping[str, Any]) -> Point:
     """As in the paper, estimators know the scenario's number of paths and its angle ranges, unless told otherwise."""
     point = convert({key: value for key, value in table.items() if key != "options"}, Point)
     known: dict[str, Any] = {"paths": point.scenario.paths or "auto"}
-    for name in point.scenario.__struct_fields__:
+    scenario = point.scenario
+    for name in set(scenario.__struct_fields__) & set(EstimatorSettings.__struct_fields__):
         if name.endswith("_range_rad"):
-            low, high = getattr(point.scenario, name)
+            low, high = getattr(scenario, name)
             margin = _FIXED_ANGLE_MARGIN_RAD if low == high else 0.0
             known[name] = low - margin, high + margin
+    known["max_elevation_rad"] = max(map(abs, scenario.ris_elevation_range_rad))
+    known["ris_aoa_elevation_rad"] = scenario.ris_aoa_elevation_rad or None
     known = {name: value for name, value in known.items() if name not in table.get("estimator", {})}
     estimator = EstimatorSettings(**msgspec.structs.asdict(point.estimator) | known)
     options = convert(table.get("options", {}), trial.Options, prefix="options")

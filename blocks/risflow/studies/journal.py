@@ -29,14 +29,20 @@ def user_modules(study: Study) -> dict[str, Path]:
     return {name: Path(file) for name, file in files.items() if file and not name.startswith("risflow.")}
 
 
+def _flat_point(study: Study, table: dict[str, Any]) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for section, value in msgspec.to_builtins(make_point(study.trial, table)).items():
+        flat |= {f"{section}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {section: value}
+    return dict(json.loads(json.dumps(flat)))
+
+
 def _identity(study: Study) -> dict[str, Any]:
     """All that the numbers depend on, flat, with the defaults filled in. The number of trials is no part of it."""
     file = study.file
     identity: dict[str, Any] = {"risflow": version("risflow"), "seed": file.seed, "methods": sorted(file.methods)}
     identity["trial"] = load_trial(file.trial, study.directory).__name__
     identity |= {"vary": list(study.vary)} | {f"vary.{key}": values for key, values in study.vary.items()}
-    for section, value in msgspec.to_builtins(make_point(study.trial, study.table(0))).items():
-        identity |= {f"{section}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {section: value}
+    identity |= _flat_point(study, study.table(0))
     identity["estimator keys given"] = sorted(file.estimator)
     for name, path in user_modules(study).items():
         identity[f"source of {name}"] = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
@@ -52,7 +58,7 @@ class Journal:
         settings_path, identity = directory / "study.json", _identity(study)
         ours = settings_path.exists()
         if ours:
-            _check_settings(settings_path, identity if _holds_something(self._path) else None)
+            _check_settings(settings_path, identity if _holds_something(self._path) else None, _flat_point(study, {}))
         for path in () if ours else (directory / "results.csv", directory / "trials.csv", self._path):
             if _holds_something(path):
                 raise InputError(f"{path}: this is not from a sweep that can go on; choose another --out")
@@ -136,8 +142,11 @@ def _holds_something(path: Path) -> bool:
     return path.exists() and path.stat().st_size > 0
 
 
-def _check_settings(path: Path, identity: dict[str, Any] | None) -> None:
-    """With no `identity` there is nothing to mix with, and the file only has to be a sweep's."""
+def _check_settings(path: Path, identity: dict[str, Any] | None, defaults: dict[str, Any]) -> None:
+    """With no `identity` there is nothing to mix with, and the file only has to be a sweep's.
+
+    A setting that the file lacks was added later, and had its default.
+    """
     try:
         stored = json.loads(read_text(path))
         check_version(stored["version"], JOURNAL_VERSION, str(path))
@@ -146,6 +155,7 @@ def _check_settings(path: Path, identity: dict[str, Any] | None) -> None:
         raise
     except (ValueError, TypeError, KeyError, RecursionError):
         raise InputError(f"{path}: this is not a sweep's record of its settings; choose another --out") from None
+    before = defaults | before
     identity = identity or before
     for key in identity | before:
         if before.get(key) != identity.get(key):

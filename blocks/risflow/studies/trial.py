@@ -10,7 +10,7 @@ from msgspec import Meta
 from risflow.estimation.base import Estimator
 from risflow.estimation.settings import EstimatorSettings
 from risflow.inputs.parameters import Parameters
-from risflow.model.link import LinkSettings
+from risflow.model.link_settings import LinkSettings
 from risflow.simulation.scenario import Scenario
 
 

@@ -119,22 +119,30 @@ import sys
 import numpy as np
 from numba.core.dispatcher import Dispatcher
 from risflow import *
+from risflow.kernels import direct
+
+direct.always_look = True
 
 def compiled():
     modules = [module for name, module in sys.modules.items() if name.startswith("risflow.kernels")]
     return {(k, len(v.signatures)) for m in modules for k, v in vars(m).items() if isinstance(v, Dispatcher)}
 
-for settings in ({}, {"track": True}, {"track": True, "ris_aoa_rad": -2, "max_elevation_rad": 1}):
+panel = {"ris_positions_wavelengths": panel_positions(5, 4)}
+shapes = {"ris_radius_wavelengths": 3}, panel, {"ris_positions_wavelengths": ring_positions(30, 2) + 1}
+for settings in ({}, {"track": True, "max_bs_paths": 2}, {"track": True, "ris_aoa_rad": -2, "max_elevation_rad": 1}):
     estimator = make_estimator(**settings)
     estimator.warm_up()
     before, rng = compiled(), np.random.default_rng(0)
     for n in range(24):
-        link = LinkSettings(half_slots=3 + n % 6, ris_radius_wavelengths=3, slots=1 + n % 8).draw(rng)
-        for subframe in range(2):
-            y = simulate(link, Scenario(paths=1 + n % 5, speed_kmh=0).draw(link, rng), 2 * n - 20, rng)
+        frame = {"half_slots": 3 + n % 6, "slots": 1 + n % 8, "symbols": 7 - n % 7}
+        link = LinkSettings(physical=n % 2, **frame, **shapes[n % 3]).draw(rng)
+        paths = Scenario(paths=1 + n % 5, speed_kmh=0, bs_echoes=int(n % 4 == 3)).draw(link, rng)
+        for subframe in range(3):
+            y = simulate(link, paths, 2 * n - 20, rng)
             y.flags.writeable = bool(n % 2)
             estimator.estimate(y, link, subframe=subframe, missing=rng.random(y.shape) < 0.01 * (n == 9))
     assert compiled() == before, compiled() - before
+    assert max(len(each.signatures) for each in direct.KERNELS) == 1
 """
 
 

@@ -146,8 +146,8 @@ def test_what_cannot_work_is_refused(method):
         make_estimator(method).check(replace(link, slots=1))
     with pytest.raises(InputError, match="search grid"):
         make_estimator(method).check(replace(link, ris_radius_wavelengths=1000))
-    with pytest.raises(InputError, match="max_elevation_rad"):
-        make_estimator(method, max_elevation_rad=0.2)
+    with pytest.raises(InputError, match="max_bs_paths"):
+        make_estimator(method, max_bs_paths=2)
 
 
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)

@@ -1,76 +1,72 @@
-"""The ring's responses and the searches over grids, each against plain NumPy."""
-
-import itertools
+"""The arrays' responses and the searches over them, against model/arrays.py and dense searches."""
 
 import numpy as np
 import pytest
 
-from risflow import EstimatorSettings
-from risflow.estimation.ml.space import Space
-from risflow.estimation.ml.tables import Tables
-from risflow.kernels.ml import peaks, ring, wave_vectors
+from ml_jig import CASES, assert_close, case, from_table, problem_of
+from risflow.estimation.ml import directions
+from risflow.kernels.ml import peaks
+from risflow.kernels.ml.apertures import end_responses
+from risflow.kernels.ml.departures import SHARE, dopplers_like, paths_in_block
+from risflow.kernels.ml.directions import PEAK_ENERGY, end_peaks, table_power
+from risflow.kernels.ml.factors import AZIMUTH, COLUMNS, CURVATURE, DOPPLER, ELEVATION, END
+from risflow.kernels.ml.wave_vectors import wave_power
 from trials import ODD_LINK, complex_normal, draw_trial
 
 
-@pytest.fixture(params=[61, 62, 64], ids="{} cells".format)
+@pytest.fixture(params=CASES)
 def tables(request):
-    link = draw_trial(13, link={**ODD_LINK, "ris_cells": request.param}).link
-    return Tables(link, Space(link, EstimatorSettings(max_elevation_rad=0.7)))
+    return case(request.param)[1].tables
 
 
-def responses(link, x, y):
-    around = 2 * np.pi * np.arange(link.ris_cells) / link.ris_cells
-    turns = np.multiply.outer(x, np.cos(around)) + np.multiply.outer(y, np.sin(around))
-    return (
-        np.exp(2j * np.pi * link.ris_radius_wavelengths * turns) @ link.ris_patterns / np.linalg.norm(link.ris_patterns)
-    )
+def over_half_slots(tables, bs_row, row):
+    """The unit response of the model's own array to directions in the fit's coordinates."""
+    array, ratio = tables.link.ris_array, tables.space.middle_ratio
+    legs = [
+        array.response(
+            each[AZIMUTH], np.arccos(each[ELEVATION]) if array.is_level else each[ELEVATION], each[CURVATURE], ratio
+        )
+        for each in (bs_row, row)
+    ]
+    response = legs[0] * legs[1] @ tables.link.ris_patterns
+    response *= np.exp(2j * np.pi * row[DOPPLER] * tables.link.symbol_times().half_slots_s)
+    return response / np.linalg.norm(response)
 
 
-def unit(vectors):
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+def test_responses_at_an_end_and_their_slopes(tables):
+    link, chart, ratios = tables.link, tables.space.bs, np.array([0.99, 1.02])
+    beams = link.precoder @ link.pilot_symbols
+    beams *= np.sqrt(len(beams)) / np.linalg.norm(beams)
+    value, up, down = (link.bs_array.response(angle, frequency_ratio=ratios) @ beams for angle in (0.8, 0.8001, 0.7999))
+    found = end_responses(tables.model.bs, chart.azimuth(0.8), ratios)[..., : link.symbols]
+    assert_close(found[:, 0], value)
+    assert_close(found[:, 1], (up - down) / (chart.azimuth(0.8001) - chart.azimuth(0.7999)))
 
 
-def departures(tables, arrival_rad):
-    """(reaches, azimuths, N_st), and those two axes."""
-    azimuths, reaches = (first + step * np.arange(count) for first, step, count in tables.space.departures[1])
-    q = np.exp(1j * arrival_rad) + np.outer(reaches, np.exp(1j * azimuths))
-    return unit(responses(tables.link, q.real, q.imag)), azimuths, reaches
+def test_the_table_of_departures_and_its_power(tables):
+    bs_row, vectors = tables.space.first_bs_row, complex_normal(np.random.default_rng(0), 2, tables.half_slots)
+    grid = tables.departures(bs_row)
+    table = from_table(grid.table)
+    for point in (0, len(table) // 2 + 3, len(table) - 1):
+        row = np.zeros(COLUMNS)
+        index = np.unravel_index(point, grid.axes[::-1, 2].astype(int))[::-1]
+        row[AZIMUTH : CURVATURE + 1] = grid.axes[:, 0] + grid.axes[:, 1] * index
+        assert_close(table[point], over_half_slots(tables, bs_row, row), 2e-4)
+    assert_close(table_power(grid.table, vectors), (abs(table.conj() @ vectors.T) ** 2).sum(axis=1))
 
 
-def test_ring_factors_and_their_slopes(tables):
-    x, y, h = np.array([0.3, -1.2, 0.0]), np.array([-1.7, 0.4, 0.0]), 1e-6
-    found = ring.ring_factors(tables.ring, x, y)
-    np.testing.assert_allclose(found[:, 0], responses(tables.link, x, y), atol=1e-6)
-    for kind, (dx, dy) in ((1, (h, 0)), (2, (0, h))):
-        slope = (responses(tables.link, x + dx, y + dy) - responses(tables.link, x - dx, y - dy)) / (2 * h)
-        np.testing.assert_allclose(found[:, kind], slope, atol=3e-5)
-
-
-def test_ring_table_and_table_power(tables):
-    vectors = complex_normal(np.random.default_rng(0), 3, 7)
-    expected = (abs(departures(tables, 0.0)[0].conj() @ vectors.T) ** 2).sum(axis=-1)
-    np.testing.assert_allclose(peaks.table_power(tables.departures(0.0)[0], vectors), expected.ravel(), atol=1e-3)
-
-
-def test_pair_power_is_the_best_projection_on_two_rows(tables):
-    vector, table = complex_normal(np.random.default_rng(1), 7), departures(tables, 0.0)[0]
-    power, which = peaks.pair_power(tables.departures(0.0), vector[None])
-    for column in range(table.shape[1]):
-        explained = {
-            (a, b): np.linalg.norm(np.linalg.qr(table[[a, b], column].T)[0].conj().T @ vector) ** 2
-            for b, a in itertools.combinations(range(len(table)), 2)
-        }
-        assert power[0, column] == pytest.approx(max(explained.values()), rel=1e-3)
-        assert power[0, column] == pytest.approx(explained[tuple(which[column])], rel=1e-3)
-
-
-def test_wave_power_and_the_best_wave_vector(tables):
-    grid, vector = tables.space.wave_vectors, unit(responses(tables.link, 0.21, -1.43))
-    power = wave_vectors.wave_power(grid.arrays, tables.ring, vector)
-    x, y = (first + grid.step * index for first, index in zip(grid.axes[:2], np.indices(power.shape), strict=True))
-    np.testing.assert_allclose(power, abs(responses(tables.link, x, y).conj() @ vector) ** 2, atol=1e-5)
-    found = wave_vectors.best_wave_vectors(power, grid.axes, tables.ring, vector, (80, 8, 0.999))
-    np.testing.assert_allclose(found, [[1, 0.21, -1.43]], atol=1e-4)
+@pytest.mark.parametrize("cells", [61, 64])
+def test_wave_power_and_the_arrival_behind_it(cells):
+    tables = problem_of(draw_trial(0, link=ODD_LINK | {"ris_cells": cells})).tables
+    link, grid, rows = tables.link, tables.space.wave_grid, np.zeros((2, COLUMNS))
+    rows[:, AZIMUTH], rows[:, ELEVATION] = (-2.3, -0.6), 1
+    vector = over_half_slots(tables, *rows)
+    power = wave_power(grid, tables.model.ris, vector)
+    q = np.moveaxis(np.indices(power.shape), 0, -1) * grid.step + (grid.first_x, grid.first_y)
+    responses = np.exp(2j * np.pi * q @ link.ris_array.positions[:, :2].T) @ link.ris_patterns
+    assert_close(power, abs(responses.conj() @ vector) ** 2 / np.linalg.norm(link.ris_patterns) ** 2, 1e-4)
+    first = next(directions.bs_rows(tables, tables.space.first_bs_row, rows[1:], vector[None], [1.0]))
+    assert first[AZIMUTH] == pytest.approx(-2.3, abs=5e-3)
 
 
 @pytest.mark.parametrize("shape", [(1, 43), (5, 1), (9, 13)])
@@ -90,24 +86,41 @@ def test_top_peaks_find_the_top_of_a_parabola():
     np.testing.assert_allclose(peaks.top_peaks(values, 3, False), [[2.3, 5.6, 50]], atol=1e-4)
 
 
-def test_line_peak_equals_a_dense_search(tables):
-    steps, beams = np.linspace(-np.pi, np.pi, 20001), tables.vehicle[0]
-    dense = unit(np.exp(1j * np.outer(steps, np.arange(beams.shape[1]))) @ beams.T)
-    rng = np.random.default_rng(3)
-    for index in rng.integers(0, len(steps), 20):
-        vectors = np.outer([1, 2j], dense[index]) + 0.02 * complex_normal(rng, 2, 3)
-        energies = (abs(dense.conj() @ vectors.T) ** 2).sum(axis=1)
-        step, energy = peaks.line_peak(tables.vehicle, vectors)
-        assert energy == pytest.approx(energies.max(), rel=1e-4)
-        assert np.interp((step + np.pi) % (2 * np.pi) - np.pi, steps, energies) == pytest.approx(energy, rel=1e-4)
+def test_end_peaks_equal_a_dense_search(tables):
+    link, space, rng = tables.link, tables.space, np.random.default_rng(2)
+    angles = np.linspace(0, np.pi, 30000)
+    dense = link.ms_array.response(angles, frequency_ratio=space.middle_ratio) @ link.combiner @ tables.frame.whitener.T
+    dense /= np.linalg.norm(dense, axis=1, keepdims=True)
+    for at in rng.integers(1500, 28500, 10):
+        vectors = np.outer([1, 2j], dense[at]) + 0.02 * complex_normal(rng, 2, link.streams)
+        power = (abs(dense.conj() @ vectors.T) ** 2).sum(axis=1)
+        end, energy = end_peaks(tables.model.vehicle, tables.vehicle_grid, space.middle_ratio, vectors)[0]
+        assert end == pytest.approx(space.vehicle.azimuth(angles[power.argmax()]), abs=3e-4)
+        assert energy == pytest.approx(power.max(), rel=1e-4)
 
 
-def test_best_points_and_best_seats_find_a_planted_path(tables):
-    table, azimuths, reaches = departures(tables, 0.0)
-    share = peaks.best_points(tables.departures(0.0), 3j * table[None, 2, 17])
-    steps = tables.space.departures[1][:, 1]
-    assert (abs(share[0] - [azimuths[17], reaches[2], 1]) < [*steps / 4, 0.02]).all()
-    at_vehicle = unit(tables.vehicle[0] @ np.exp(0.8j * np.arange(13)))
-    block = 2 * np.outer(at_vehicle, table[2, 17])[None]
-    found = peaks.best_seats(tables.ring, tables.departures(0.0), tables.vehicle[1], 0.0, block, 2)
-    np.testing.assert_allclose(found[0, 0], [0.8, azimuths[17], reaches[2], 4], rtol=0.02)
+def test_a_planted_path_is_found_with_the_right_alias_of_its_doppler():
+    trial = draw_trial(1, link={"physical": 1})
+    tables = problem_of(trial, ris_aoa_rad=-2.2, doppler_range_hz=(-12e3, 12e3)).tables
+    bs_row, row = tables.space.first_bs_row, np.array([0.3, -0.7, 1, 0.09, 2e-7, 9000, 0, 0])
+    alias, vector = row - np.eye(COLUMNS)[DOPPLER] / trial.link.slot_period_s, over_half_slots(tables, bs_row, row)
+    np.testing.assert_allclose(dopplers_like(9000.0, tables.space.aliases), 9000 - np.array([2, 1, 0]) * 480e3 / 56)
+    (found,) = directions.departures(tables, bs_row, alias[None], vector[None], sure=directions.ALWAYS_POLISHED)
+    assert found[SHARE] > 0.999
+    np.testing.assert_allclose(found[:COLUMNS], row, rtol=1e-9, atol=0.01)
+    block = np.outer(end_responses(tables.model.vehicle, 0.3, np.ones(1))[0, 0], vector)
+    found = paths_in_block(
+        tables.finder, tables.departures(bs_row), tables.vehicle_grid, bs_row, block, 2e-7, alias[DOPPLER], 6
+    )
+    best = found[found[:, PEAK_ENERGY].argmax()]
+    np.testing.assert_allclose(best[[END, AZIMUTH, DOPPLER]], row[[END, AZIMUTH, DOPPLER]], atol=0.005)
+
+
+def test_a_path_and_its_ground_bounce_are_found_as_a_pair():
+    tables = problem_of(draw_trial(2), ris_aoa_rad=-2.2, max_elevation_rad=0.35).tables
+    bs_row, rows = tables.space.first_bs_row, np.zeros((2, COLUMNS))
+    rows[:, AZIMUTH], rows[:, ELEVATION] = -0.4, np.cos([0.1, 0.25])
+    vector = over_half_slots(tables, bs_row, rows[0]) - 0.6j * over_half_slots(tables, bs_row, rows[1])
+    found = directions.departures(tables, bs_row, rows[:1], vector[None], pairs=True)
+    np.testing.assert_allclose(sorted(found[:, ELEVATION]), sorted(rows[:, ELEVATION]), atol=1e-3)
+    np.testing.assert_allclose(found[:, AZIMUTH], -0.4, atol=1e-3)

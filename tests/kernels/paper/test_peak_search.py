@@ -6,7 +6,7 @@ from paper_jig import draw, noise, relative_gap
 from risflow.estimation.paper.peaks import BeamSearch, Grid, ToneSearch
 from risflow.estimation.paper.ring_search import ring_modes
 from risflow.kernels.paper import peak_search
-from risflow.model.signal import cascade_ring_response
+from slow_link import ring_cascade
 
 
 @pytest.mark.parametrize("x", [0.0, 1e-3, 1.0, -17.5, 251.3, 3000.0])
@@ -24,7 +24,7 @@ def test_the_jacobi_anger_expansion_gives_the_ring_response(incoming, outgoing):
     wave = 40 * np.pi * (np.exp(1j * incoming) + np.exp(1j * outgoing))
     scratch, out = (np.empty((3, modes.shape[2])), np.empty((2, modes.shape[2]), np.float32)), np.empty(16)
     peak_search.evaluate_response(modes, np.array([wave.real, wave.imag]), 1e-6, *scratch, out)
-    expected = link.ris_patterns.T @ cascade_ring_response(link, paths)[:, 0] * link.ris_cells
+    expected = link.ris_patterns.T @ ring_cascade(link, paths)[:, 0] * link.ris_cells
     assert relative_gap(out[:8] + 1j * out[8:], expected) < 1e-5
 
 

@@ -7,7 +7,7 @@ from risflow.estimation.paper.ring_search import ArcSearch, PlaneSearch, _PolarG
 from risflow.estimation.settings import EstimatorSettings
 from risflow.kernels.paper.ring_angles import nearest_within, over_plane, part_waves
 from risflow.model.paths import wrap_angle
-from risflow.model.signal import factor_matrices
+from slow_link import ring_cascade
 
 
 def test_nearest_within_goes_round_the_circle():
@@ -55,7 +55,7 @@ def test_part_waves_trusts_the_paths_that_match_best():
 def test_the_searches_recover_the_angles_of_exact_columns(ranges, surveyed):
     for seed in range(5):
         link, paths, _ = draw(seed, link={"ris_radius_wavelengths": 8.0, "pilots": 2}, **ranges)
-        settings, columns = EstimatorSettings(**ranges), factor_matrices(link, paths)[1].T.copy()
+        settings, columns = EstimatorSettings(**ranges), (link.ris_patterns.T @ ring_cascade(link, paths)).T.copy()
         search = ArcSearch(link, settings, paths.ris_aoa_rad) if surveyed else PlaneSearch(link, settings)
         incoming, outgoing = search.angles(columns / np.linalg.norm(columns, axis=1, keepdims=True), np.ones(4))
         assert wrap_angle(np.append(outgoing - paths.ris_aod_rad, incoming - paths.ris_aoa_rad)) == pytest.approx(

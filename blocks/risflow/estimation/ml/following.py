@@ -1,52 +1,76 @@
-"""The subframes between two looks. They keep its BS leg and its thresholds, and so take half the time."""
+"""The subframes between two looks. They keep its projection and its thresholds, and so take a fraction of the time."""
 
-from risflow.estimation.ml import report
-from risflow.estimation.ml.problem import MAX_STEPS, Fit
-from risflow.estimation.ml.samples import Samples
-from risflow.estimation.ml.tracks import Dynamics, Tracks, surprise_limit
-from risflow.kernels.ml.follow import follow
+from typing import NamedTuple
+
+import numpy as np
+
+from risflow.estimation.ml import judge, report
+from risflow.estimation.ml.fit import Fit
+from risflow.estimation.ml.tracks import Tracks, surprise_limit
+from risflow.kernels.direct import direct
+from risflow.kernels.ml.follow import Held, follow
+from risflow.kernels.ml.readout import Errors
 from risflow.model.record import Estimate
 
 # The thresholds scale with the noise and the signal, and hold only while those change by less than this factor.
 _DRIFT = 1.5
 
+_follow = direct(follow)
+
+
+class Limits(NamedTuple):
+    """What calls for no search."""
+
+    most_excess: float
+    least_strength: float
+
 
 class Follower:
     """Holds what the last look measured, in the units of its problem."""
 
-    def __init__(self, look: Fit, bs: report.BsLeg, dynamics: Dynamics, limits: tuple[float, float]) -> None:
-        """`limits` are the greatest excess and the least strength of a path that need no look."""
-        problem, tables, link = look.problem, look.problem.tables, look.problem.tables.link
-        self._reporter = reporter = report.Reporter(problem, bs, 1.0)
-        self._held = (
-            problem.least_noise if problem.has_reference else problem.noise,
-            (tables.bs[0], bs.step, tables.whitener, (link.pilots, link.slots)),
-            dynamics.transition,
-            (tables.arrays, tables.space.bounds, problem.tuning(), MAX_STEPS),
-            reporter.arguments,
+    def __init__(self, look: Fit, tracks: Tracks, limits: Limits) -> None:
+        problem, tables, unknowns = look.problem, look.problem.tables, len(look.refined.unknowns)
+        size, clean = look.bs_paths * tables.size, problem.reduced.reference_is_clean
+        self._reporter, self._gain_unit = report.reporter_of(tables), tables.gain_unit
+        self._held = Held(
+            frame=tables.frame,
+            reference=problem.reduced.reference,
+            reference_weight=clean / tables.size,
+            least_noise=problem.least_noise if clean else problem.noise,
+            model=problem.model._replace(basis=problem.model.basis[: look.bs_paths]),
+            plan=problem.plan,
+            tuning=problem.tuning(is_last=True)._replace(noise_energy=problem.noise * size),
+            dynamics=tracks.dynamics,
+            readout=self._reporter.readout,
+            misfit=Errors(np.zeros((unknowns, unknowns)), np.zeros(look.size)),
         )
-        self._noise, self._energy, self._freedom = problem.noise, problem.energy, look.freedom
-        self._limits = *limits, surprise_limit(len(look.x)), report.poor_excess(problem)
+        self._noise, self._freedom = problem.noise, look.freedom - problem.size + size
+        self._energy = sum(problem.reduced.energies[: look.bs_paths])
+        self._limits, self._most_surprise, self._poor_excess = (
+            limits,
+            surprise_limit(unknowns),
+            judge.poor_excess(problem),
+        )
 
     def step(
-        self, tracks: Tracks, samples: Samples, time_s: float, overlap: float, wrong: bool
+        self, tracks: Tracks, values: np.ndarray, time_s: float, overlap: float, wrong: bool
     ) -> tuple[Tracks, Estimate] | None:
-        """The new state and the record, unless the subframe needs a look."""
-        last_s, ids, mean, spread, gains, gain_scale = tracks
-        scale = samples.scale * gain_scale / samples.gain_scale
-        state, described, (noise, energy, residual_energy, surprise, weakest) = follow(
-            samples.values, scale, time_s - last_s, overlap, (mean, spread, gains), self._held
+        """The new state and the record, unless the subframe needs a look. NaN, silence and overflow fail every test."""
+        gain_scale, limits, step_s = tracks.gain_scale, self._limits, time_s - tracks.time_s
+        state, numbers, measured = _follow(
+            values, gain_scale, self._gain_unit / gain_scale, step_s, overlap, tracks.state, self._held
         )
-        most_excess, least_strength, most_surprise, poor_excess = self._limits
-        louder, excess = noise / self._noise, residual_energy - noise * self._freedom
+        louder, excess = measured.noise / self._noise, measured.residual_energy - measured.noise * self._freedom
         if not (
             1 / _DRIFT < louder < _DRIFT
-            and 1 / _DRIFT < energy / self._energy < _DRIFT
-            and excess < most_excess * louder
-            and weakest > least_strength * louder
-            and surprise < most_surprise
+            and 1 / _DRIFT < measured.energy / self._energy < _DRIFT
+            and excess < limits.most_excess * louder
+            and measured.weakest > limits.least_strength * louder
+            and measured.surprise < self._most_surprise
         ):
             return None
-        poor = wrong or excess > poor_excess * louder
-        record = self._reporter.record(described, state[0], state[1], noise, ids, poor)
-        return Tracks(time_s, ids, *state, gain_scale), record
+        energy, noise = measured.coloured_energy, measured.noise
+        record = self._reporter.record(numbers, tracks.bs_paths, tracks.ids, energy, noise, gain_scale)
+        if wrong or excess > self._poor_excess * louder:
+            record.status = "poor_fit"
+        return Tracks(time_s, tracks.ids, state, tracks.dynamics, gain_scale), record

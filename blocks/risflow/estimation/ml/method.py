@@ -1,14 +1,14 @@
-"""The estimator that ties the parts together."""
+"""The estimator that ties the stages together."""
 
 import math
 
 import numpy as np
 
 from risflow.estimation.base import Estimator, made_up_subframe
-from risflow.estimation.ml import moves, report, ring, search
-from risflow.estimation.ml.problem import Fit, Problem
-from risflow.estimation.ml.samples import Samples, as_samples
-from risflow.estimation.ml.space import Space, check_sizes, dimensions_of
+from risflow.estimation.ml import bs_leg, ghosts, judge, moves, report, search
+from risflow.estimation.ml.fit import Fit, Start
+from risflow.estimation.ml.reduce import Subframe, as_samples, single_values
+from risflow.estimation.ml.space import Space, dimensions_of
 from risflow.estimation.ml.tables import Tables
 from risflow.estimation.ml.tracker import Tracker
 from risflow.estimation.settings import EstimatorSettings
@@ -32,31 +32,35 @@ class MaximumLikelihood(Estimator):
         self._tracker: Tracker | None = None
 
     def check(self, link: LinkSetup) -> None:
-        check_sizes(link, self.settings)
+        Space(self.settings.corrected(link), self.settings)
 
     def warm_up(self) -> None:
         super().warm_up()
         # The searches that an easy subframe does not reach.
         y, link = made_up_subframe(half_slots=2)
-        settings = EstimatorSettings(paths=3, max_elevation_rad=0.5 if self.settings.max_elevation_rad else 0.0)
-        problem = Problem(tables := Tables(link, Space(link, settings)), as_samples(y, link))
-        search.settle(search.search(problem))
-        if tables.space.elevated:
-            ring.twin_seat(tables, 0.0, np.ones(link.half_slots, complex))
+        twin = MaximumLikelihood(EstimatorSettings(paths=3, max_elevation_rad=0.5))
+        twin.estimate(y, link)
+        fit = search.search(search.first_problem(Subframe(twin._tables_for(link), as_samples(y, link))))
+        ghosts.replaced(fit, ghosts.Cluster([0], 1))
 
     def fit(self, y: np.ndarray, link: LinkSetup) -> Paths:
         return self.estimate(y, link).to_paths()
 
     def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
+        tables = self._tables_for(link)
+        if self._tracker is not None and missing is None:
+            record = self._tracker.follow(tables, single_values(y, link), time_s)
+            if record is not None:
+                return record
         samples = as_samples(y, link)
         if not samples.scale > 0:
             return Estimate(status="invalid" if math.isnan(samples.scale) else "no_signal")
-        tables, kept_share = self._tables_for(link), 1.0
+        subframe, kept_share = Subframe(tables, samples), 1.0
         if missing is not None:
-            samples, kept_share = _fill_holes(tables, y, missing), 1 - float(missing.mean())
+            subframe, kept_share = _fill_holes(subframe.tables, y, missing), 1 - float(missing.mean())
         if self._tracker is not None:
-            return self._tracker.step(tables, samples, time_s, kept_share)
-        return _untracked_record(search.settle(search.search(Problem(tables, samples))), kept_share)
+            return self._tracker.step(subframe, time_s, kept_share)
+        return _untracked_record(search.with_wanted_count(search.search(search.first_problem(subframe))), kept_share)
 
     def _tables_for(self, link: LinkSetup) -> Tables:
         tables = self._tables
@@ -64,7 +68,7 @@ class MaximumLikelihood(Estimator):
             return tables
         if tables is None or tables.space.dimensions != dimensions_of(link):
             tables = Tables(link, Space(link, self.settings))
-            self._tracker = Tracker(tables) if self.settings.track else None
+            self._tracker = Tracker(tables.space) if self.settings.track else None
         elif not tables.link.same_as(link):
             tables = Tables(link, tables.space)
         self._tables, tables.link = tables, link  # so that the next comparison ends at `is`
@@ -73,29 +77,37 @@ class MaximumLikelihood(Estimator):
 
 def _untracked_record(fit: Fit, kept_share: float) -> Estimate:
     if not search.holds_signal(fit):
-        return report.empty_record(fit, kept_share)
-    return report.record(fit, fit.uncertainty[0], report.find_bs_leg(fit), None, report.looks_wrong(fit), kept_share)
+        return judge.empty_record(fit, kept_share)
+    wrong = judge.looks_wrong(fit)
+    fit, ambiguous = bs_leg.settle(fit)
+    record = report.record(fit, fit.errors, None, kept_share)
+    if wrong or ambiguous or judge.leaves_signal(fit):
+        record.status = "poor_fit"
+    return record
 
 
-def _fill_holes(tables: Tables, y: np.ndarray, missing: np.ndarray) -> Samples:
+def _fill_holes(tables: Tables, y: np.ndarray, missing: np.ndarray) -> Subframe:
     """Expectation-maximisation: fill the holes from the fit, and fit again until the filling settles.
 
     A wrong filling looks like weak paths, so each round seeks only those that are stronger than the last change.
     """
-    samples, fit = as_samples(y, tables.link), None
+    subframe, fit = Subframe(tables, as_samples(y, tables.link)), None
     filled, filling = y.astype(np.complex128), np.zeros(np.count_nonzero(missing), complex)
     floor_share = float(missing.mean()) / 2
     for _ in range(_MAX_FILL_ROUNDS):
-        problem = Problem(tables, samples, floor_share=floor_share)
+        problem = search.first_problem(subframe, floor_share)
         if fit is not None:
-            fit = search.improve(problem.refine(fit.x, 0 * fit.gains))
+            fit = search.improve(problem.refine(Start(fit.rows, 0 * fit.gains)))
         if fit is None or fit.leftover:
             fit = min(filter(None, (fit, search.search(problem))), key=moves.score_of)
-        fit = problem.refine(fit.x, fit.gains)
         paths = _untracked_record(fit, 1.0).to_paths()
         filled[missing] = refilled = pilot_tensor(tables.link, paths)[missing]
-        change = float(np.linalg.norm((refilled - filling) * samples.gain_scale)) ** 2
-        samples, filling, floor_share = as_samples(filled, tables.link), refilled, change / problem.signal
+        change = float(np.linalg.norm((refilled - filling) * subframe.samples.gain_scale)) ** 2
+        subframe, filling, floor_share = (
+            Subframe(tables, as_samples(filled, tables.link)),
+            refilled,
+            change / problem.signal,
+        )
         if change < max(problem.noise, 1e-12 * problem.signal):
             break
-    return samples
+    return subframe

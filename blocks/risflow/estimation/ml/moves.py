@@ -1,86 +1,95 @@
 """Steps from one local optimum to a better one. Each returns None if it finds none."""
 
-import math
 from operator import attrgetter
 
 import numpy as np
 
-from risflow.estimation.ml import ring
-from risflow.estimation.ml.problem import Fit
-from risflow.kernels.ml.detection import blocks_at
-from risflow.kernels.ml.linearise import ARRIVAL, AZIMUTH, COLUMNS, REACH
-from risflow.kernels.ml.peaks import best_seats, line_peak
+from risflow.estimation.ml.directions import departures
+from risflow.estimation.ml.fit import NO_PATHS, Fit, Start
+from risflow.kernels.direct import direct
+from risflow.kernels.ml.departures import paths_in_block
+from risflow.kernels.ml.detection import PLANE_DELAY, PLANE_DOPPLER, PLANE_ENERGY, blocks_at
+from risflow.kernels.ml.directions import PEAK_ENERGY
+from risflow.kernels.ml.factors import AZIMUTH, COLUMNS, ELEVATION, END, VEHICLE_PATH
+from risflow.kernels.ml.remains import Unstructured
 
 ROUGH = 1e-3
-_RING_PEAKS = 6
-_STREAMS, _HALF_SLOTS = 0, 1
-NO_PATHS = np.empty((0, COLUMNS))
+_RIS_PEAKS = 6
+_SAFE_PRICES = 100  # a path this strong, and clear of the others in the plane, cannot be spared
 
 score_of = attrgetter("score")
 
-
-def _misfitting(fit: Fit, mode: int, noise_allowance: float) -> list[int]:
-    """The paths that gain more from a free response in this mode than noise explains, the worst-fitting first."""
-    level, misfits = noise_allowance * fit.problem.noise + 1e-3 * fit.problem.floor, fit.remains.misfits[mode].tolist()
-    return sorted((path for path in range(fit.size) if misfits[path] > level), key=misfits.__getitem__, reverse=True)
+_paths_in_block = direct(paths_in_block)
+_blocks_at = direct(blocks_at)
 
 
-def repick_arrivals(fit: Fit, rough: float = ROUGH, ringless: float = 0.0) -> Fit | None:
+def _misfitting(fit: Fit, factor: Unstructured, noise_allowance: float) -> list[int]:
+    """The paths that gain more from an unstructured factor than noise explains, the worst-fitting first."""
+    level, gained = noise_allowance * fit.problem.noise + 1e-3 * fit.problem.floor, factor.gained.tolist()
+    return sorted((path for path in range(fit.size) if gained[path] > level), key=gained.__getitem__, reverse=True)
+
+
+def new_vehicle_angles(fit: Fit) -> Start | None:
     """Solve for every path's response at the vehicle with no array model, and seek its angle again in that."""
-    tables, x = fit.problem.tables, None
-    for path in _misfitting(fit, _STREAMS, tables.streams + 2):
-        step, at = line_peak(tables.vehicle, fit.remains.over_streams[path : path + 1])[0], 1 + COLUMNS * path + ARRIVAL
-        if abs(math.remainder(step - fit.x.item(at), 2 * math.pi)) * tables.space.apertures.item(ARRIVAL) > 0.3:
-            x = fit.x.copy() if x is None else x
-            x[at] = step
-    if x is None:
-        return None
-    moved = fit.problem.refine(x, fit.gains, rough=rough, ringless=ringless)
-    return moved if moved.beats(fit) else None
+    tables, start, streams = fit.problem.tables, None, fit.remains.streams
+    for path in _misfitting(fit, streams, tables.streams + 2):
+        end = tables.vehicle_angle(streams.vectors[path : path + 1])
+        if abs(end - fit.paths.item(path, END)) * tables.space.vehicle.azimuth_aperture > 0.3:
+            start = start or fit.start
+            start.rows[fit.bs_paths + path, END] = end
+    return start
+
+
+def repick_vehicle_angles(fit: Fit) -> Fit | None:
+    """Move to the `new_vehicle_angles`."""
+    start = new_vehicle_angles(fit)
+    return moved if start and (moved := fit.problem.refine(start, rough=ROUGH)).beats(fit) else None
 
 
 def repick_departures(fit: Fit) -> Fit | None:
-    """Solve for every path's response over the half slots with no ring model, and seek its direction again in that."""
-    tables = fit.problem.tables
-    paths = _misfitting(fit, _HALF_SLOTS, 2 * tables.half_slots + 6)[:3]
-    seats = ring.seats(tables, fit.x.item(0), fit.remains.over_half_slots[paths], twins=False) if paths else []
-    for path, (_, (direction,)) in zip(paths, seats, strict=True):
-        at = 1 + COLUMNS * path + AZIMUTH
-        if math.dist(direction, fit.x[at : at + 2]) * tables.space.rim > 1:
-            x = fit.x.copy()
-            x[at : at + 2] = direction
-            moved = fit.problem.refine(x, fit.gains, rough=ROUGH)
-            if moved.beats(fit):
+    """Solve for every path's response over the half slots with no model of the RIS, and seek its direction again."""
+    tables, half_slots = fit.problem.tables, fit.remains.half_slots
+    for path in _misfitting(fit, half_slots, 2 * tables.half_slots + 6)[:3]:
+        old = fit.paths[path : path + 1]
+        new = departures(tables, fit.rows[0], old, half_slots.vectors[path : path + 1])[0, :COLUMNS]
+        if np.linalg.norm(tables.space.gaps(new, old) * tables.space.apertures[VEHICLE_PATH]) > 0.7:
+            start = fit.start
+            start.rows[fit.bs_paths + path] = new
+            if (moved := fit.problem.refine(start, rough=ROUGH)).beats(fit):
                 return moved
     return None
 
 
-def _candidates(fit: Fit, forced: bool) -> list[tuple[float, list[float]]]:
-    """Paths that would explain much of the residual, as that energy and their unknowns, the best first."""
-    tables, arrival_rad = fit.problem.tables, fit.x.item(0)
+def _candidates(fit: Fit, forced: bool) -> np.ndarray:
+    """Paths that would explain much of the residual, each with that energy after its unknowns, the best first."""
+    tables, space = fit.problem.tables, fit.problem.space
     hint = 0.0 if forced else tables.hint_threshold * fit.problem.noise
     # A peak that noise could have made need not be the right one.
-    peaks = [peak for peak in fit.peaks.tolist()[: 1 if fit.leftover else None] if peak[2] > hint]
+    peaks = [peak for peak in fit.peaks.tolist()[: 1 if fit.leftover else None] if peak[PLANE_ENERGY] > hint]
     if not peaks:
-        return []
-    blocks = blocks_at(fit.remains.residual, fit.peaks[: len(peaks)], tables.streams, tables.half_slots)
-    found = best_seats(tables.ring, tables.departures(arrival_rad), tables.vehicle[1], arrival_rad, blocks, _RING_PEAKS)
-    seats = zip(peaks, found.tolist(), strict=True)
-    return sorted(((row[3], [*row[:3], *peak[:2]]) for peak, rows in seats for row in rows if row[3]), reverse=True)
+        return NO_PATHS
+    blocks = _blocks_at(fit.remains.residual, space.plane, fit.peaks[: len(peaks)], tables.streams, tables.half_slots)
+    known = tables.finder, tables.departures(fit.rows[0]), tables.vehicle_grid, fit.rows[0]
+    found = (
+        _paths_in_block(*known, block, peak[PLANE_DELAY], peak[PLANE_DOPPLER], _RIS_PEAKS)
+        for peak, block in zip(peaks, blocks, strict=True)
+    )
+    rows = np.concatenate(list(found))
+    return rows[np.argsort(-rows[:, PEAK_ENERGY])]
 
 
 def add_path(fit: Fit, *, forced: bool = False) -> Fit | None:
-    """Seat one more path where the residual is strongest, if it pays its price or is `forced`."""
+    """One more path where the residual is strongest, if it pays its price or is `forced`."""
     problem, proposed = fit.problem, _candidates(fit, forced)
-    if not (proposed and (forced or fit.leftover or proposed[0][0] > 0.7 * problem.path_price)):
+    if not (len(proposed) and (forced or fit.leftover or proposed[0, PEAK_ENERGY] > 0.7 * problem.path_price)):
         return None
 
-    def joined(row: list[float]) -> Fit:
-        return problem.refine(*fit.with_paths(np.array([row])), rough=ROUGH)
+    def joined(row: np.ndarray) -> Fit:
+        return problem.refine(fit.changed([], row[None, :COLUMNS]), rough=ROUGH)
 
-    best = joined(proposed[0][1])
+    best = joined(proposed[0])
     if fit.cost - best.cost < 0.8 * fit.leftover:
-        rivals = [joined(row) for energy, row in proposed[1:3] if energy > 0.6 * proposed[0][0]]
+        rivals = [joined(row) for row in proposed[1:3] if row[PEAK_ENERGY] > 0.6 * proposed[0, PEAK_ENERGY]]
         best = min([best, *rivals, *_splits(fit)], key=score_of)
     return best if forced or best.beats(fit) else None
 
@@ -88,11 +97,12 @@ def add_path(fit: Fit, *, forced: bool = False) -> Fit | None:
 def _splits(fit: Fit) -> list[Fit]:
     """The worst-fitting paths as two. A close twin barely shows in the residual: the first has absorbed most of it."""
     space, found = fit.problem.space, []
-    column = REACH if space.elevated else AZIMUTH
-    for path in _misfitting(fit, _HALF_SLOTS, 0.0)[:2]:
-        rows = np.tile(fit.rows[path], (2, 1))
-        rows[:, column] = np.clip(rows[:, column] + np.array([0.4, -0.4]) / space.rim, *space.bounds[column, :2])
-        found.append(fit.problem.refine(*fit.replacing([path], rows), rough=ROUGH))
+    column = ELEVATION if space.elevated else AZIMUTH
+    for path in _misfitting(fit, fit.remains.half_slots, 0.0)[:2] if space.free[VEHICLE_PATH, column] else ():
+        rows = np.tile(fit.paths[path], (2, 1))
+        rows[:, column] += np.array([0.28, -0.28]) / space.apertures[VEHICLE_PATH, column]
+        rows[:, column] = rows[:, column].clip(*fit.problem.plan.bounds[VEHICLE_PATH, column, :2])
+        found.append(fit.problem.refine(fit.changed([path], rows), rough=ROUGH))
     return found
 
 
@@ -103,7 +113,7 @@ def drop_path(fit: Fit, price: float, *, forced: bool = False) -> Fit | None:
         suspects = [int(np.argmin(fit.strengths))]
     tried = []
     for path in suspects[:3]:
-        tried.append(fit.problem.refine(*fit.replacing([path], NO_PATHS), rough=ROUGH))
+        tried.append(fit.problem.refine(fit.changed([path], NO_PATHS), rough=ROUGH))
         if tried[-1].cost < fit.cost + price:
             return tried[-1]
     return min(tried, key=score_of) if forced else None
@@ -111,7 +121,8 @@ def drop_path(fit: Fit, price: float, *, forced: bool = False) -> Fit | None:
 
 def _dispensable(fit: Fit, price: float) -> list[int]:
     """The paths whose gains are so uncertain that the others might do without them, likeliest first."""
-    noise, gains = fit.problem.noise, fit.gains.ravel().tolist()
-    variances = fit.uncertainty[1].tolist()
+    if min(fit.strengths) > _SAFE_PRICES * price and fit.remains.crowding < 1.3:
+        return []
+    noise, gains, variances = fit.problem.noise, fit.gains.ravel().tolist(), fit.gain_variances
     suspects = [path for path in range(fit.size) if abs(gains[path]) ** 2 * noise < 1.5 * price * variances[path]]
     return sorted(suspects, key=fit.strengths.__getitem__) if suspects else []

@@ -1,142 +1,146 @@
-"""From a fit to its record: the angle at the BS, SI units, error bars and the status."""
+"""From a fit to its record."""
 
 import math
-from typing import NamedTuple
+from functools import lru_cache
 
 import numpy as np
 
-from risflow.estimation.ml.grids import nearest_turn
-from risflow.estimation.ml.patches import is_patched
-from risflow.estimation.ml.problem import Fit, Problem
-from risflow.estimation.quality import NEGLIGIBLE_SHARE
-from risflow.kernels.ml import errors
-from risflow.kernels.ml.bs_leg import fit_bs_leg
-from risflow.kernels.ml.linearise import ARRIVAL, AZIMUTH, COLUMNS, DELAY, DOPPLER, REACH
+from risflow.estimation.ml.fit import Fit
+from risflow.estimation.ml.space import Space
+from risflow.estimation.ml.tables import Tables
+from risflow.kernels.direct import direct
+from risflow.kernels.ml import readout
+from risflow.kernels.ml.factors import (
+    AZIMUTH,
+    BS_ECHO,
+    COLUMNS,
+    CURVATURE,
+    DELAY,
+    DOPPLER,
+    ELEVATION,
+    END,
+    FIRST_BS_PATH,
+    VEHICLE_PATH,
+)
+from risflow.kernels.ml.readout import GAIN_IM, GAIN_RE, GAIN_STD, STD, Errors, Readout
 from risflow.model.metrics import to_db
-from risflow.model.record import Estimate, PathEstimate, PathStd, SharedStd
+from risflow.model.record import BsPathEstimate, BsPathStd, Estimate, PathEstimate, PathStd, SharedStd
+from risflow.model.unknowns import names_of
 
-UNKNOWN_BS = (0.0, math.inf)
-_POOR_SIGMAS = 5.0
-
-
-class BsLeg(NamedTuple):
-    """See `fit_bs_leg` in kernels/ml/bs_leg.py."""
-
-    step: float
-    variance: float
-    gain_factor: complex
-    gain_variance: float
-    refitted: complex = 1 + 0j
-    unexplained: float = 0.0
-    unprojected: float = 0.0
+_describe = direct(readout.describe)
 
 
-def find_bs_leg(fit: Fit, known: tuple[float, float] = UNKNOWN_BS, overlap: float = 1.0) -> BsLeg:
-    """`known` is an earlier step and its variance. This subframe counts as an `overlap`-th of one."""
-    problem = fit.problem
-    levels = problem.scale, max(problem.energy - fit.residual_energy, problem.noise), problem.noise * overlap
-    return BsLeg(*fit_bs_leg(problem.received, problem.tables.bs, (fit.factors, fit.gains), levels, known))
+@lru_cache(maxsize=4)
+def _columns(space: Space) -> np.ndarray:
+    """How `describe` reads each unknown."""
+    table, settings = np.zeros((3, COLUMNS, readout.HELD_STD + 1)), space.settings
+    bs_side_rad = sum(settings.ris_aoa_range_rad) / 2 if settings.ris_aoa_rad is None else settings.ris_aoa_rad
+    for role, coordinates in enumerate(space.coordinates):
+        for column, each in enumerate(coordinates):
+            how = table[role, column]
+            how[readout.FROM], how[readout.TO] = each.range_rad or each.bounds
+            how[readout.PERIOD], how[readout.AXIS] = each.period, each.cosine_from_rad or 0.0
+            how[readout.IS_COSINE] = each.cosine_from_rad is not None
+            # A flat RIS sends its paths back to the side of the BS.
+            how[readout.PREFERRED] = bs_side_rad if column == AZIMUTH else how[readout.AXIS] + math.pi / 2
+            how[readout.HELD_STD] = space.spans[role, column] / math.sqrt(12) or math.nan
+    return table
 
 
-def looks_wrong(fit: Fit) -> bool:
-    """Whether a search has ended with a path still standing in the residual, or on a patch."""
-    problem = fit.problem
-    level = max(2 * problem.tables.plane_threshold * problem.noise, NEGLIGIBLE_SHARE * problem.signal)
-    return fit.leftover > level or is_patched(fit)
-
-
-def poor_excess(problem: Problem) -> float:
-    """The excess above which a residual is well above the noise."""
-    return max(_POOR_SIGMAS * problem.excess_std, NEGLIGIBLE_SHARE * problem.signal)
-
-
-def _leaves_signal(fit: Fit, bs: BsLeg) -> bool:
-    problem = fit.problem
-    off_the_bs_array = max((30 + 2 * len(problem.samples)) * problem.noise, NEGLIGIBLE_SHARE * problem.signal)
-    return bs.unexplained > off_the_bs_array or fit.excess > poor_excess(problem)
-
-
-def empty_record(fit: Fit, kept_share: float) -> Estimate:
-    """For a tensor in which no path was found."""
-    problem = fit.problem
-    unexplained = fit.excess > _POOR_SIGMAS * problem.excess_std
-    return Estimate(
-        status="poor_fit" if unexplained else "no_signal",
-        noise_variance=_at_input_scale(problem.noise / kept_share, problem.gain_scale),
-    )
-
-
-def _at_input_scale(noise: float, gain_scale: float) -> float | None:
+def at_input_scale(noise: float, gain_scale: float) -> float | None:
+    """A variance of the scaled samples as one of the input, if a float can hold that."""
     variance = noise / gain_scale / gain_scale
     return variance if math.isfinite(variance) else None
 
 
-def record(fit: Fit, spread: np.ndarray, bs: BsLeg, ids: list[int] | None, wrong: bool, kept_share: float) -> Estimate:
-    """`spread` starts with the covariance of the fit's unknowns; `kept_share` of the samples arrived."""
-    reporter = Reporter(fit.problem, bs, kept_share)
-    solved = fit.x, fit.factors, fit.gains, fit.coupling, fit.gram_inverse
-    described = errors.describe(solved, spread, fit.problem.noise, *reporter.arguments)
-    return reporter.record(described, fit.x, spread, fit.problem.noise, ids, wrong or _leaves_signal(fit, bs))
+def record(fit: Fit, errors: Errors, ids: list[int] | None, kept_share: float) -> Estimate:
+    """A record that is `ok` until it is judged. `kept_share` of the samples arrived."""
+    tables, gain_scale = fit.problem.tables, fit.problem.subframe.samples.gain_scale
+    if kept_share < 1:  # filled holes hold no noise, so less was measured than there is; and they tell nothing
+        errors = Errors(errors.spread / kept_share**2, errors.gain_noise / kept_share**2)
+    reporter = reporter_of(tables)
+    numbers, energy = _describe(fit.refined, errors, reporter.readout, tables.gain_unit / gain_scale)
+    return reporter.record(numbers, fit.bs_paths, ids, energy, fit.problem.noise / kept_share, gain_scale)
+
+
+def _known(value: float) -> float | None:
+    return value if value == value else None
 
 
 class Reporter:
-    """Makes records at one problem's scale."""
+    """Makes the records of one link set-up."""
 
-    def __init__(self, problem: Problem, bs: BsLeg, kept_share: float) -> None:
-        tables, self._space = problem.tables, problem.space
-        factor = bs.gain_factor * bs.refitted * tables.gain_scale / problem.gain_scale
-        bs_leg = nearest_turn(bs.step, self._space.bs_steps), bs.variance, factor, bs.gain_variance
-        self.arguments = self._space.conversions, tables.colour, bs_leg
-        """The last three of `describe`."""
-        self._snr_per_energy = abs(bs.refitted) ** 2 * kept_share / tables.noise_energy
-        self._gain_scale = problem.gain_scale
-        # Filled holes hold no noise, so less was measured than there is; and they tell nothing.
-        self._widen = 1 / kept_share
+    def __init__(self, tables: Tables) -> None:
+        self._noise_energy, self._settings, link = tables.noise_energy, tables.space.settings, tables.link
+        first_hz, last_hz = (
+            (link.pilot_offset + pilot * link.pilot_stride) * link.scs_hz for pilot in (1, link.pilots)
+        )
+        middle_s = (link.slots + 1) / 2 * link.slot_period_s
+        self.readout = Readout(_columns(tables.space), first_hz, (first_hz + last_hz) / 2, middle_s, tables.colour)
+        self._sees_bs, self._sees_vehicle = len(link.precoder) > 1, len(link.combiner) > 1
+        self._sees_doppler = link.slots * link.symbols > 1 or bool(tables.space.free[VEHICLE_PATH, DOPPLER])
+        unseen = {END: not self._sees_vehicle, DOPPLER: not self._sees_doppler}
+        spans = zip(names_of("vehicle"), tables.space.spans[VEHICLE_PATH].tolist(), strict=False)
+        self._stds = [(name, STD + at) for at, (name, span) in enumerate(spans) if span and not unseen.get(at)]
+        self._stds.append(("gain", GAIN_STD))
+        self._lists_bs_paths = link.physical or self._settings.max_bs_paths > 1 or self._settings.ris_aoa_elevation_rad
 
     def record(
-        self,
-        described: tuple[np.ndarray, float, float, float],
-        x: np.ndarray,
-        spread: np.ndarray,
-        noise: float,
-        ids: list[int] | None,
-        poor: bool,
+        self, numbers: np.ndarray, bs_paths: int, ids: list[int] | None, energy: float, noise: float, gain_scale: float
     ) -> Estimate:
         """From the result of `describe`. Without `ids`, paths are numbered by their strength."""
-        (table, bs_aod_rad, bs_std, energy), space, widen = described, self._space, self._widen
-        rows, elevated, surveyed = table.tolist(), space.elevated, space.settings.ris_aoa_rad
-        ranked = sorted([(-math.hypot(row[-3], row[-2]), path) for path, row in enumerate(rows)])
+        rows, surveyed_rad = numbers.tolist(), self._settings.ris_aoa_rad
+        first, paths = rows[0], rows[bs_paths:]
+        if surveyed_rad is not None:
+            first[AZIMUTH] = surveyed_rad
+        ranked = sorted([(-math.hypot(row[GAIN_RE], row[GAIN_IM]), path) for path, row in enumerate(paths)])
+        sees_bs, listed = self._sees_bs, rows[:bs_paths] if self._lists_bs_paths else ()
         return Estimate(
-            status="poor_fit" if poor else "ok",
-            snr_db=to_db(energy * self._snr_per_energy / noise),
-            noise_variance=_at_input_scale(noise * widen, self._gain_scale),
-            bs_aod_rad=bs_aod_rad,
-            ris_aoa_rad=nearest_turn(x.item(0), space.arrival_range) if surveyed is None else surveyed,
+            status="ok",
+            snr_db=to_db(energy / self._noise_energy / noise),
+            noise_variance=at_input_scale(noise, gain_scale),
+            bs_aod_rad=first[END] if sees_bs else None,
+            ris_aoa_rad=first[AZIMUTH],
             std=SharedStd(
-                bs_aod_rad=bs_std * widen, ris_aoa_rad=math.sqrt(spread.item(0)) * widen if surveyed is None else None
+                bs_aod_rad=_known(first[STD + END]) if sees_bs else None, ris_aoa_rad=_known(first[STD + AZIMUTH])
             ),
             paths=[
-                _path_record(rank if ids is None else ids[path], rows[path], widen, elevated)
-                for rank, (_, path) in enumerate(ranked)
+                self._path(rank if ids is None else ids[path], paths[path]) for rank, (_, path) in enumerate(ranked)
             ],
+            bs_paths=[self._bs_path(BS_ECHO if n else FIRST_BS_PATH, row) for n, row in enumerate(listed)],
+        )
+
+    def _path(self, number: int, row: list[float]) -> PathEstimate:
+        return PathEstimate(
+            id=number,
+            ms_aoa_rad=row[END] if self._sees_vehicle else None,
+            ris_aod_rad=row[AZIMUTH],
+            ris_elevation_rad=row[ELEVATION],
+            ris_curvature_per_m=row[CURVATURE],
+            delay_s=row[DELAY],
+            doppler_hz=row[DOPPLER] if self._sees_doppler else None,
+            gain=(row[GAIN_RE], row[GAIN_IM]),
+            std=PathStd(**{name: row[at] for name, at in self._stds}),
+        )
+
+    def _bs_path(self, role: int, row: list[float]) -> BsPathEstimate:
+        end, azimuth, elevation, curvature, delay, _ = map(_known, row[STD:GAIN_RE])
+        return BsPathEstimate(
+            bs_aod_rad=row[END] if self._sees_bs else None,
+            ris_aoa_rad=row[AZIMUTH],
+            ris_elevation_rad=row[ELEVATION] if role == BS_ECHO else self._settings.ris_aoa_elevation_rad or 0.0,
+            ris_curvature_per_m=row[CURVATURE],
+            delay_s=row[DELAY],
+            gain=(row[GAIN_RE], row[GAIN_IM]),
+            std=BsPathStd(
+                bs_aod_rad=end if self._sees_bs else None,
+                ris_aoa_rad=azimuth,
+                ris_elevation_rad=elevation,
+                ris_curvature_per_m=curvature,
+                delay_s=delay,
+                gain=_known(row[GAIN_STD]),
+            ),
         )
 
 
-def _path_record(number: int, row: list[float], widen: float, elevated: bool) -> PathEstimate:
-    return PathEstimate(
-        id=number,
-        ms_aoa_rad=row[ARRIVAL],
-        ris_aod_rad=row[AZIMUTH],
-        ris_elevation_rad=row[REACH],
-        delay_s=row[DELAY],
-        doppler_hz=row[DOPPLER],
-        gain=(row[-3], row[-2]),
-        std=PathStd(
-            ms_aoa_rad=row[COLUMNS + ARRIVAL] * widen,
-            ris_aod_rad=row[COLUMNS + AZIMUTH] * widen,
-            ris_elevation_rad=row[COLUMNS + REACH] * widen if elevated else None,
-            delay_s=row[COLUMNS + DELAY] * widen,
-            doppler_hz=row[COLUMNS + DOPPLER] * widen,
-            gain=row[-1] * widen,
-        ),
-    )
+reporter_of = lru_cache(maxsize=2)(Reporter)

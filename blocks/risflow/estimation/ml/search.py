@@ -1,11 +1,59 @@
-"""The search for the best set of paths."""
+"""The search for the best set of paths: from a coarse fit to whole paths, and then from optimum to optimum."""
 
-from risflow.estimation.ml import moves, outline, patches
-from risflow.estimation.ml.problem import Fit, Problem
+from collections.abc import Iterator
+
+import numpy as np
+
+from risflow.estimation.ml import directions, ghosts, moves
+from risflow.estimation.ml.detect import coarse_fit
+from risflow.estimation.ml.fit import NO_PATHS, Fit, Problem, Start, mean_doppler_hz
+from risflow.estimation.ml.reduce import Subframe
+from risflow.kernels.ml.departures import OWNER, SHARE
+from risflow.kernels.ml.factors import COLUMNS, END
 
 _SPARE_PATHS = 3
-# Past this many fits the model is most likely wrong, and no further start is tried. An easy subframe takes three.
-_ENOUGH_FITS = 150
+_SAME_BS_ANGLE_RAD = 0.2  # of phase over the aperture
+_LEAST_SHARE = 0.75  # of a coarse path's response, that its direction must explain
+# Past this the model is most likely wrong, and no further start is tried. An easy subframe takes about ten.
+_ENOUGH_EFFORT = 3000
+
+
+def first_problem(subframe: Subframe, floor_share: float = 0.0) -> Problem:
+    """The projection on what the symbols alone say of the BS's leg."""
+    end, doppler_hz = subframe.first_guess()
+    return Problem(subframe, [end], doppler_hz, floor_share=floor_share)
+
+
+def search(problem: Problem) -> Fit:
+    """From nothing."""
+    found = []
+    for start in _starts(problem):
+        found.append(improve(start))
+        if problem.effort.spent >= _ENOUGH_EFFORT or not (found[-1].leftover or ghosts.is_haunted(found[-1])):
+            break
+    return min(found, key=moves.score_of)
+
+
+def _starts(problem: Problem) -> Iterator[Fit]:
+    """The strong paths, once for each direction of the BS at the RIS that could be right, the likeliest first."""
+    tables, known, coarse = problem.tables, problem.first_bs_row(), coarse_fit(problem)
+    tables.forget_arrival()
+    if coarse is None:
+        yield problem.refine(Start.of(known, NO_PATHS))
+        return
+    strengths = coarse.strengths
+    for bs_row in directions.bs_rows(tables, known, coarse.paths, coarse.gains, strengths):
+        found = directions.departures(tables, bs_row, coarse.paths, coarse.gains, pairs=True).tolist()
+        # A path that no direction explains is left for the later moves.
+        kept = [row for row in found if row[SHARE] > _LEAST_SHARE or strengths[int(row[OWNER])] == max(strengths)]
+        start = Start(np.array([bs_row.tolist(), *(row[:COLUMNS] for row in kept)]), np.zeros((len(kept), 1), complex))
+        if tables.link.physical:  # only now are the Dopplers known, which turn the symbols too
+            owners = [int(row[OWNER]) for row in kept]
+            doppler_hz = mean_doppler_hz(start.rows[1:], [strengths[owner] / owners.count(owner) for owner in owners])
+            end = start.rows[0, END] = problem.subframe.bs_angles(doppler_hz)[0][0]
+            if abs(end - problem.ends[0]) * tables.space.bs.azimuth_aperture > _SAME_BS_ANGLE_RAD:
+                problem = problem.like([end], doppler_hz, wide=False)
+        yield problem.refine(start, rough=moves.ROUGH)
 
 
 def _path_limit(problem: Problem) -> int:
@@ -21,7 +69,7 @@ def _descend(fit: Fit, keep_price: float | None) -> Fit:
     for _ in range(4 * limit + 8):
         moved = None
         if fit.size:
-            moved = moves.repick_arrivals(fit) or moves.repick_departures(fit)
+            moved = moves.repick_vehicle_angles(fit) or moves.repick_departures(fit)
             moved = moved or moves.drop_path(fit, keep_price or fit.problem.path_price, forced=fit.size > limit)
         if not moved and fit.size < limit:
             moved = moves.add_path(fit)
@@ -35,8 +83,8 @@ def improve(fit: Fit, keep_price: float | None = None) -> Fit:
     """The best fit within reach of this one. A path stays if it is worth `keep_price`, by default a new one's price."""
     fit = _descend(fit, keep_price)
     for _ in range(_path_limit(fit.problem)):
-        found = (patch for patch in patches.find_patches(fit)[:4] if fit.problem.fits < _ENOUGH_FITS)
-        trials = (_descend(patches.unpatched(fit, patch), keep_price) for patch in found)
+        found = (cluster for cluster in ghosts.find_clusters(fit)[:4] if fit.problem.effort.spent < _ENOUGH_EFFORT)
+        trials = (_descend(ghosts.replaced(fit, cluster), keep_price) for cluster in found)
         better = next((trial for trial in trials if trial.beats(fit)), None)
         if better is None:
             break
@@ -44,19 +92,11 @@ def improve(fit: Fit, keep_price: float | None = None) -> Fit:
     return fit
 
 
-def search(problem: Problem) -> Fit:
-    """From nothing."""
-    found = []
-    for start in outline.starts(problem):
-        found.append(improve(start))
-        if problem.fits >= _ENOUGH_FITS or not (found[-1].leftover or patches.is_patched(found[-1])):
-            break
-    return min(found, key=moves.score_of)
-
-
-def settle(fit: Fit) -> Fit:
-    """Bring the count to what the settings ask, and converge."""
+def with_wanted_count(fit: Fit) -> Fit:
+    """With as many paths as the settings ask for."""
     problem, wanted = fit.problem, fit.problem.space.settings.paths
+    if wanted != "auto" and fit.size < wanted and not holds_signal(fit):  # more paths would only gather more noise
+        return fit
     while wanted != "auto" and fit.size not in (0, wanted):
         if fit.size > wanted:
             moved = moves.drop_path(fit, problem.path_price, forced=True)
@@ -65,11 +105,11 @@ def settle(fit: Fit) -> Fit:
         if moved is None:
             break
         fit = moved
-    return problem.converged(fit)
+    return fit
 
 
 def holds_signal(fit: Fit, *, known: bool = False) -> bool:
     """Whether there are paths that noise would not have given. The first has the shared angles to roam over as well."""
     problem = fit.problem
     threshold = 0.0 if known else problem.space.first_threshold + 3 * (fit.size - 1)
-    return fit.size > 0 and problem.energy - fit.residual_energy > threshold * problem.noise
+    return fit.size > 0 and fit.explained > threshold * problem.noise

@@ -1,135 +1,339 @@
-"""Where the fit looks, in its own units: what follows from the settings and from a link's dimensions alone."""
+"""Where the fit looks: what follows from the settings and from a link's geometry, whatever its beams and patterns."""
 
 import math
 from functools import cached_property
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
 from risflow.errors import InputError
 from risflow.estimation.ml import grids
-from risflow.estimation.settings import EstimatorSettings, cosine_bounds
+from risflow.estimation.ml.charts import Chart, chart_of
+from risflow.estimation.ml.plans import plan_for
+from risflow.estimation.settings import EstimatorSettings
 from risflow.inputs import limits
-from risflow.kernels.ml.detection import Plane
-from risflow.kernels.ml.linearise import AZIMUTH, COLUMNS, REACH, SHARED
-from risflow.model.link import LinkSetup
+from risflow.kernels.lanes import LANES
+from risflow.kernels.ml import detection
+from risflow.kernels.ml.departures import Aliases
+from risflow.kernels.ml.factors import (
+    AZIMUTH,
+    BS_ECHO,
+    COLUMNS,
+    CURVATURE,
+    DELAY,
+    DOPPLER,
+    ELEVATION,
+    END,
+    FIRST_BS_PATH,
+    VEHICLE_PATH,
+    Plan,
+)
+from risflow.kernels.ml.wave_vectors import LegRange, Legs, WaveGrid
+from risflow.model.band import band_nodes
+from risflow.model.link import POSITIONS, LinkSetup
 from risflow.model.ranges import Range
 
-_UNBOUNDED = (-math.inf, math.inf)
 _HINT_RATE = 0.2
+_BAND_TOLERANCE = 5e-4  # below the fit's dynamic range
+_UNSEEN_RAD = 1e-6  # an unknown that moves the phase by less over its whole range is not fitted
+
+
+class Coordinate(NamedTuple):
+    """One unknown of one role, in the coordinates of its array's chart."""
+
+    bounds: Range = (0.0, 0.0)
+    aperture: float = 0.0
+    off_centre: float = 0.0
+    period: float = 0.0  # after which the response repeats; 0 if it never does
+    range_rad: Range | None = None  # of an angle
+    cosine_from_rad: float | None = None  # if the coordinate is the cosine of the angle from this axis
+
+
+class Places(NamedTuple):
+    """Of each entry of a fit's x."""
+
+    rows: np.ndarray
+    roles: np.ndarray
+    columns: np.ndarray
+    spans: np.ndarray  # of their ranges
+
+    def pick(self, table: np.ndarray) -> np.ndarray:
+        """Each entry's value in a table by role and column."""
+        return table[self.roles, self.columns]
 
 
 def dimensions_of(link: LinkSetup) -> tuple[object, ...]:
     """Link set-ups that agree in these differ only in their beams, pilots and patterns, and share a Space."""
-    shapes = link.precoder.shape, link.combiner.shape, link.ris_patterns.shape, link.pilots, link.slots
-    return *shapes, link.ris_radius_wavelengths, link.delay_limit_s, link.slot_period_s, link.carrier_hz
+    shapes = link.precoder.shape, link.combiner.shape, link.ris_patterns.shape, link.symbols, link.pilots, link.slots
+    grid = link.carrier_hz, link.scs_hz, link.subcarriers, link.pilot_stride, link.pilot_offset, link.slot_period_s
+    positions = (None if (given := getattr(link, key)) is None else given.tobytes() for key in POSITIONS)
+    return *shapes, *grid, *positions, link.ris_radius_wavelengths, link.physical
 
 
-def most_paths(link: LinkSetup) -> int:
-    """As many as leave half of the reduced tensor to measure the noise by."""
-    return max(link.streams * link.half_slots * link.pilots * link.slots // (COLUMNS + 2), 1)
+def _azimuth(chart: Chart, range_rad: Range) -> Coordinate:
+    period, axis_rad = (0.0, chart.axis_rad) if chart.sees_cosine else (math.tau, None)
+    return Coordinate(
+        chart.azimuth_bounds(range_rad), chart.azimuth_aperture, chart.off_centre, period, range_rad, axis_rad
+    )
 
 
-def check_sizes(link: LinkSetup, settings: EstimatorSettings) -> None:
-    """Refuse what cannot be identified, and grids past the limit, before any is built."""
-    if settings.paths != "auto" and settings.paths > most_paths(link):
-        raise InputError(
-            f"paths: a tensor of shape {link.tensor_shape} can identify at most {most_paths(link)} paths, "
-            f"got {settings.paths}"
-        )
-    rim = 2 * math.pi * link.ris_radius_wavelengths
-    span = settings.ris_aod_range_rad[1] - settings.ris_aod_range_rad[0]
-    points = span * rim / grids.AZIMUTH_STEP * (1 + (1 - math.cos(settings.max_elevation_rad)) * rim / grids.REACH_STEP)
-    points *= max(link.half_slots / 8, 1)
-    if settings.ris_aoa_rad is None:
-        points = max(points, np.diff(_ring_ranges(settings).box()).prod() * (rim / grids.WAVE_VECTOR_STEP) ** 2)
-    if points > limits.MAX_SEARCH_GRID_POINTS:
-        raise InputError(
-            f"ris_radius_wavelengths: the search grid of the ring would have {points:.0f} points, past the limit of "
-            f"{limits.MAX_SEARCH_GRID_POINTS}; narrow ris_aod_range_rad or max_elevation_rad, or set ris_aoa_rad"
-        )
+def _end(chart: Chart, range_rad: Range) -> Coordinate:
+    """A line's angles are given from 0 to π, whatever the range."""
+    coordinate = _azimuth(chart, range_rad)
+    return coordinate._replace(range_rad=(0.0, math.pi)) if coordinate.cosine_from_rad == 0 else coordinate
 
 
-def _pair(bounds: Range) -> Range:
-    return float(bounds[0]), float(bounds[1])
-
-
-def _ring_ranges(settings: EstimatorSettings) -> grids.RingRanges:
-    # With a free elevation and no survey, any reach fits one path; a low one leaves room on both sides.
-    reach = math.cos(min(settings.max_elevation_rad / 2, 0.15))
-    return grids.RingRanges(_pair(settings.ris_aoa_range_rad), _pair(settings.ris_aod_range_rad), reach)
-
-
-def _phase_steps(range_rad: Range) -> Range:
-    low, high = cosine_bounds(range_rad)
-    return math.pi * low, math.pi * high
+def _held(coordinate: Coordinate, value: float) -> Coordinate:
+    return coordinate._replace(bounds=(value, value))
 
 
 class Space:
-    """Arrays of six have an entry for each column of a path (kernels/ml/linearise.py), then the RIS arrival angle."""
+    """Its arrays have a row for each role and a column for each unknown (kernels/ml/factors.py)."""
 
     def __init__(self, link: LinkSetup, settings: EstimatorSettings) -> None:
-        check_sizes(link, settings)
-        self.settings, self.dimensions, self.most_paths = settings, dimensions_of(link), most_paths(link)
-        self._cells, self.rim = link.ris_cells, 2 * math.pi * link.ris_radius_wavelengths
-        around = 2 * np.pi * np.arange(link.ris_cells if link.ris_cells % 2 else link.ris_cells // 2) / link.ris_cells
-        self.places = link.ris_radius_wavelengths * np.array([np.cos(around), np.sin(around)])
-        self.least_reach = max(math.cos(settings.max_elevation_rad), 0.0)
-        self.elevated = self.least_reach < 1
-        self.departures = grids.departure_grid(self.rim, _pair(settings.ris_aod_range_rad), self.least_reach)
-        self.bs_steps, self.vehicle_steps = map(_phase_steps, (settings.bs_aod_range_rad, settings.ms_aoa_range_rad))
-        self.bs_grid = grids.line_grid(len(link.precoder), self.bs_steps)
-        self.vehicle_grid = grids.line_grid(len(link.combiner), self.vehicle_steps)
-        origins = np.array([(len(link.combiner) - 1) / 2, 0, 0, (link.pilots + 1) / 2, (link.slots + 1) / 2])
-        units = np.array([2, 2 * math.pi, 2 * math.pi, -link.delay_limit_s, 1 / link.slot_period_s]) / (2 * math.pi)
-        self._set_ranges(link)
-        self.conversions = self.ranges, origins, units
-        self._set_plane(link)
+        self.link, self.settings, self.dimensions = link, settings, dimensions_of(link)
+        self.bs, self.vehicle, self.ris = map(chart_of, (link.bs_array, link.ms_array, link.ris_array))
+        self.times = link.symbol_times()
+        self.symbol_s, self.half_slot_s = (float(np.ptp(each)) / max(len(each) - 1, 1) for each in self.times[:2])
+        self.symbol_aperture = math.tau * float(np.std(self.times.symbols_s))
+        """The phase over the symbols that a hertz of Doppler moves."""
+        self.middle_ratio = float(link.frequency_ratios(link.pilot_subcarriers).mean())
+        lead = math.hypot(2 * self.ris.typical_lead, self.bs.typical_lead + self.vehicle.typical_lead)
+        self.band = band_nodes(link, link.pilot_subcarriers, lead, _BAND_TOLERANCE)
+        self.band_share = (math.tau * lead * float(np.std(link.frequency_ratios(link.pilot_subcarriers)))) ** 2 / 2
+        """About the part of a path that its response in the middle of the band misses."""
+        self.coordinates = self._coordinates()
+        self.ranges = np.array([[each.bounds for each in role] for role in self.coordinates])
+        self.apertures, off_centre, self.periods = np.array(
+            [[(each.aperture, each.off_centre, each.period) for each in role] for role in self.coordinates]
+        ).transpose(2, 0, 1)
+        self.spans = self.ranges[..., 1] - self.ranges[..., 0]
+        if not np.isfinite(self.spans).all() or not np.isfinite(self.apertures).all():
+            raise InputError("scs_hz, slot_period_s: the ranges of delay and Doppler that follow from these overflow")
+        self.free = self.spans * self.apertures > _UNSEEN_RAD
+        self.free[:, END] &= [link.symbols > 1] * 2 + [link.streams > 1]  # one beam sees nothing but a gain
+        self.free[BS_ECHO] &= settings.max_bs_paths > 1
+        self.elevated = bool(self.free[VEHICLE_PATH, ELEVATION])
+        self._swings = np.hypot(self.apertures, off_centre)
+        self._places: dict[tuple[bytes, int], Places] = {}
+        self._plans: dict[tuple[tuple[int, int], ...], Plan] = {}
+        self.most_paths = max(link.streams * link.half_slots * link.pilots * link.slots // 7, 1)
+        """As many as leave half of the reduced tensor to measure the noise by."""
+        self._check_sizes()
+        extents = (self.spans * self.apertures * self.free).tolist()
+        rate = settings.false_alarm_rate
+        self.path_threshold = _coherent_threshold(extents[VEHICLE_PATH], rate)
+        self.first_threshold = _coherent_threshold(extents[VEHICLE_PATH] + extents[FIRST_BS_PATH], rate)
+        cells = 4 * link.pilots * link.slots
+        self._plane_sigmas = [-NormalDist().inv_cdf(each / cells) for each in (rate, max(rate, _HINT_RATE))]
 
-    def _set_ranges(self, link: LinkSetup) -> None:
-        settings, surveyed = self.settings, self.settings.ris_aoa_rad
-        low_s, high_s = settings.delay_bounds_s(link)
-        self.delay_steps = (-2 * math.pi * high_s / link.delay_limit_s, -2 * math.pi * low_s / link.delay_limit_s)
-        self.arrival_range = _pair(settings.ris_aoa_range_rad if surveyed is None else (surveyed, surveyed))
-        rows = [self.vehicle_steps, _pair(settings.ris_aod_range_rad), (self.least_reach, 1.0), self.delay_steps]
-        rows += [(-math.pi, math.pi), self.arrival_range]
-        self.ranges = np.array(rows)
-        # How many radians of phase, root mean square over the aperture, one unit of each unknown is worth.
-        line, pilots, slots = (math.sqrt((n * n - 1) / 12) for n in (len(link.combiner), link.pilots, link.slots))
-        ring = self.rim / math.sqrt(2)
-        self.apertures = np.array([line, ring, ring, pilots, slots, ring])
-        self.bounds = np.column_stack([[_UNBOUNDED if grids.is_full_circle(r) else r for r in rows], self.apertures])
-        self.ringless_bounds = self.held(AZIMUTH, REACH, SHARED)
-        extents = ((self.ranges[:, 1] - self.ranges[:, 0]) * self.apertures).tolist()
-        self.path_threshold = _coherent_threshold(extents[:COLUMNS], settings.false_alarm_rate)
-        extents.append(math.pi * len(link.precoder) / math.sqrt(12))
-        self.first_threshold = _coherent_threshold(extents, settings.false_alarm_rate)
+    def _coordinates(self) -> list[list[Coordinate]]:
+        link, settings, ris, most_rad = self.link, self.settings, self.ris, self.settings.max_elevation_rad
+        elevation = Coordinate(ris.elevation_bounds(most_rad), ris.elevation_aperture(most_rad), ris.off_centre)
+        elevation = elevation._replace(range_rad=(0.0, math.pi), cosine_from_rad=0.0) if ris.is_level else elevation
+        curvature = Coordinate((0.0, link.physical / settings.min_distance_m), ris.curvature_aperture)
+        delay_aperture = math.tau * link.scs_hz * float(np.std(link.pilot_subcarriers))
+        delay = Coordinate(settings.delay_bounds_s(link), delay_aperture, period=link.delay_limit_s)
+        doppler = Coordinate(
+            settings.doppler_bounds_hz(link),
+            math.tau * math.sqrt(sum(np.var(each) for each in self.times)),
+            period=0.0 if link.physical else 1 / link.slot_period_s,
+        )
+        vehicle = [_end(self.vehicle, settings.ms_aoa_range_rad), _azimuth(ris, settings.ris_aod_range_rad)]
+        vehicle += [elevation, curvature, delay, doppler]
+        echo = [
+            _end(self.bs, settings.bs_aod_range_rad),
+            _azimuth(ris, settings.ris_aoa_range_rad),
+            elevation,
+            curvature,
+        ]
+        first = [*echo[:ELEVATION], _held(elevation, ris.elevation(settings.ris_aoa_elevation_rad or 0.0)), curvature]
+        if settings.ris_aoa_rad is not None:
+            first[AZIMUTH] = _held(first[AZIMUTH], ris.azimuth(settings.ris_aoa_rad))
+        if settings.bs_distance_m is not None:
+            first[CURVATURE] = _held(curvature, link.physical / settings.bs_distance_m)
+        echo += [delay._replace(bounds=(-link.delay_limit_s / 2, link.delay_limit_s / 2)), Coordinate()]
+        echo += [Coordinate((-12.0, 3.0), 1.0), Coordinate((-math.pi, math.pi), 1.0, period=math.tau)]
+        return [role + [Coordinate()] * (COLUMNS - len(role)) for role in (first, echo, vehicle)]
 
-    def _set_plane(self, link: LinkSetup) -> None:
+    def _check_sizes(self) -> None:
+        """Refuse what cannot be identified, and grids past the limit, before any is built."""
+        link, settings = self.link, self.settings
+        if settings.paths != "auto" and settings.paths > self.most_paths:
+            raise InputError(
+                f"paths: a tensor of shape {link.tensor_shape} can identify at most {self.most_paths} paths, "
+                f"got {settings.paths}"
+            )
+        points = math.prod(axis.size for axis in self._ris_axes(VEHICLE_PATH)) * max(link.half_slots / 8, 1)
+        if self.has_wave_grid:
+            box = grids.wave_box(self.bounds_of(FIRST_BS_PATH, AZIMUTH), self.bounds_of(VEHICLE_PATH, AZIMUTH), (1, 1))
+            points = max(points, np.diff(box).prod() * (self.ris.azimuth_aperture / grids.WAVE_VECTOR_STEP) ** 2)
+        elif self.free[FIRST_BS_PATH, AZIMUTH]:
+            points *= len(self.arrivals_to_scan())
+        if points > limits.MAX_SEARCH_GRID_POINTS:
+            key = "ris_radius_wavelengths" if link.ris_positions_wavelengths is None else "ris_positions_wavelengths"
+            raise InputError(
+                f"{key}: the search grid of the RIS would have {points:.0f} points, past the limit of "
+                f"{limits.MAX_SEARCH_GRID_POINTS}; narrow ris_aod_range_rad or max_elevation_rad, raise "
+                "min_distance_m, or set ris_aoa_rad"
+            )
+        aliases = self.spans[VEHICLE_PATH, DOPPLER] * link.slot_period_s
+        if aliases > max(link.half_slots * link.symbols, 3) + 1e-6:
+            raise InputError(
+                f"doppler_range_hz: even the symbols alias in a range of more than "
+                f"{link.half_slots * link.symbols / link.slot_period_s:.0f} Hz; narrow it"
+            )
+
+    def bounds_of(self, role: int, column: int) -> Range:
+        """The range of one unknown."""
+        return self.coordinates[role][column].bounds
+
+    def plan(self, *held: tuple[int, int]) -> Plan:
+        """That of a fit in which these pairs of role and column stay as they are, besides what is never free."""
+        if held not in self._plans:
+            whole = self.spans > self.periods * (1 - 0.0016)  # users write π as 3.14
+            ranges = np.where((whole & (self.periods > 0))[..., None], [-np.inf, np.inf], self.ranges)
+            free = self.free.copy()
+            for place in held:
+                free[place] = False
+            bounds = np.dstack([np.where(free[..., None], ranges, 0.0), self._swings])
+            self._plans[held] = plan_for(bounds, running_doppler=bool(self.link.physical))
+        return self._plans[held]
+
+    def plan_of(self, *moved: tuple[int, int]) -> Plan:
+        """That of a fit in which nothing else moves."""
+        return self.plan(
+            *((role, column) for role in range(3) for column in range(COLUMNS) if (role, column) not in moved)
+        )
+
+    @cached_property
+    def coarse_plan(self) -> Plan:
+        """The angle at the vehicle, the delay and the Doppler move. Without the half slots, a Doppler has aliases."""
+        columns = END, DELAY, *[DOPPLER] * (self.link.slots > 1)
+        bounds = self.plan_of(*((VEHICLE_PATH, column) for column in columns)).bounds.copy()
+        if DOPPLER in columns and self.spans[VEHICLE_PATH, DOPPLER] * self.link.slot_period_s > 0.999:
+            bounds[VEHICLE_PATH, DOPPLER, :2] = -np.inf, np.inf
+        return plan_for(bounds, running_doppler=False)
+
+    @cached_property
+    def first_bs_row(self) -> np.ndarray:
+        """The survey, and for what it lacks a likely value."""
+        row, (low, high) = self.middle(FIRST_BS_PATH), self.bounds_of(FIRST_BS_PATH, CURVATURE)
+        row[CURVATURE] = low + (high - low) / 5
+        return row
+
+    def places(self, unknowns: np.ndarray, bs_paths: int) -> Places:
+        """What these flat positions in a fit's rows stand for."""
+        if (key := (unknowns.tobytes(), bs_paths)) not in self._places:
+            rows, columns = np.divmod(unknowns, COLUMNS)
+            roles = np.where(rows >= bs_paths, VEHICLE_PATH, np.minimum(rows, BS_ECHO))
+            self._places[key] = Places(rows, roles, columns, self.spans[roles, columns])
+        return self._places[key]
+
+    def middle(self, role: int) -> np.ndarray:
+        """A row with every unknown in the middle of its range."""
+        return self.ranges[role].mean(axis=1)
+
+    def gaps(self, rows: np.ndarray, others: np.ndarray, role: int = VEHICLE_PATH) -> np.ndarray:
+        """The differences of rows, the short way round where an unknown has a period."""
+        gaps, periods = rows - others, self.periods[role]
+        return gaps - periods * np.round(gaps / np.where(periods > 0, periods, np.inf))
+
+    def _ris_axes(self, role: int) -> tuple[grids.Axis, grids.Axis, grids.Axis]:
+        azimuth, elevation, curvature = self.coordinates[role][AZIMUTH : CURVATURE + 1]
+        return (
+            grids.even_axis(azimuth.bounds, azimuth.aperture, grids.RIS_STEP, LANES),
+            grids.even_axis(elevation.bounds, elevation.aperture, grids.RIS_STEP),
+            grids.curvature_axis(curvature.bounds, curvature.aperture),
+        )
+
+    def ris_directions(self, role: int) -> grids.Directions:
+        """The grid at the RIS of a path to the vehicle, or of an echo from the BS."""
+        return grids.ris_directions(self.ris, self._ris_axes(role), self.middle_ratio)
+
+    def end_directions(self, role: int) -> grids.Directions:
+        """The grid at the BS or at the vehicle."""
+        chart, end = self.vehicle if role == VEHICLE_PATH else self.bs, self.coordinates[role][END]
+        level, plane = grids.Axis(chart.elevation(0.0), 0.0, 1), grids.Axis(0.0, 0.0, 1)
+        axis = grids.even_axis(end.bounds, end.aperture, grids.END_STEP, LANES)
+        return grids.end_directions(chart, (axis, level, plane), self.middle_ratio)
+
+    @cached_property
+    def departures(self) -> grids.Directions:
+        """The directions in which a path can leave the RIS."""
+        return self.ris_directions(VEHICLE_PATH)
+
+    @cached_property
+    def ends(self) -> tuple[grids.Directions, grids.Directions]:
+        """The angles at the BS, and at the vehicle."""
+        return self.end_directions(FIRST_BS_PATH), self.end_directions(VEHICLE_PATH)
+
+    @property
+    def has_wave_grid(self) -> bool:
+        """Whether the BS's direction is sought, and by the shortcut that a level RIS allows."""
+        return bool(self.free[FIRST_BS_PATH, AZIMUTH]) and self.ris.is_level and not self.ris.sees_cosine
+
+    @cached_property
+    def levels(self) -> tuple[float, float]:
+        """The cosines of both legs' elevations in that search. With free elevations any value fits one path; a high
+        one leaves room on both sides."""
+        return self.bounds_of(FIRST_BS_PATH, ELEVATION)[0], math.cos(min(self.settings.max_elevation_rad / 2, 0.15))
+
+    @cached_property
+    def wave_grid(self) -> WaveGrid:
+        """The grid of that search."""
+        bounds = self.bounds_of(FIRST_BS_PATH, AZIMUTH), self.bounds_of(VEHICLE_PATH, AZIMUTH)
+        return grids.wave_grid(self.ris, *bounds, self.levels, self.middle_ratio)
+
+    def arrivals_to_scan(self) -> np.ndarray:
+        """The BS's directions to try on any other RIS. A flat one sees only the sum of two cosines, so a few will
+        do."""
+        low, high = self.bounds_of(FIRST_BS_PATH, AZIMUTH)
+        if self.ris.sees_cosine:
+            return (low + high) / 2 + (high - low) / 8 * np.array([0, -1, 1, -2, 2, -3, 3, -4, 4])
+        return grids.even_axis((low, high), self.ris.azimuth_aperture, grids.RIS_STEP).values()
+
+    @cached_property
+    def legs(self) -> dict[bool, Legs]:
+        """The ranges of that search, by whether it is a quick one, which tries one curvature for the BS."""
+        ranges = [
+            LegRange(*self.bounds_of(role, AZIMUTH), level, self._ris_axes(role)[2].values())
+            for role, level in zip((FIRST_BS_PATH, VEHICLE_PATH), self.levels, strict=True)
+        ]
+        likely = ranges[0]._replace(curvatures=self.first_bs_row[[CURVATURE]])
+        return {False: Legs(*ranges), True: Legs(likely, ranges[1])}
+
+    @cached_property
+    def allowed_waves(self) -> np.ndarray:
+        """1 at the points of `wave_grid` that the ranges allow."""
+        arrival, departure = self.legs[True]
+        return grids.allowed_waves(self.ris, arrival[:2], departure[:2], self.levels, self.middle_ratio)
+
+    @cached_property
+    def aliases(self) -> Aliases:
+        """With one slot the Doppler is not known at all, and is tried in steps."""
+        link = self.link
+        period_hz = link.physical / link.slot_period_s / (5 if link.slots == 1 else 1)
+        return Aliases(*self.bounds_of(VEHICLE_PATH, DOPPLER), period_hz, period_hz / (2 * link.slots))
+
+    @cached_property
+    def plane(self) -> detection.Plane:
+        """The grid of delays and Dopplers."""
+        link = self.link
         delays, dopplers = (1 << math.ceil(math.log2(1.5 * n)) for n in (link.pilots, link.slots))
         halves = [1 << level for level in range(max(delays, dopplers).bit_length() - 1)]
         twiddles = np.exp(-1j * np.pi * np.concatenate([[0], *(np.arange(half) / half for half in halves)]))
-        self.plane: Plane = (delays, dopplers, twiddles.astype(np.complex64), *self.delay_steps)
-        rates = self.settings.false_alarm_rate, max(self.settings.false_alarm_rate, _HINT_RATE)
-        self._plane_sigmas = [-NormalDist().inv_cdf(rate / (4 * link.pilots * link.slots)) for rate in rates]
-
-    def held(self, *kinds: int) -> np.ndarray:
-        """`bounds` under which these kinds of unknown stay as they are."""
-        bounds = self.bounds.copy()
-        bounds[list(kinds)] = 0
-        return bounds
+        return detection.Plane(
+            detection.Axis(delays, -1 / link.delay_limit_s, *self.bounds_of(VEHICLE_PATH, DELAY)),
+            detection.Axis(dopplers, link.slot_period_s, *self.bounds_of(VEHICLE_PATH, DOPPLER)),
+            twiddles.astype(np.complex64),
+        )
 
     def plane_thresholds(self, channels: int) -> list[float]:
         """What the noise of all channels together passes somewhere in the plane at the false-alarm rate, and at the
         rate at which a closer look is worth its time (Wilson and Hilferty's chi-square quantile)."""
         return [channels * (1 - 1 / (9 * channels) + z / (3 * math.sqrt(channels))) ** 3 for z in self._plane_sigmas]
-
-    @cached_property
-    def wave_vectors(self) -> grids.WaveVectorGrid:
-        """The grid on which both RIS angles are sought together."""
-        return grids.wave_vector_grid(
-            self._cells, self.rim, _ring_ranges(self.settings), min(1 - self.least_reach, 0.1)
-        )
 
 
 def _coherent_threshold(extents: list[float], rate: float) -> float:

@@ -5,66 +5,77 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risflow.estimation.ml.problem import Fit, Problem
-from risflow.estimation.ml.tables import Tables
+from risflow.estimation.ml.fit import Fit, Problem, Start
+from risflow.estimation.ml.plans import column_of, roles_of
+from risflow.estimation.ml.space import Space
+from risflow.kernels.direct import direct
 from risflow.kernels.ml import kalman
-from risflow.kernels.ml.linearise import COLUMNS, REACH
-from risflow.model.paths import wrap_angle
+from risflow.kernels.ml.factors import BS_ECHO, COLUMNS, DELAY, DOPPLER, LOG_GAIN, PHASE, VEHICLE_PATH
+from risflow.model.unknowns import UNKNOWNS
 
 _SAME_PATH_CELLS = 3.0  # squared distance, in radians of phase over the apertures
-_EXACT = 1e-30
+_EXACT = 1e-40
+_ECHO_GAIN_WALK = 0.1
+
+_predict = direct(kalman.predict)
+_prior_of = direct(kalman.prior_of)
+_update = direct(kalman.update)
 
 
-class Dynamics:
-    """How fast a road vehicle's paths may change, in the units of the fit; the last entry is the shared angle."""
+class Drifts:
+    """The variances of `model.unknowns.Drift`, by role and column."""
 
-    def __init__(self, tables: Tables) -> None:
-        link, ranges, agility = tables.link, tables.space.ranges, tables.space.settings.track_agility
-        per_second, per_hz = 2 * math.pi / link.delay_limit_s, 2 * math.pi * link.slot_period_s
-        free = ranges[:, 0] < ranges[:, 1]
-        drift = per_second / (per_hz * link.carrier_hz)
-        # The delay's own rate is only what the Doppler does not tell: a clock that drifts.
-        first_rates = np.array([2 * math.pi, 2.0, 0.2, 3e-8 * per_second, 3000 * per_hz, 0.0])
-        rate_walks = np.array([0.3 * math.pi, 0.3, 0.03, 1e-8 * per_second, 1000 * per_hz, 0.0])
-        walks = np.array([1e-4, 3e-5, 1e-5, 1e-10 * per_second, 1.0 * per_hz, 1e-5])
-        self.transition = drift, link.slot_period_s, free * (agility * np.array([walks, rate_walks])) ** 2
-        self.bs_walk = (agility * 1e-4) ** 2
-        spans = ranges[:, 1] - ranges[:, 0]
-        self.first_variances = np.maximum(np.array([spans**2 / 12, free * (agility * first_rates) ** 2]), _EXACT)
+    def __init__(self, space: Space) -> None:
+        stds, self._space = np.zeros((3, COLUMNS, 3)), space
+        for unknown in UNKNOWNS:
+            stds[roles_of(unknown), column_of(unknown)] = unknown.drift
+        stds[BS_ECHO, [LOG_GAIN, PHASE], 0] = _ECHO_GAIN_WALK
+        if space.link.physical:  # a carrier offset looks like a Doppler, but need not move the delay
+            stds[VEHICLE_PATH, DELAY, 1] += (
+                np.abs(space.ranges[VEHICLE_PATH, DOPPLER]).max() / space.link.carrier_hz / 2
+            )
+        self.walks, self.rates, self.rate_walks = (space.settings.track_agility * stds.transpose(2, 0, 1)) ** 2
+
+    def dynamics(self, fit: Fit) -> kalman.Dynamics:
+        """For the unknowns of this fit."""
+        unknowns, places = fit.refined.unknowns, fit.places
+        driven = (places.roles == VEHICLE_PATH) & (places.columns == DELAY) & self._space.free[VEHICLE_PATH, DOPPLER]
+        dopplers = np.where(driven, np.arange(len(unknowns)) + DOPPLER - DELAY, -1)
+        walks, rate_walks = places.pick(self.walks), places.pick(self.rate_walks)
+        return kalman.Dynamics(unknowns, walks, rate_walks, dopplers, self._space.link.carrier_hz)
+
+    def first_state(self, fit: Fit) -> kalman.State:
+        """That of paths of which nothing was known before this fit."""
+        variances = np.append(fit.places.spans**2 / 12, fit.places.pick(self.rates))
+        mean = np.append(fit.rows.take(fit.refined.unknowns), np.zeros(len(fit.refined.unknowns)))
+        return kalman.State(mean, np.diag(np.maximum(variances, _EXACT)), fit.rows, fit.gains)
 
 
 class Tracks(NamedTuple):
-    """The filter's state at `time_s`: the unknowns of a Fit and then their rates."""
+    """The filter's state at `time_s`."""
 
     time_s: float
     ids: list[int]
-    mean: np.ndarray
-    spread: np.ndarray
-    gains: np.ndarray
-    gain_scale: float  # of the problem that the gains were fitted to
+    state: kalman.State
+    dynamics: kalman.Dynamics
+    gain_scale: float  # of the samples that the gains were fitted to
 
     @property
-    def x(self) -> np.ndarray:
-        """The unknowns without their rates."""
-        return self.mean[: len(self.mean) // 2]
+    def bs_paths(self) -> int:
+        """How many of the rows are paths from the BS."""
+        return len(self.state.rows) - len(self.ids)
 
-    def predicted(self, time_s: float, dynamics: Dynamics) -> "Tracks":
+    def predicted(self, time_s: float) -> "Tracks":
         """The state at a later time."""
-        state = kalman.predict((self.mean, self.spread, self.gains), time_s - self.time_s, dynamics.transition)
-        return Tracks(time_s, self.ids, *state, self.gain_scale)
+        return self._replace(time_s=time_s, state=_predict(self.state, time_s - self.time_s, self.dynamics))
 
-    def fused(self, problem: Problem, x: np.ndarray, noise: float) -> tuple[Fit, "Tracks", bool]:
-        """The fit from `x` with this state as its prior, the state after it, and whether the data agree."""
-        weight = kalman.prior_weight(self.spread, noise)
-        gains = (
-            self.gains if problem.gain_scale == self.gain_scale else self.gains * (problem.gain_scale / self.gain_scale)
-        )
-        fit = problem.refine(x, gains, prior=(self.x, weight))
-        mean, spread, surprise = kalman.update(
-            (self.mean, self.spread), weight, (fit.x, fit.normal, fit.descent), noise
-        )
-        agrees = surprise < surprise_limit(len(x))
-        return fit, Tracks(self.time_s, self.ids, mean, spread, fit.gains, problem.gain_scale), agrees
+    def fused(self, problem: Problem, noise: float, rows: np.ndarray | None = None) -> tuple[Fit, "Tracks", bool]:
+        """The fit with this state as its prior, the state after it, and whether the data agree."""
+        prior, gain_scale = _prior_of(self.state, noise), problem.subframe.samples.gain_scale
+        start = Start(self.state.rows if rows is None else rows, self.state.gains * (gain_scale / self.gain_scale))
+        fit = problem.refine(start, prior=prior)
+        state, surprise = _update(self.state, prior, fit.refined, noise)
+        return fit, self._replace(state=state, gain_scale=gain_scale), surprise < surprise_limit(len(prior.mean))
 
 
 def surprise_limit(unknowns: int) -> float:
@@ -73,36 +84,38 @@ def surprise_limit(unknowns: int) -> float:
 
 
 def match(tracks: Tracks, fit: Fit) -> list[int | None]:
-    """For each path of `fit`, the track that it continues. The closest pairs are settled first."""
-    owners: list[int | None] = [None] * fit.size
-    variances = tracks.spread.diagonal()[1 : len(tracks.x)].reshape(-1, COLUMNS)
-    gaps = wrap_angle(fit.rows[:, None] - tracks.x[1:].reshape(-1, COLUMNS))
-    distances = (gaps**2 / (fit.problem.space.apertures[:COLUMNS].clip(0.1) ** -2 + 4 * variances)).sum(axis=2)
-    for flat in np.argsort(distances, axis=None).tolist():
-        path, track = divmod(flat, len(tracks.ids))
-        if distances[path, track] > _SAME_PATH_CELLS:
-            break
-        if owners[path] is None and track not in owners:
-            owners[path] = track
-    return owners
+    """For each row of `fit`, the row of the tracks that it continues. The closest pairs are settled first."""
+    space, old, owners = fit.problem.space, tracks.state.rows, {0: 0}
+    variances = np.zeros(old.shape)
+    variances.flat[tracks.dynamics.unknowns] = tracks.state.spread.diagonal()[: len(tracks.dynamics.unknowns)]
+    for role, new_rows, old_rows in (
+        (BS_ECHO, range(1, fit.bs_paths), range(1, tracks.bs_paths)),
+        (VEHICLE_PATH, range(fit.bs_paths, len(fit.rows)), range(tracks.bs_paths, len(old))),
+    ):
+        gaps = space.gaps(fit.rows[new_rows, None], old[old_rows], role) * space.free[role]
+        distances = (gaps**2 / ((space.apertures[role] + 1e-30) ** -2 + 4 * variances[old_rows])).sum(axis=2)
+        for flat in np.argsort(distances, axis=None).tolist():
+            row, track = divmod(flat, len(old_rows))
+            if distances[row, track] > _SAME_PATH_CELLS:
+                break
+            if new_rows[row] not in owners and old_rows[track] not in owners.values():
+                owners[new_rows[row]] = old_rows[track]
+    return [owners.get(row) for row in range(len(fit.rows))]
 
 
-def carried_over(
-    tracks: Tracks, fit: Fit, owners: list[int | None], dynamics: Dynamics
-) -> tuple[np.ndarray, np.ndarray]:
-    """The prior's mean and covariance in the order of the paths of `fit`. A path with no owner starts unknown."""
-    size, old_size = len(fit.x), len(tracks.x)
-    kinds = np.array([COLUMNS, *list(range(COLUMNS)) * fit.size])
-    mean, spread = np.concatenate([fit.x, np.zeros(size)]), np.diag(dynamics.first_variances[:, kinds].ravel())
-    pairs = [(path, track) for path, track in enumerate(owners) if track is not None]
-    if pairs:
-        new, old = (
-            np.append(0, 1 + COLUMNS * np.array(side)[:, None] + np.arange(COLUMNS))
-            for side in zip(*pairs, strict=True)
-        )
-        gaps = tracks.x[old] - fit.x[new]
-        mean[new] += np.where(kinds[new] == REACH, gaps, wrap_angle(gaps))
-        mean[size + new] = tracks.mean[old_size + old]
-        new, old = np.append(new, size + new), np.append(old, old_size + old)
-        spread[np.ix_(new, new)] = tracks.spread[np.ix_(old, old)]
-    return mean, spread
+def carried_over(tracks: Tracks, fit: Fit, owners: list[int | None], first: kalman.State) -> kalman.State:
+    """The `first` state of `fit`, with the history of each row that has an owner."""
+    space, old_places = fit.problem.space, {flat: at for at, flat in enumerate(tracks.dynamics.unknowns.tolist())}
+    pairs = [
+        (at, old_places[owner * COLUMNS + flat % COLUMNS])
+        for at, flat in enumerate(fit.refined.unknowns.tolist())
+        if (owner := owners[flat // COLUMNS]) is not None
+    ]
+    mean, spread, size, old_size = first.mean.copy(), first.spread.copy(), len(first.mean) // 2, len(old_places)
+    new, old = np.array(pairs, int).reshape(-1, 2).T
+    gaps, periods = tracks.state.mean[old] - mean[new], fit.places.pick(space.periods)[new]
+    mean[new] += gaps - periods * np.round(gaps / np.where(periods > 0, periods, np.inf))
+    mean[size + new] = tracks.state.mean[old_size + old]
+    new, old = np.append(new, size + new), np.append(old, old_size + old)
+    spread[np.ix_(new, new)] = tracks.state.spread[np.ix_(old, old)]
+    return first._replace(mean=mean, spread=spread)

@@ -10,12 +10,19 @@ from risflow.estimation.paper.whitening import Whitening
 from risflow.estimation.settings import EstimatorSettings, cosine_bounds
 from risflow.kernels.paper.projection import unit_rows
 from risflow.model import packed
-from risflow.model.link import LinkSetup
+from risflow.model.link import POSITIONS, LinkSetup
 from risflow.model.ranges import Range
 from risflow.model.signal import Factors
 
 _LINE_GRID_LOSS = 0.05
 _EDGE_RAD = 1e-7
+
+
+def is_papers_link(link: LinkSetup, settings: EstimatorSettings) -> bool:
+    """Whether the published searches apply."""
+    shapes = all(getattr(link, key) is None for key in POSITIONS) and not link.pilot_offset
+    level = not (settings.max_elevation_rad or settings.ris_aoa_elevation_rad)
+    return shapes and level and not link.physical and settings.doppler_range_hz is None
 
 
 class _LineArray:

@@ -1,13 +1,13 @@
 """What the paper's three methods share: decompose the tensor into factors, then extract the parameters from them."""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
 from risflow.errors import InputError
-from risflow.estimation.base import Estimator
-from risflow.estimation.paper.extraction import Extractor
+from risflow.estimation.base import Estimator, made_up_subframe
+from risflow.estimation.paper.extraction import Extractor, is_papers_link
 from risflow.estimation.paper.gains import Fitted, GainFit
 from risflow.estimation.paper.ring_search import plane_grid_points
 from risflow.estimation.paper.smoothing import SmoothedMatrix
@@ -21,14 +21,18 @@ from risflow.model.paths import Paths
 from risflow.model.record import Estimate
 from risflow.model.signal import Factors, noise_energy
 
+if TYPE_CHECKING:
+    from risflow.estimation.paper.any_array import AnyArrayExtractor
+
 _PAPER_HALF_SLOTS = 8
 
 
 class _Tables(NamedTuple):
     link: LinkSetup
     whitening: Whitening
-    extractor: Extractor
-    gains: GainFit
+    extractor: Extractor | None  # the published one; None where the last one takes its place
+    gains: GainFit | None
+    any_array: "AnyArrayExtractor | None"
     noise_energy: float
 
 
@@ -40,9 +44,10 @@ class FactorEstimator(Estimator):
 
     def __init__(self, settings: EstimatorSettings | None = None) -> None:
         super().__init__(settings)
-        if self.settings.max_elevation_rad > 0:
-            raise InputError(f"max_elevation_rad: method {self.method} is planar; set it to 0, or use ml")
+        if self.settings.max_bs_paths > 1:
+            raise InputError(f"max_bs_paths: method {self.method} knows one path from the BS; set it to 1, or use ml")
         self._tables: _Tables | None = None
+        self._needs_any_array = False
 
     def decompose(self, tensor: np.ndarray, link: LinkSetup) -> tuple[Factors, np.ndarray]:
         """The factors A, B, C, D of a whitened tensor (N_s·N_b, N_st, M, K), and the tensor to fit the gains to."""
@@ -69,7 +74,7 @@ class FactorEstimator(Estimator):
         return len(self.signal_subspace(SmoothedMatrix(tensor, self.window_slots(link)), link))
 
     def check(self, link: LinkSetup) -> None:
-        settings = self.settings
+        settings, link = self.settings, self.settings.corrected(link)
         for name, least in (("slots", 2), ("pilots", 2), ("streams", 2), ("symbols", 2), ("half_slots", 2)):
             if getattr(link, name) < least:
                 raise InputError(f"{name}: method {self.method} needs at least {least}, got {getattr(link, name)}")
@@ -78,6 +83,11 @@ class FactorEstimator(Estimator):
                 f"paths: method {self.method} can identify at most {self.most_paths(link)} paths in a tensor of shape "
                 f"{link.tensor_shape}, got {settings.paths}"
             )
+        if not is_papers_link(link, settings):
+            from risflow.estimation.ml.space import Space
+
+            self._needs_any_array = bool(Space(link, settings))
+            return
         # Every point holds one value a half slot, so more of them leave room for fewer points.
         limit = limits.MAX_SEARCH_GRID_POINTS * _PAPER_HALF_SLOTS // max(link.half_slots, _PAPER_HALF_SLOTS)
         if (points := plane_grid_points(link, settings)) > limit:
@@ -89,31 +99,45 @@ class FactorEstimator(Estimator):
 
     def warm_up(self) -> None:
         super().warm_up()
+        if self._needs_any_array:
+            type(self)(EstimatorSettings(max_elevation_rad=0.3)).estimate(*made_up_subframe(physical=1))
         SmoothedMatrix(np.ones((1, 1, 2, 2), np.complex64), 2).gram()
 
     def fit(self, y: np.ndarray, link: LinkSetup) -> Paths:
         tables, peak = self._tables_of(link), peak_of(y) or 1.0
-        return self._fit(tables, tables.whitening.tensor(y, peak), peak)[0]
+        white = tables.whitening.tensor(y, peak)
+        if tables.any_array is None:
+            return self._fit(tables, white, peak)[0]
+        factors, cleaned = self.decompose(white, link)
+        return tables.any_array.paths(factors, self.vandermonde, cleaned, peak)
 
     def _tables_of(self, link: LinkSetup) -> _Tables:
         if self._tables is None or not self._tables.link.same_as(link):
             self.check(link)
             whitening = Whitening(link)
-            extractor = Extractor(link, self.settings, whitening)
-            self._tables = _Tables(link, whitening, extractor, GainFit(link, whitening), noise_energy(link))
+            if is_papers_link(link, self.settings):
+                extractor, gains = Extractor(link, self.settings, whitening), GainFit(link, whitening)
+                self._tables = _Tables(link, whitening, extractor, gains, None, noise_energy(link))
+            else:
+                from risflow.estimation.paper.any_array import AnyArrayExtractor  # it brings the kernels of `ml`
+
+                any_array = AnyArrayExtractor(link, self.settings, whitening)
+                self._tables = _Tables(link, whitening, None, None, any_array, noise_energy(link))
         return self._tables
 
     def _fit(self, tables: _Tables, white: np.ndarray, peak: float) -> tuple[Paths, Fitted]:
+        assert tables.extractor is not None
+        assert tables.gains is not None
         factors, cleaned = self.decompose(white, tables.link)
         rows = tables.extractor.extract(factors, self.vandermonde)
         fitted = tables.gains.fit(rows, cleaned, peak)
-        rows[:, packed.ID] = np.argsort(np.argsort(-np.hypot(*rows[:, packed.GAIN_RE :].T)))
+        rows[:, packed.ID] = np.argsort(np.argsort(-np.hypot(*rows[:, packed.GAIN].T)))
         return packed.unpack(rows), fitted
 
     def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
         """Judge by the whitened tensor and the model that the fit has left at hand, rather than make them again."""
         peak = peak_of(y)
-        if missing is not None or not 0 < peak < math.inf:
+        if missing is not None or not 0 < peak < math.inf or not is_papers_link(link, self.settings):
             return super()._record(y, link, time_s, missing)
         tables = self._tables_of(link)
         white = tables.whitening.tensor(y, peak)

@@ -8,7 +8,8 @@ from risflow.estimation.lapack import solve_positive
 from risflow.estimation.paper.whitening import Whitening
 from risflow.kernels.paper.multilinear import khatri_rao
 from risflow.kernels.paper.projection import residual_gram
-from risflow.kernels.path_responses import products, ramps, ring_cells, rings
+from risflow.kernels.paper.ring import rings
+from risflow.kernels.path_responses import products, ramps
 from risflow.model import packed
 from risflow.model.link import LinkSetup
 
@@ -32,7 +33,7 @@ class GainFit:
     """Fits gains over the whole tensor, where the paper averages one fit for each subcarrier and slot."""
 
     def __init__(self, link: LinkSetup, whitening: Whitening) -> None:
-        self._link, self._cells = link, ring_cells(link.ris_cells, link.ris_radius_wavelengths)
+        self._link, self._cells = link, link.ris_array.positions.T[:2].copy()
         beams = (
             (link.precoder @ link.pilot_symbols).T / np.sqrt(len(link.precoder)),
             whitening.matrix @ link.combiner.T / np.sqrt(len(link.combiner)),
@@ -60,7 +61,7 @@ class GainFit:
         gram = (spatial_h @ spatial) * (plane_h @ plane) * np.vdot(sent, sent).real
         gram.flat[:: count + 1] += _RIDGE_SHARE * gram.diagonal() + 1e-30
         gains = solve_positive(gram, ((spatial_h @ projected) * plane_h).sum(axis=1))
-        rows[:, packed.GAIN_RE :] = gains.view(np.float64).reshape(count, 2) * (unit / self._scale)
+        rows[:, packed.GAIN] = gains.view(np.float64).reshape(count, 2) * (unit / self._scale)
         return Fitted(sent, (spatial * gains.astype(np.complex64)) @ plane.T)
 
 

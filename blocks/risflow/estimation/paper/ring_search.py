@@ -22,7 +22,6 @@ from risflow.kernels.paper.ring_angles import (
     store_responses,
     weigh_modes,
 )
-from risflow.model.arrays import ring_response
 from risflow.model.link import LinkSetup
 from risflow.model.ranges import Range
 
@@ -179,7 +178,7 @@ class ArcSearch:
         self._incoming_rad, aperture = incoming_rad, _aperture(link)
         bessels = _bessels(np.array([aperture]), settings.jacobi_anger_tolerance)[0]
         orders = np.arange(1 - len(bessels), len(bessels))
-        lit = link.ris_patterns.T * ring_response(link.ris_cells, link.ris_radius_wavelengths, incoming_rad)
+        lit = link.ris_patterns.T * link.ris_array.response(incoming_rad)
         weights = _powers_of_j(np.abs(orders)) * bessels[np.abs(orders)] / np.abs(lit).max()
         size = max(2 * np.pi * aperture / _STEP, len(orders), 64)
         grid = Grid(settings.ris_aod_range_rad, size, _LINE_GRID_LOSS, settings.search_peaks)

@@ -1,36 +1,62 @@
 """A whole tracked subframe in one call: between the kernels, Python would take as long as they do."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from risflow.kernels.jit import a_bool, kernel
+from risflow.kernels.jit import kernel
 from risflow.kernels.ml import kalman
-from risflow.kernels.ml.errors import describe
-from risflow.kernels.ml.refine import refine
-from risflow.kernels.ml.symbols import reduce_symbols
+from risflow.kernels.ml.factors import Model, Plan
+from risflow.kernels.ml.readout import Errors, Readout, describe, strengths
+from risflow.kernels.ml.refine import Tuning, refine
+from risflow.kernels.ml.symbols import Frame, project
 
-State = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+class Held(NamedTuple):
+    """What stays as the last look left it."""
+
+    frame: Frame
+    reference: np.ndarray
+    reference_weight: float  # takes the reference's energy to the noise variance
+    least_noise: float
+    model: Model
+    plan: Plan
+    tuning: Tuning
+    dynamics: kalman.Dynamics
+    readout: Readout
+    misfit: Errors  # adds to the filter's errors
+
+
+class Measured(NamedTuple):
+    """What to judge a followed subframe by."""
+
+    noise: float
+    energy: float
+    residual_energy: float
+    coloured_energy: float  # of the model
+    surprise: float
+    weakest: float  # how far the cost would rise without the weakest path
 
 
 @kernel
 def follow(
-    samples: np.ndarray, scale: float, step_s: float, overlap: float, state: State, held: tuple
-) -> tuple[State, tuple[np.ndarray, float, float, float], tuple[float, float, float, float, float]]:
-    """Predict the filter's `state`, fit the samples with it as the prior, and update it.
-
-    `held` has the least noise variance, and the other arguments of each step. Returns the new state, the result of
-    `describe`, and what to judge them by: the noise variance, the data's energy, the residual's, the surprise, and the
-    weakest path's strength.
-    """
-    least, (beams, bs_step, whitener, shape), dynamics, (arrays, bounds, tuning, max_steps), (space, colour, bs) = held
-    data, _, energy, reference = reduce_symbols(samples, beams, bs_step, scale, whitener, shape)
-    noise = max(reference / (len(whitener) * arrays[1][2] * shape[0] * shape[1]), least)
-    mean, spread, gains = kalman.predict(state, step_s, dynamics)
-    start, weight = mean[: len(mean) // 2], kalman.prior_weight(spread, noise * overlap)
-    x, factors, solved = refine(data, arrays, (start, gains), bounds, (start, weight), tuning, max_steps, a_bool(False))
-    _, residual_energy, gains, normal, descent, coupling, gram_inverse = solved
-    mean, spread, surprise = kalman.update((mean, spread), weight, (x, normal, descent), noise * overlap)
-    weakest = np.inf
-    for path in range(len(gains)):
-        weakest = min(weakest, (gains[path, 0].real ** 2 + gains[path, 0].imag ** 2) / gram_inverse[path, path].real)
-    described = describe((x, factors, gains, coupling, gram_inverse), spread, noise, space, colour, bs)
-    return (mean, spread, gains), described, (noise, energy, residual_energy, surprise, weakest)
+    samples: np.ndarray, scale: float, gain_unit: float, step_s: float, overlap: float, state: kalman.State, held: Held
+) -> tuple[kalman.State, np.ndarray, Measured]:
+    """Predict the filter's `state`, fit the samples with it as the prior, update it, and `describe` the result."""
+    projection = project(samples, held.model.basis, held.reference, scale, held.frame)
+    noise = max(projection.reference_energy * held.reference_weight, held.least_noise)
+    state = kalman.predict(state, step_s, held.dynamics)
+    prior = kalman.prior_of(state, noise * overlap)
+    fit = refine(projection.data, held.model, held.plan, state.rows, state.gains, prior, held.tuning)
+    state, surprise = kalman.update(state, prior, fit, noise * overlap)
+    errors, weakest = Errors(held.misfit.spread.copy(), held.misfit.gain_noise.copy()), np.inf
+    for i in range(len(errors.spread)):
+        for j in range(len(errors.spread)):
+            errors.spread[i, j] += state.spread[i, j]
+    for path, strength in enumerate(strengths(state.gains, fit.system.gram_inverse)):
+        errors.gain_noise[path], weakest = errors.gain_noise[path] + noise, min(weakest, strength)
+    numbers, coloured = describe(fit, errors, held.readout, gain_unit)
+    energy = 0.0
+    for each in projection.energies:
+        energy += each
+    return state, numbers, Measured(noise, energy, fit.system.residual_energy, coloured, surprise, weakest)

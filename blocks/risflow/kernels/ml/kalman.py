@@ -1,81 +1,100 @@
 """A Kalman filter over all unknowns of the fit, then their rates of change. The likelihood fit is its update step."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from risflow.kernels.jit import helper, kernel
 from risflow.kernels.ml.algebra import invert, multiply, solve_free
-from risflow.kernels.ml.linearise import COLUMNS, DELAY, DOPPLER
+from risflow.kernels.ml.factors import DOPPLER
+from risflow.kernels.ml.refine import Prior, Refined
+
+
+class State(NamedTuple):
+    """The filter's mean and covariance of x and then its rates, and the fit that x is part of."""
+
+    mean: np.ndarray
+    spread: np.ndarray
+    rows: np.ndarray
+    gains: np.ndarray
+
+
+class Dynamics(NamedTuple):
+    """How each entry of x changes."""
+
+    unknowns: np.ndarray  # their flat positions in the rows
+    walks: np.ndarray  # the variance that each gains in a second
+    rate_walks: np.ndarray  # the same of its rate
+    dopplers: np.ndarray  # for a delay, the entry of the Doppler that drives it; otherwise −1
+    carrier_hz: float
 
 
 @helper
-def _advance_rows(matrix: np.ndarray, step_s: float, drift: float) -> None:
-    """Apply the transition to the rows: each unknown moves at its rate, and the delay with the Doppler as well."""
-    size = len(matrix) // 2
+def _advance_rows(matrix: np.ndarray, step_s: float, dynamics: Dynamics) -> None:
+    """Apply the transition to the rows: each unknown moves at its rate, and a delay by −f_d/f_c as well."""
+    size, drift = len(matrix) // 2, -step_s / dynamics.carrier_hz
     for i in range(size):
         for j in range(matrix.shape[1]):
             matrix[i, j] += step_s * matrix[size + i, j]
-    for delay in range(1 + DELAY, size, COLUMNS):
-        doppler = delay + DOPPLER - DELAY
-        for j in range(matrix.shape[1]):
-            matrix[delay, j] += drift * step_s * (matrix[doppler, j] - 0.5 * step_s * matrix[size + doppler, j])
+    for i in range(size):
+        doppler = dynamics.dopplers[i]
+        if doppler >= 0:
+            for j in range(matrix.shape[1]):
+                matrix[i, j] += drift * (matrix[doppler, j] - 0.5 * step_s * matrix[size + doppler, j])
 
 
 @kernel
-def predict(
-    state: tuple[np.ndarray, np.ndarray, np.ndarray], step_s: float, dynamics: tuple[float, float, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The state (mean, covariance, gains) `step_s` later.
-
-    `dynamics` is the delay's rate for a unit of Doppler, the slot period, and the variance a second that each kind of
-    unknown and its rate gain, (2, 6).
-    """
-    (mean, spread, gains), (drift, slot_period_s, walks) = state, dynamics
-    turned = gains.copy()
+def predict(state: State, step_s: float, dynamics: Dynamics) -> State:
+    """The state `step_s` later."""
+    rows, gains, size = state.rows.copy(), state.gains.copy(), len(state.mean) // 2
     for path in range(len(gains)):
-        phase = mean[1 + COLUMNS * path + DOPPLER] * step_s / slot_period_s
-        turned[path, 0] *= complex(np.cos(phase), np.sin(phase))
-    size = len(mean) // 2
-    moved, half = mean.copy(), spread.copy()
-    _advance_rows(moved.reshape(2 * size, 1), step_s, drift)
-    _advance_rows(half, step_s, drift)
+        phase = 2 * np.pi * rows[len(rows) - len(gains) + path, DOPPLER] * step_s
+        gains[path, 0] *= complex(np.cos(phase), np.sin(phase))
+    mean, half = state.mean.copy(), state.spread.copy()
+    _advance_rows(mean.reshape(2 * size, 1), step_s, dynamics)
+    _advance_rows(half, step_s, dynamics)
     out = np.empty((2 * size, 2 * size))
     for i in range(2 * size):
         for j in range(2 * size):
             out[i, j] = half[j, i]
-    _advance_rows(out, step_s, drift)
+    _advance_rows(out, step_s, dynamics)
     for i in range(size):
-        kind = COLUMNS if i == 0 else (i - 1) % COLUMNS
-        out[i, i] += walks[0, kind] * step_s + walks[1, kind] * step_s**3 / 3
-        out[i, size + i] += walks[1, kind] * step_s**2 / 2
-        out[size + i, i] += walks[1, kind] * step_s**2 / 2
-        out[size + i, size + i] += walks[1, kind] * step_s
-    return moved, out, turned
+        rows.flat[dynamics.unknowns[i]], rate_walk = mean[i], dynamics.rate_walks[i]
+        out[i, i] += dynamics.walks[i] * step_s + rate_walk * step_s**3 / 3
+        out[i, size + i] += rate_walk * step_s**2 / 2
+        out[size + i, i] += rate_walk * step_s**2 / 2
+        out[size + i, size + i] += rate_walk * step_s
+    return State(mean, out, rows, gains)
 
 
 @kernel
-def prior_weight(spread: np.ndarray, noise: float) -> np.ndarray:
-    """The state's knowledge of the unknowns, as the weight of a prior in the fit's cost."""
-    size = len(spread) // 2
+def prior_of(state: State, noise: float) -> Prior:
+    """The state's knowledge of the unknowns, as a term in the fit's cost."""
+    size = len(state.mean) // 2
     scaled = np.empty((size, size))
     for i in range(size):
         for j in range(size):
-            scaled[i, j] = spread[i, j] * (2 / noise)
-    return invert(scaled)
+            scaled[i, j] = state.spread[i, j] * (2 / noise)
+    return Prior(state.mean[:size], invert(scaled))
 
 
 @kernel
-def update(
-    state: tuple[np.ndarray, np.ndarray],
-    weight: np.ndarray,
-    fit: tuple[np.ndarray, np.ndarray, np.ndarray],
-    noise: float,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The state after a fit (x, normal, descent) made under `weight`, and how much the data disagree with the prior.
+def update(state: State, prior: Prior, fit: Refined, noise: float) -> tuple[State, float]:
+    """The state after a fit that was made under its `prior`, and how much the data disagree with that.
 
     The disagreement is what the cost would fall by without the prior, scaled to be chi-square.
     """
-    (mean, spread), (x, normal, descent) = state, fit
-    size = len(x)
+    mean, spread, weight, normal, descent = (
+        state.mean,
+        state.spread,
+        prior.weight,
+        fit.system.normal,
+        fit.system.descent,
+    )
+    size = len(descent)
+    x = np.empty(size)
+    for i in range(size):
+        x[i] = fit.rows.flat[fit.unknowns[i]]
     information, across = np.empty((size, size)), np.empty((size, size))
     free = np.empty(size, np.bool_)
     for i in range(size):
@@ -103,4 +122,4 @@ def update(
     for i in range(size):
         for j in range(size):
             new[size + i, size + j] = spread[size + i, size + j] + 0.5 * (change[i, j] + change[j, i])
-    return new_mean, new, surprise * 2 / noise
+    return State(new_mean, new, fit.rows, fit.system.gains), surprise * 2 / noise

@@ -1,131 +1,148 @@
-"""The model of all paths and its Gauss-Newton system, with the gains solved exactly (variable projection).
+"""The Gauss-Newton system of all paths, with the gains solved exactly (variable projection).
 
-The unknowns `x` are the shared RIS arrival angle, then five for each path; see the column names below. Every derivative
-of the model is a rank-one tensor, so the normal matrix is an element-wise product of four small Gram matrices.
-
-`gains` is (L, 1). If it is (L, N_st) and `free_ring` is set, the ring is left out of the model: each path then has a
-gain of its own in every half slot.
+Every derivative of the model is a sum of a few rank-one *terms*, so the normal matrix comes from element-wise products
+of the five factors' small Gram matrices, and only the gradient needs a pass over the data.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from risflow.kernels.jit import helper, kernel
+from risflow.kernels.jit import helper
 from risflow.kernels.ml.algebra import gram, invert, multiply
+from risflow.kernels.ml.factors import (
+    COLUMNS,
+    HIGH,
+    LOW,
+    NO_LEG,
+    ON_BS,
+    TERM_COLUMN,
+    TERM_LEG,
+    TERM_VARIANTS,
+    Factors,
+    Plan,
+    role_of,
+    spatial_signatures,
+)
 from risflow.kernels.ml.plane import correlate, subtract
-from risflow.kernels.ml.responses import line_factors, tone_factors
-from risflow.kernels.ml.ring import Ring, ring_factors
 
-ARRIVAL = 0  # phase step along the vehicle's array, π·cos(ms_aoa_rad)
-AZIMUTH = 1  # ris_aod_rad
-REACH = 2  # cos(ris_elevation_rad)
-DELAY = 3  # phase step from pilot to pilot, −2π·delay_s / delay_limit_s
-DOPPLER = 4  # phase step from slot to slot
-COLUMNS = 5
-SHARED = 5  # the RIS arrival angle: its row in `bounds`, and its kind of derivative
-_VALUE = 6
+_ATOM, _COLUMN, _VARIANTS = range(3)  # of a row of `Jacobian.terms`
 
-# Which factor (0 the value, above 0 a derivative) each mode gives to each kind of derivative, the value last.
-_LINE = np.array([1, 0, 0, 0, 0, 0, 0], np.uint64)
-_RING = np.array([0, 1, 2, 0, 0, 3, 0], np.uint64)
-_PILOT = np.array([0, 0, 0, 1, 0, 0, 0], np.uint64)
-_SLOT = np.array([0, 0, 0, 0, 1, 0, 0], np.uint64)
 
-Arrays = tuple[np.ndarray, Ring]  # the beams at the vehicle, and the ring
-Factors = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # line, ring, delay, Doppler
-# Cost, residual energy, gains, normal matrix, descent direction, −∂gains/∂x, inverse Gram of the paths.
-Linearised = tuple[float, float, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+class Jacobian(NamedTuple):
+    """The make-up of the model's derivatives. Its first columns are the paths themselves; each other column is one
+    path's derivative by one unknown, so an unknown of the BS's leg has a column for every path."""
+
+    unknowns: np.ndarray  # the free ones, as flat positions in `rows`; the vector x holds them in this order
+    path: np.ndarray  # of each column
+    unknown: np.ndarray  # of each column, as a position in x
+    terms: np.ndarray  # a row for each: atom, column, and a variant of each factor
+
+
+class Linearised(NamedTuple):
+    """The cost is the residual's energy plus the ridge on the gains."""
+
+    cost: float
+    residual_energy: float
+    gains: np.ndarray  # (L, 1)
+    normal: np.ndarray  # Re(JᴴJ) of x, with the gains eliminated
+    descent: np.ndarray  # Re(Jᴴ·residual)
+    coupling: np.ndarray  # −∂gains/∂x, (L, 1, x)
+    gram_inverse: np.ndarray  # of the paths
 
 
 @helper
-def path_factors(arrays: Arrays, x: np.ndarray, pilots: int, slots: int, free_ring: bool) -> Factors:
-    """The four modes' responses. The ring's derivatives are by azimuth, reach and the shared arrival angle."""
-    count = len(x) // COLUMNS
-    columns = np.empty((COLUMNS + 2, count))
-    cos_in, sin_in = np.cos(x[0]), np.sin(x[0])
-    for path in range(count):
+def jacobian_of(plan: Plan, count: int, bs_paths: int, nodes: int) -> Jacobian:
+    """For `count` rows."""
+    paths, size = count - bs_paths, 0
+    unknowns, place = np.empty(count * COLUMNS, np.int64), np.empty((count, COLUMNS), np.int64)
+    for row in range(count):
+        role = role_of(row, bs_paths)
         for column in range(COLUMNS):
-            columns[column, path] = x[1 + COLUMNS * path + column]
-        columns[COLUMNS, path] = cos_in + columns[REACH, path] * np.cos(columns[AZIMUTH, path])
-        columns[COLUMNS + 1, path] = sin_in + columns[REACH, path] * np.sin(columns[AZIMUTH, path])
-    ring = np.zeros((count, 4, 1 if free_ring else arrays[1][2]), np.complex128)
-    if free_ring:
-        for path in range(count):
-            ring[path, 0, 0] = 1
-    else:
-        by_q = ring_factors(arrays[1], columns[COLUMNS], columns[COLUMNS + 1])
-        for path in range(count):
-            cos, sin = np.cos(columns[AZIMUTH, path]), np.sin(columns[AZIMUTH, path])
-            for t in range(ring.shape[2]):
-                by_x, by_y = by_q[path, 1, t], by_q[path, 2, t]
-                ring[path, 0, t] = by_q[path, 0, t]
-                ring[path, 1, t] = columns[REACH, path] * (cos * by_y - sin * by_x)
-                ring[path, 2, t] = cos * by_x + sin * by_y
-                ring[path, 3, t] = cos_in * by_y - sin_in * by_x
-    line = line_factors(arrays[0], columns[ARRIVAL])
-    return line, ring, tone_factors(columns[DELAY], pilots), tone_factors(columns[DOPPLER], slots)
-
-
-@kernel
-def spatial_signatures(line: np.ndarray, ring: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """Each path's gain times its response over the channels, (L, S·N_st)."""
-    streams, patterns, snapshots = line.shape[2], ring.shape[2], gains.shape[1]
-    out = np.empty((len(gains), streams * patterns * snapshots), np.complex128)
-    for path in range(len(gains)):
-        at = 0
-        for s in range(streams):
-            for t in range(patterns):
-                for n in range(snapshots):
-                    out[path, at] = line[path, 0, s] * ring[path, 0, t] * gains[path, n]
-                    at += 1
-    return out
+            place[row, column] = -1
+            if plan.bounds[role, column, LOW] < plan.bounds[role, column, HIGH]:
+                unknowns[size], place[row, column] = row * COLUMNS + column, size
+                size += 1
+    path_of, unknown_of = np.empty(paths * (size + 1), np.uint64), np.empty(paths * (size + 1), np.uint64)
+    terms = np.empty((paths * bs_paths * nodes * len(plan.terms), _VARIANTS + 5), np.uint64)
+    column_of, columns, made = np.empty(size, np.int64), paths, 0
+    for path in range(paths):
+        path_of[path] = path
+        for i in range(size):
+            column_of[i] = -1
+        for first in range(bs_paths):
+            for term in plan.terms:
+                column = path
+                if term[TERM_LEG] != NO_LEG:
+                    unknown = place[first if term[TERM_LEG] == ON_BS else bs_paths + path, term[TERM_COLUMN]]
+                    if unknown < 0:
+                        continue
+                    if column_of[unknown] < 0:
+                        column_of[unknown], path_of[columns], unknown_of[columns] = columns, path, unknown
+                        columns += 1
+                    column = column_of[unknown]
+                for node in range(nodes):
+                    terms[made, _ATOM], terms[made, _COLUMN] = (path * bs_paths + first) * nodes + node, column
+                    for factor in range(5):
+                        terms[made, _VARIANTS + factor] = term[TERM_VARIANTS + factor]
+                    made += 1
+    return Jacobian(unknowns[:size], path_of[:columns], unknown_of[:columns], terms[:made])
 
 
 @helper
-def _inner_products(
-    factors: Factors, blocks: np.ndarray, owner: np.ndarray, kind: np.ndarray, snapshots: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The listed rank-one tensors' inner products with each other, and with the residual behind `blocks`."""
-    line, ring, delay, doppler = factors
-    lines, rings, delays, dopplers = gram(line), gram(ring), gram(delay), gram(doppler)
-    size, two, four = len(owner), np.uint64(2), np.uint64(4)
-    among = np.empty((size, size), np.complex128)
-    matched = np.zeros((size, snapshots), np.complex128)
-    for i in range(size):
-        a, p = owner[i], kind[i]
+def _column_gram(factors: Factors, terms: np.ndarray, columns: int) -> np.ndarray:
+    """The columns' inner products with each other."""
+    symbols, streams, half_slots = gram(factors.symbols), gram(factors.streams), gram(factors.half_slots)
+    pilots, slots, at = gram(factors.pilots), gram(factors.slots), np.empty((len(terms), 5), np.uint64)
+    for i in range(len(terms)):
+        for factor in range(5):
+            at[i, factor] = terms[i, _ATOM] * np.uint64(factors[factor].shape[1]) + terms[i, _VARIANTS + factor]
+    among = np.zeros((columns, columns), np.complex128)
+    for i in range(len(terms)):
+        a, b, c, d, e, row = at[i, 0], at[i, 1], at[i, 2], at[i, 3], at[i, 4], terms[i, _COLUMN]
         for j in range(i + 1):
-            b, q = owner[j], kind[j]
-            value = lines[two * a + _LINE[p], two * b + _LINE[q]] * rings[four * a + _RING[p], four * b + _RING[q]]
-            value *= delays[two * a + _PILOT[p], two * b + _PILOT[q]] * dopplers[two * a + _SLOT[p], two * b + _SLOT[q]]
+            value = symbols[a, at[j, 0]] * streams[b, at[j, 1]] * half_slots[c, at[j, 2]]
+            value *= pilots[d, at[j, 3]] * slots[e, at[j, 4]]
+            among[row, terms[j, _COLUMN]] += value
+        among[row, row] -= value.real / 2
+    for i in range(columns):
+        for j in range(i + 1):
+            value = among[i, j] + among[j, i].conjugate()
             among[i, j], among[j, i] = value, value.conjugate()
-        block, at = _PILOT[p] + two * _SLOT[p], 0
-        for s in range(line.shape[2]):
-            for t in range(ring.shape[2]):
-                weight = (line[a, _LINE[p], s] * ring[a, _RING[p], t]).conjugate()
-                for n in range(snapshots):
-                    matched[i, n] += weight * blocks[a, block, at]
-                    at += 1
-    return among, matched
+    return among
 
 
 @helper
-def linearise(data: np.ndarray, factors: Factors, start: np.ndarray, bounds: np.ndarray, ridge: float) -> Linearised:
-    """The best gains for these factors, and the Gauss-Newton system of the other unknowns with the gains eliminated.
+def _match_columns(factors: Factors, terms: np.ndarray, blocks: np.ndarray, out: np.ndarray) -> None:
+    """Add the columns' inner products with the residual, which `correlate` has taken to `blocks`."""
+    symbols, streams, half_slots = factors.symbols, factors.streams, factors.half_slots
+    for term in terms:
+        atom, at = term[_ATOM], np.uint64(0)
+        block = term[_VARIANTS + 3] + np.uint64(2) * term[_VARIANTS + 4]
+        for r in range(symbols.shape[2]):
+            for s in range(streams.shape[2]):
+                weight = (symbols[atom, term[_VARIANTS], r] * streams[atom, term[_VARIANTS + 1], s]).conjugate()
+                for n in range(out.shape[1]):
+                    inner = 0j
+                    for t in range(half_slots.shape[2]):
+                        inner += half_slots[atom, term[_VARIANTS + 2], t].conjugate() * blocks[atom, block, at]
+                        at += np.uint64(1)
+                    out[term[_COLUMN], n] += weight * inner
+
+
+@helper
+def linearise(data: np.ndarray, factors: Factors, jacobian: Jacobian, start: np.ndarray, ridge: float) -> Linearised:
+    """The best gains for these factors, and the Gauss-Newton system of the other unknowns.
 
     It works on the residual left by the gains `start`: float32 sums over the data itself would drown the noise.
     """
-    line, ring, delay, doppler = factors
-    count, snapshots = start.shape
-    spatial = spatial_signatures(line, ring, start)
-    residual, energy = subtract(data, spatial, delay, doppler)
-    owner, kind = np.empty(7 * count, np.uint64), np.empty(7 * count, np.uint64)
-    size = 0
-    for column in range(_VALUE, -1, -1):  # values first
-        if column == _VALUE or bounds[column, 0] < bounds[column, 1]:
-            for path in range(count):
-                owner[size], kind[size] = path, column
-                size += 1
-    blocks = correlate(residual, delay, doppler, spatial.shape[1])
-    among, matched = _inner_products(factors, blocks, owner[:size], kind[:size], snapshots)
+    (count, snapshots), size, owner, place = start.shape, len(jacobian.path), jacobian.path, jacobian.unknown
+    spatial = spatial_signatures(factors, start)
+    residual, energy = subtract(data, spatial, factors.pilots, factors.slots)
+    among, matched = _column_gram(factors, jacobian.terms, size), np.zeros((size, snapshots), np.complex128)
+    _match_columns(
+        factors, jacobian.terms, correlate(residual, factors.pilots, factors.slots, spatial.shape[1]), matched
+    )
 
     paths_gram, pull = np.empty((count, count), np.complex128), np.empty((count, snapshots), np.complex128)
     cost = energy
@@ -144,13 +161,11 @@ def linearise(data: np.ndarray, factors: Factors, start: np.ndarray, bounds: np.
             cost -= (pull[a, n].conjugate() * change[a, n]).real
             penalty += ridge * (gains[a, n].real ** 2 + gains[a, n].imag ** 2)
 
-    unknowns = 1 + COLUMNS * count
+    unknowns = len(jacobian.unknowns)
     absorbed, overlap = multiply(inverse, among[:count]), gram(gains.reshape(count, 1, snapshots))
     normal, descent = np.zeros((unknowns, unknowns)), np.zeros(unknowns)
-    coupling = np.zeros((count, snapshots, unknowns), np.complex128)
-    place, row = np.empty(size, np.uint64), np.empty(size, np.complex128)
+    coupling, row = np.zeros((count, snapshots, unknowns), np.complex128), np.empty(size, np.complex128)
     for i in range(count, size):
-        place[i] = 0 if kind[i] == SHARED else 1 + COLUMNS * np.int64(owner[i]) + np.int64(kind[i])
         for j in range(i + 1):
             row[j] = among[i, j]
         for a in range(count):
@@ -167,4 +182,4 @@ def linearise(data: np.ndarray, factors: Factors, start: np.ndarray, bounds: np.
             normal[place[i], place[j]] += value
             if j < i:
                 normal[place[j], place[i]] += value
-    return cost, cost - penalty, gains, normal, descent, coupling, inverse
+    return Linearised(cost, cost - penalty, gains, normal, descent, coupling, inverse)

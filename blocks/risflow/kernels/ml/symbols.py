@@ -4,30 +4,67 @@
 zeros after them up to a multiple of 16 floats.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from risflow.kernels.jit import an_int, helper, kernel
+from risflow.kernels.jit import helper, kernel
+from risflow.kernels.lanes import LANES, PACK, gather, load, splat, store, times_j, total
 from risflow.kernels.ml.algebra import multiply
-from risflow.kernels.ml.lanes import CELL, LANES, gather, load, splat, store, times_j, total
-from risflow.kernels.ml.responses import line_factors
+from risflow.kernels.ml.apertures import Aperture, end_responses, tone
 
 _SQUARINGS = 7
 
 
+class Frame(NamedTuple):
+    """What `project` needs of the link."""
+
+    whitener: np.ndarray  # complex64, (S, N_s)
+    pilots: int
+    slots: int
+
+
+class Basis(NamedTuple):
+    """Conjugated unit vectors over the symbols. The first `narrow` hold the BS's paths, and the first `wide` also what
+    a small change of their angles or Dopplers would add. The last one holds noise alone, if there are symbols to
+    spare."""
+
+    vectors: np.ndarray
+    narrow: int
+    wide: int
+    first_energy: float  # of the first BS path's factor
+
+
+class Projection(NamedTuple):
+    """The reduced tensor (see plane.py), and energies."""
+
+    data: np.ndarray
+    energies: np.ndarray  # along each vector of the basis
+    coloured_energy: float  # of all of them, before whitening
+    reference_energy: float
+    reference_by_pilot: np.ndarray
+
+
 @kernel
-def peak_magnitude(samples: np.ndarray) -> float:
-    """The largest |value|. It compares the bit patterns, among which NaN and infinity rank above all numbers."""
-    bits, peak = samples.reshape(samples.size).view(np.int32), np.int32(0)
-    for i in range(bits.size):
-        peak = np.int32(max(peak, np.int32(bits[i] & np.int32(0x7FFFFFFF))))
-    return float(np.int32(peak).view(np.float32))
+def total_energy(samples: np.ndarray) -> float:
+    """Of all samples; not finite if any of them is not, or if their squares overflow."""
+    width, energy = samples.shape[2], 0.0
+    for at in range(0, samples.size, width):
+        even = odd = splat(0)
+        for i in range(at, at + width, PACK):
+            even, odd = (
+                even + load(samples, i) * load(samples, i),
+                odd + load(samples, i + LANES) * load(samples, i + LANES),
+            )
+        energy += total(even + odd)
+    return energy
 
 
 @helper
 def _inner(left: np.ndarray, left_at: int, right: np.ndarray, right_at: int, width: int) -> complex:
     """Σ conj(left)·right over one row of each."""
     real_0 = real_1 = imag_0 = imag_1 = splat(0)
-    for i in range(0, width, CELL):
+    for i in range(0, width, PACK):
         a_0, a_1 = load(left, left_at + i), load(left, left_at + i + LANES)
         b_0, b_1 = load(right, right_at + i), load(right, right_at + i + LANES)
         real_0, real_1 = real_0 + a_0 * b_0, real_1 + a_1 * b_1
@@ -36,13 +73,12 @@ def _inner(left: np.ndarray, left_at: int, right: np.ndarray, right_at: int, wid
 
 
 @helper
-def _mix(weights: np.ndarray, rows: np.ndarray, first: int, stride: int, out: np.ndarray, to: tuple[int, int]) -> float:
-    """out[to[side]] = Σ_n weights[n, side]·(the row at flat position first + n·stride), for two sides at once.
-
-    Returns their energy together.
-    """
-    width, energy = out.shape[1], splat(0)
-    for i in range(0, width, CELL):
+def _mix(
+    weights: np.ndarray, rows: np.ndarray, first: int, stride: int, out: np.ndarray, to_a: int, to_b: int
+) -> tuple[float, float]:
+    """Σ_n weights[n, side]·(the row at flat position first + n·stride) into two rows of `out`, and their energies."""
+    width, energy_a, energy_b = out.shape[1], splat(0), splat(0)
+    for i in range(0, width, PACK):
         a_0 = a_1 = aj_0 = aj_1 = b_0 = b_1 = bj_0 = bj_1 = splat(0)
         for n in range(len(weights)):
             v_0, v_1 = load(rows, first + n * stride + i), load(rows, first + n * stride + i + LANES)
@@ -50,19 +86,19 @@ def _mix(weights: np.ndarray, rows: np.ndarray, first: int, stride: int, out: np
             a_0, a_1, aj_0, aj_1 = a_0 + a.real * v_0, a_1 + a.real * v_1, aj_0 + a.imag * v_0, aj_1 + a.imag * v_1
             b_0, b_1, bj_0, bj_1 = b_0 + b.real * v_0, b_1 + b.real * v_1, bj_0 + b.imag * v_0, bj_1 + b.imag * v_1
         a_0, a_1, b_0, b_1 = a_0 + times_j(aj_0), a_1 + times_j(aj_1), b_0 + times_j(bj_0), b_1 + times_j(bj_1)
-        store(out, to[0] * width + i, a_0)
-        store(out, to[0] * width + i + LANES, a_1)
-        store(out, to[1] * width + i, b_0)
-        store(out, to[1] * width + i + LANES, b_1)
-        energy += a_0 * a_0 + a_1 * a_1 + b_0 * b_0 + b_1 * b_1
-    return float(total(energy))
+        store(out, to_a * width + i, a_0)
+        store(out, to_a * width + i + LANES, a_1)
+        store(out, to_b * width + i, b_0)
+        store(out, to_b * width + i + LANES, b_1)
+        energy_a, energy_b = energy_a + a_0 * a_0 + a_1 * a_1, energy_b + b_0 * b_0 + b_1 * b_1
+    return float(total(energy_a)), float(total(energy_b))
 
 
 @kernel
-def strongest_symbols(samples: np.ndarray) -> np.ndarray:
+def strongest_symbols(samples: np.ndarray, quick: bool) -> np.ndarray:
     """The leading eigenvector of Y·Yᴴ over the symbol axis, (1, N_b), at any scale, by repeated squaring.
 
-    Where the first quarter of the rows already shows more signal than noise, the rest would add nothing that matters.
+    A `quick` one stops after a quarter of the rows if those already show more signal than noise.
     """
     symbols, rows, width = samples.shape
     gram = np.zeros((symbols, symbols), np.complex128)
@@ -73,7 +109,7 @@ def strongest_symbols(samples: np.ndarray) -> np.ndarray:
                 gram[a, b] += _inner(samples, (b * rows + row) * width, samples, (a * rows + row) * width, width)
                 squares += (1 if a == b else 2) * (gram[a, b].real ** 2 + gram[a, b].imag ** 2)
             trace += gram[b, b].real
-        if 4 * (row + 1) >= rows and squares > (0.25 + 0.75 / symbols) * trace**2:
+        if quick and 4 * (row + 1) >= rows and squares > (0.25 + 0.75 / symbols) * trace**2:
             break
     strongest = 0
     for _ in range(_SQUARINGS):
@@ -91,91 +127,101 @@ def strongest_symbols(samples: np.ndarray) -> np.ndarray:
     return vector
 
 
-@helper
-def _symbol_vectors(beams: np.ndarray, step: float) -> np.ndarray:
-    """The symbol vector that the BS sends at this phase step, and one at right angles to it: (2, N_b).
+@kernel
+def symbol_basis(bs: Aperture, ends: np.ndarray, ratio: float, turns: float, pilot_symbols: np.ndarray) -> Basis:
+    """For BS paths with these `ends`, whose common Doppler makes so many `turns` from symbol to symbol.
 
-    They are of unit length. With one symbol the second is 0.
+    Gram-Schmidt takes what the BS can send in order of its strength, so the last vector is the one most free of signal.
     """
-    line, out = line_factors(beams, np.full(1, step)), np.empty((2, len(beams)), np.complex128)
-    norm, weakest = 1e-300, 0
-    for b in range(len(beams)):
-        norm += abs(line[0, 0, b]) ** 2
-        weakest = b if abs(line[0, 0, b]) < abs(line[0, 0, weakest]) else weakest
-    along = line[0, 0, weakest].conjugate() * (1 / np.sqrt(norm))
-    for b in range(len(beams)):
-        out[0, b] = line[0, 0, b] * (1 / np.sqrt(norm))
-        out[1, b] = ((b == weakest) - along * out[0, b]) * (1 / np.sqrt(max(1 - abs(along) ** 2, 1e-3)))
-    return out
+    symbols, count, streams = bs.beams, len(ends), len(pilot_symbols)
+    ramp, wanted = (
+        np.empty((2, symbols), np.complex128),
+        np.zeros((4 * count + streams + symbols, symbols), np.complex128),
+    )
+    tone(turns, 1.0, ramp)
+    for path in range(count):
+        sent = end_responses(bs, ends[path], np.full(1, ratio))[0]
+        for n in range(symbols):
+            lever = n - (symbols - 1) / 2 if turns else 0.0  # for the Dopplers around the common one
+            wanted[path, n], wanted[count + path, n] = sent[0, n] * ramp[0, n], sent[1, n] * ramp[0, n]
+            wanted[2 * count + path, n], wanted[3 * count + path, n] = (
+                wanted[path, n] * lever,
+                wanted[path, n] * lever**2,
+            )
+    for n in range(symbols):
+        wanted[4 * count + streams + n, n] = 1
+        for s in range(streams):
+            wanted[4 * count + s, n] = pilot_symbols[s, n] * ramp[0, n]
+    vectors, made, narrow, wide, first_energy = np.zeros((symbols, symbols), np.complex128), 0, 1, 1, 0.0
+    for i in range(len(wanted)):
+        vector, before, after = wanted[i], 0.0, 0.0
+        for n in range(symbols):
+            before += vector[n].real ** 2 + vector[n].imag ** 2
+        for known in range(made):
+            inner = 0j
+            for n in range(symbols):
+                inner += vectors[known, n] * vector[n]
+            for n in range(symbols):
+                vector[n] -= inner * vectors[known, n].conjugate()
+        for n in range(symbols):
+            after += vector[n].real ** 2 + vector[n].imag ** 2
+        if after > 1e-8 * before:
+            for n in range(symbols):
+                vectors[made, n] = vector[n].conjugate() * (1 / np.sqrt(after))
+            made += 1
+            narrow, wide = made if i < count else narrow, made if i < 3 * count else wide
+            first_energy = before if i == 0 else first_energy
+            if made == symbols or i >= 4 * count + streams:
+                break
+    return Basis(vectors[:made], narrow, wide, first_energy)
 
 
 @kernel
-def reduce_symbols(
-    samples: np.ndarray, beams: np.ndarray, step: float, scale: float, whitener: np.ndarray, shape: tuple[int, int]
-) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """Project on both `_symbol_vectors`, and whiten. At the right step the second projection holds noise alone.
-
-    `shape` is (K, M); `whitener` is complex64. Returns the first projection as a reduced tensor (see plane.py), the two
-    vectors, and the energy of each projection.
-    """
-    (symbols, rows, width), (kept, streams), (pilots, slots) = samples.shape, whitener.shape, shape
-    half_slots, vectors, weights = rows // streams, _symbol_vectors(beams, step), np.empty((symbols, 2), np.complex64)
-    for side in range(2):
+def project(samples: np.ndarray, basis: np.ndarray, reference: np.ndarray, scale: float, frame: Frame) -> Projection:
+    """Project on each vector of `basis` and on `reference`, and whiten."""
+    (symbols, rows, width), (kept, streams), count = samples.shape, frame.whitener.shape, len(basis)
+    half_slots, pilots, slots = rows // streams, frame.pilots, frame.slots
+    weights = np.zeros((count // 2 + 1, symbols, 2), np.complex64)
+    for side in range(count + 1):
         for b in range(symbols):
-            weights[b, side] = vectors[side, b].conjugate() * scale
+            weights[side // 2, b, side % 2] = (basis[side, b] if side < count else reference[b]) * scale
     pairs = np.zeros(((kept + 1) // 2, streams, 2), np.complex64)
     for r in range(kept):
         for s in range(streams):
-            pairs[r // 2, s, r % 2] = whitener[r, s]
-    blocks = (kept * half_slots + LANES - 1) // LANES
-    spare = blocks * LANES  # a row for what is only measured
-    mixed, white = np.empty((2 * streams, width), np.float32), np.empty((spare + 1, width), np.float32)
-    for at in range(kept * half_slots * width, spare * width, LANES):
+            pairs[r // 2, s, r % 2] = frame.whitener[r, s]
+    channels = count * kept * half_slots
+    blocks = (channels + LANES - 1) // LANES
+    spare = blocks * LANES  # two rows for what is only measured
+    mixed, white = np.empty((2 * streams, width), np.float32), np.empty((spare + 2, width), np.float32)
+    for at in range(channels * width, spare * width, LANES):
         store(white, at, splat(0))
-    energy = reference = 0.0
+    energies, coloured, squares = np.zeros(count), 0.0, np.zeros(width, np.float32)
     for t in range(half_slots):
-        for s in range(streams):
-            _mix(weights, samples, (s * half_slots + t) * width, rows * width, mixed, (s, streams + s))
-        for r in range(0, kept, 2):
-            second = (r + 1) * half_slots + t if r + 1 < kept else spare
-            reference += _mix(pairs[r // 2], mixed, streams * width, width, white, (spare, spare))
-            energy += _mix(pairs[r // 2], mixed, an_int(0), width, white, (r * half_slots + t, second))
-    data = np.empty((slots, blocks, pilots, CELL), np.float32)
+        for pair in range(len(weights)):
+            for s in range(streams):
+                both = _mix(weights[pair], samples, (s * half_slots + t) * width, rows * width, mixed, s, streams + s)
+                coloured += (both[0] if 2 * pair < count else 0.0) + (both[1] if 2 * pair + 1 < count else 0.0)
+            for side in range(2 * pair, min(2 * pair + 2, count + 1)):
+                for r in range(0, kept, 2):
+                    first = (side * kept + r) * half_slots + t if side < count else spare
+                    second = first + half_slots if side < count and r + 1 < kept else spare + 1
+                    both = _mix(pairs[r // 2], mixed, side % 2 * streams * width, width, white, first, second)
+                    if side < count:
+                        energies[side] += both[0] + both[1]
+                        continue
+                    for at in range(0, width, LANES):
+                        a, b = load(white, spare * width + at), load(white, (spare + 1) * width + at)
+                        store(squares, at, load(squares, at) + a * a + b * b)
+    data, by_pilot = np.empty((blocks, slots, pilots, PACK), np.float32), np.zeros(pilots)
     for block in range(blocks):
         for m in range(slots):
             for k in range(pilots):
-                point, cell = block * LANES * width + 2 * (k * slots + m), ((m * blocks + block) * pilots + k) * CELL
-                store(data, cell, gather(white, point, width))
-                store(data, cell + LANES, gather(white, point + 1, width))
-    return data, vectors, energy, reference
-
-
-@helper
-def match_symbols(
-    samples: np.ndarray, whitener: np.ndarray, spatial: np.ndarray, delay: np.ndarray, doppler: np.ndarray
-) -> np.ndarray:
-    """Each whitened symbol's inner product with the model Σ_l spatial[l] ∘ delay[l, 0] ∘ doppler[l, 0], (1, N_b)."""
-    symbols, rows, width = samples.shape
-    kept, streams = whitener.shape
-    half_slots, count, slots = rows // streams, len(spatial), doppler.shape[2]
-    planes = np.zeros((count, width), np.float32)
-    for path in range(count):
-        for k in range(delay.shape[2]):
-            for m in range(slots):
-                value, at = delay[path, 0, k] * doppler[path, 0, m], np.uint64(2 * (k * slots + m))
-                planes[path, at], planes[path, at + np.uint64(1)] = value.real, value.imag
-    model, weights = np.empty((2, width), np.float32), np.empty((count, 2), np.complex64)
-    matched = np.zeros((1, symbols), np.complex128)
-    for first in range(0, rows, 2):
-        for side in range(2):
-            s, t = divmod(min(first + side, rows - 1), half_slots)
-            for path in range(count):
-                weight = 0j
-                for r in range(kept):
-                    weight += whitener[r, s].conjugate() * spatial[path, r * half_slots + t]
-                weights[path, side] = weight
-        _mix(weights, planes, an_int(0), width, model, (an_int(0), an_int(1)))
-        for side in range(min(2, rows - first)):
-            for b in range(symbols):
-                matched[0, b] += _inner(model, side * width, samples, (b * rows + first + side) * width, width)
-    return matched
+                point, pack = block * LANES * width + 2 * (k * slots + m), ((block * slots + m) * pilots + k) * PACK
+                store(data, pack, gather(white, point, width))
+                store(data, pack + LANES, gather(white, point + 1, width))
+    total_reference = 0.0
+    for k in range(pilots):
+        for at in range(2 * k * slots, 2 * (k + 1) * slots):
+            by_pilot[k] += squares[at]
+        total_reference += by_pilot[k]
+    return Projection(data, energies, coloured, total_reference, by_pilot)

@@ -1,112 +1,208 @@
-"""The search for a wave vector q, all that the ring sees of its two angles, over a whole Cartesian grid.
+"""Both directions at a level RIS at once. For plane waves it sees only their sum, the wave vector q.
 
-There the phase parts into an x and a y factor. Cells that mirror each other in the axes share those factors, and so do
-points that mirror each other in the grid's middle: a sixteenth of the work of a grid of angles.
+On a Cartesian grid of q the phase parts into an x and a y factor. Cells that mirror each other in the axes share those
+factors, and so do points that mirror each other in the grid's middle: on a ring, a sixteenth of the plain work.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from risflow.kernels.jit import a_bool, helper, kernel
-from risflow.kernels.ml.lanes import CELL, LANES, backwards, load, splat, store
-from risflow.kernels.ml.peaks import table_power, top_peaks
-from risflow.kernels.ml.ring import Ring, ring_factors, ring_table
+from risflow.kernels.jit import a_bool, an_int, helper, kernel
+from risflow.kernels.lanes import LANES, PACK, backwards, load, splat, store
+from risflow.kernels.ml.apertures import Aperture, lead_values, ris_response
+from risflow.kernels.ml.departures import SHARE, Finder, dopplers_like, polish, unit_vectors
+from risflow.kernels.ml.directions import without_doppler
+from risflow.kernels.ml.factors import AZIMUTH, COLUMNS, CURVATURE, ELEVATION
+from risflow.kernels.ml.peaks import top_peaks
 
-# (groups, mirrors, along x, along y). Pair n mirrors the first quadrant's cell `groups[n]`. `mirrors[n]`, (2, 4), takes
-# its two weights to the terms cos·cos, cos·sin, sin·cos and sin·sin (x first). The last two hold cosine and sine for
-# the grid's upper halves: (x, groups, 2), and cells (y / 8, groups, CELL).
-WaveGrid = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+_FIRST_PEAKS = 12
 
-_POLISH_STEPS = 4
+
+class WaveGrid(NamedTuple):
+    """The grid of q."""
+
+    groups: np.ndarray  # for each cell, which of the distinct (|x|, |y|) it has
+    mirrors: np.ndarray  # complex64 (cells, 4): its part in the terms cos·cos, cos·sin, sin·cos and sin·sin, x first
+    along_x: np.ndarray  # cosine and sine on the grid's upper half, (x, groups, 2)
+    along_y: np.ndarray  # the same as packs, (y / 8, groups, PACK)
+    first_x: float
+    first_y: float
+    step: float
+
+
+class LegRange(NamedTuple):
+    """Where one leg's direction may lie, in the coordinates of apertures.py."""
+
+    low: float
+    high: float
+    elevation: float
+    curvatures: np.ndarray  # to try
+
+
+class Legs(NamedTuple):
+    """At the RIS."""
+
+    arrival: LegRange
+    departure: LegRange
+
+
+class Thoroughness(NamedTuple):
+    """So many peaks of the map are ranked; one whose share is `likely` is polished, and may then be `sure`."""
+
+    peaks: int
+    likely: float
+    sure: float
 
 
 @kernel
-def wave_power(grid: WaveGrid, ring: Ring, vector: np.ndarray) -> np.ndarray:
+def wave_power(grid: WaveGrid, ris: Aperture, vector: np.ndarray) -> np.ndarray:
     """|responseᴴ·vector|² on the grid, float32 (x, y). The responses have unit length only on average."""
-    groups, mirrors, along_x, along_y = grid
-    weights = ring[1]
+    along_x, along_y, weights = grid.along_x, grid.along_y, ris.weights
     half_x, count, _ = along_x.shape
     half_y = len(along_y) * LANES
-    terms, folded = np.zeros((count, 4), np.complex64), np.empty((count, 4, CELL), np.float32)
-    for n in range(len(weights)):
-        even = odd = 0j
-        for t in range(len(vector)):
-            even, odd = even + weights[n, 0, t] * vector[t].conjugate(), odd + weights[n, 1, t] * vector[t].conjugate()
+    terms, folded = np.zeros((count, 4), np.complex64), np.empty((count, 4, PACK), np.float32)
+    matched = np.zeros((2, weights.shape[2]), np.float32)
+    for t in range(len(vector)):
+        a, b = np.float32(vector[t].real), np.float32(vector[t].imag)
+        for e in range(weights.shape[2]):
+            matched[0, e] += a * weights[t, 0, e] + b * weights[t, 1, e]
+            matched[1, e] += a * weights[t, 1, e] - b * weights[t, 0, e]
+    for e in range(len(grid.groups)):
         for term in range(4):
-            terms[groups[n], term] += even * mirrors[n, 0, term] + odd * mirrors[n, 1, term]
-    power = np.empty((2 * half_x, 2 * half_y), np.float32)
+            terms[grid.groups[e], term] += np.complex64(complex(matched[0, e], matched[1, e])) * grid.mirrors[e, term]
+    power, sums = np.empty((2 * half_x, 2 * half_y), np.float32), np.empty((16, LANES), np.float32)
     for block in range(len(along_y)):
         for g in range(count):
             for term in range(4):
-                wave = load(along_y, (block * count + g) * CELL + term % 2 * LANES)
-                store(folded, (4 * g + term) * CELL, terms[g, term].real * wave)
-                store(folded, (4 * g + term) * CELL + LANES, terms[g, term].imag * wave)
-        for i in range(half_x):
-            r0 = i0 = r1 = i1 = r2 = i2 = r3 = i3 = splat(0)
-            for g in range(count):
-                cos, sin, at = along_x[i, g, 0], along_x[i, g, 1], 4 * g * CELL
-                r0, i0 = r0 + cos * load(folded, at), i0 + cos * load(folded, at + LANES)
-                r1, i1 = r1 + cos * load(folded, at + CELL), i1 + cos * load(folded, at + CELL + LANES)
-                r2, i2 = r2 + sin * load(folded, at + 2 * CELL), i2 + sin * load(folded, at + 2 * CELL + LANES)
-                r3, i3 = r3 + sin * load(folded, at + 3 * CELL), i3 + sin * load(folded, at + 3 * CELL + LANES)
-            for sign, row in ((1.0, half_x + i), (-1.0, half_x - 1 - i)):
-                even_r, even_i, odd_r, odd_i = r0 + sign * r2, i0 + sign * i2, r1 + sign * r3, i1 + sign * i3
-                up_r, up_i, down_r, down_i = even_r + odd_r, even_i + odd_i, even_r - odd_r, even_i - odd_i
-                middle = (2 * row + 1) * half_y
-                store(power, middle + block * LANES, up_r * up_r + up_i * up_i)
-                store(power, middle - (block + 1) * LANES, backwards(down_r * down_r + down_i * down_i))
+                wave = load(along_y, (block * count + g) * PACK + term % 2 * LANES)
+                store(folded, (4 * g + term) * PACK, terms[g, term].real * wave)
+                store(folded, (4 * g + term) * PACK + LANES, terms[g, term].imag * wave)
+        for i in range(0, half_x, 2):  # two rows share each load
+            other = min(i + 1, half_x - 1)
+            for wave in range(2):  # cosine, then sine
+                r0 = i0 = r1 = i1 = r2 = i2 = r3 = i3 = splat(0)
+                for g in range(count):
+                    a, b, at = along_x[i, g, wave], along_x[other, g, wave], (4 * g + 2 * wave) * PACK
+                    xr, xi = load(folded, at), load(folded, at + LANES)
+                    yr, yi = load(folded, at + PACK), load(folded, at + PACK + LANES)
+                    r0, i0, r1, i1 = r0 + a * xr, i0 + a * xi, r1 + a * yr, i1 + a * yi
+                    r2, i2, r3, i3 = r2 + b * xr, i2 + b * xi, r3 + b * yr, i3 + b * yi
+                for part, value in enumerate((r0, i0, r1, i1, r2, i2, r3, i3)):
+                    store(sums, ((part // 4 * 2 + wave) * 4 + part % 4) * LANES, value)
+            for which, x in enumerate((i, other)):
+                for sign, row in ((1.0, half_x + x), (-1.0, half_x - 1 - x)):
+                    at = 8 * which * LANES
+                    even_r = load(sums, at) + sign * load(sums, at + 4 * LANES)
+                    even_i = load(sums, at + LANES) + sign * load(sums, at + 5 * LANES)
+                    odd_r = load(sums, at + 2 * LANES) + sign * load(sums, at + 6 * LANES)
+                    odd_i = load(sums, at + 3 * LANES) + sign * load(sums, at + 7 * LANES)
+                    up_r, up_i, down_r, down_i = even_r + odd_r, even_i + odd_i, even_r - odd_r, even_i - odd_i
+                    middle = (2 * row + 1) * half_y
+                    store(power, middle + block * LANES, up_r * up_r + up_i * up_i)
+                    store(power, middle - (block + 1) * LANES, backwards(down_r * down_r + down_i * down_i))
     return power
 
 
 @helper
-def _polish(ring: Ring, x: float, y: float, vector: np.ndarray, longest: float) -> tuple[float, float, float]:
-    """Gauss-Newton from q = (x, y), in steps of at most `longest`: the energy of `vector` explained, and that q."""
-    energy = 0.0
-    for _ in range(_POLISH_STEPS):
-        response = ring_factors(ring, np.full(1, x), np.full(1, y))
-        inner = np.zeros((3, 4), np.complex128)  # of value and slopes, with each other and then with the vector
-        for a in range(3):
-            for t in range(len(vector)):
-                for b in range(4):
-                    inner[a, b] += response[0, a, t].conjugate() * (vector[t] if b == 3 else response[0, b, t])
-        norm = inner[0, 0].real + 1e-300
-        gain = inner[0, 3] * (1 / norm)
-        for a in range(1, 3):
-            for b in range(1, 4):
-                inner[a, b] -= inner[a, 0] * inner[0, b] * (1 / norm)
-        pull_x, pull_y = (gain.conjugate() * inner[1, 3]).real, (gain.conjugate() * inner[2, 3]).real
-        xx, xy, yy = 1.001 * inner[1, 1].real, inner[1, 2].real, 1.001 * inner[2, 2].real
-        scale = 1 / (abs(gain) ** 2 * (xx * yy - xy * xy) + 1e-300)
-        move_x, move_y = scale * (yy * pull_x - xy * pull_y), scale * (xx * pull_y - xy * pull_x)
-        share = min(longest / (np.hypot(move_x, move_y) + 1e-300), 1.0)
-        rise = share * (1 - share / 2) * 2 * (move_x * pull_x + move_y * pull_y)
-        energy, x, y = abs(gain) ** 2 * norm + (rise if rise < 1e-2 else 0.0), x + share * move_x, y + share * move_y
-        if rise < 1e-3:
-            break
-    return energy, x, y
+def _within(angle: float, leg: LegRange) -> float:
+    start = (leg.low + leg.high) / 2 - np.pi
+    return min(max(start + (angle - start) % (2 * np.pi), leg.low), leg.high)
+
+
+@helper
+def _split(x: float, y: float, side: float, legs: Legs, margin: float, rows: np.ndarray) -> bool:
+    """Write q = (x, y) as the sum of two directions, in one of the two ways, into `rows`; False if the ranges
+    forbid it."""
+    arrival, departure, length = legs.arrival, legs.departure, max(np.hypot(x, y), 1e-9)
+    cosine = (length**2 + arrival.elevation**2 - departure.elevation**2) / (2 * length * arrival.elevation + 1e-30)
+    into = _within(np.arctan2(y, x) + side * np.arccos(min(max(cosine, -1.0), 1.0)), arrival)
+    rest_x, rest_y = x - arrival.elevation * np.cos(into), y - arrival.elevation * np.sin(into)
+    out = _within(np.arctan2(rest_y, rest_x), departure)
+    rows[0, AZIMUTH], rows[0, ELEVATION], rows[1, AZIMUTH], rows[1, ELEVATION] = (
+        into,
+        arrival.elevation,
+        out,
+        departure.elevation,
+    )
+    return np.hypot(rest_x - departure.elevation * np.cos(out), rest_y - departure.elevation * np.sin(out)) < margin
 
 
 @kernel
-def best_wave_vectors(
-    power: np.ndarray, axes: tuple[float, float, float], ring: Ring, vector: np.ndarray, effort: tuple[int, int, float]
-) -> np.ndarray:
-    """Rows of (share of the unit `vector` explained, x, y). `axes` is the map's first x, first y and step.
+def allowed_points(grid: WaveGrid, legs: Legs) -> np.ndarray:
+    """1 where the ranges allow q or a point close to it, and 0 elsewhere: float32 (x, y)."""
+    out, rows = np.zeros((2 * len(grid.along_x), 2 * LANES * len(grid.along_y)), np.float32), np.empty((2, COLUMNS))
+    margin = _margin(grid, legs) + grid.step
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            x, y = grid.first_x + grid.step * i, grid.first_y + grid.step * j
+            out[i, j] = _split(x, y, 1.0, legs, margin, rows) or _split(x, y, -1.0, legs, margin, rows)
+    return out
 
-    `effort` is (how many of the map's peaks to rank by their true share, how many of those to polish, the share at
-    which to stop at once).
+
+@helper
+def _margin(grid: WaveGrid, legs: Legs) -> float:
+    return 1.5 * grid.step + min(2 * (1 - legs.departure.elevation), 0.1)
+
+
+@helper
+def _best_curvatures(finder: Finder, legs: Legs, rows: np.ndarray, vector: np.ndarray) -> float:
+    """Give `rows` the curvatures at which they explain most of the unit `vector`, and return that share."""
+    best, direction = 0.0, rows[1, AZIMUTH : CURVATURE + 1].copy()
+    for incoming_curvature in legs.arrival.curvatures:
+        incoming = lead_values(finder.ris.geometry, rows[0, AZIMUTH], rows[0, ELEVATION], incoming_curvature)
+        for curvature in legs.departure.curvatures:
+            direction[2], inner, norm = curvature, 0j, 1e-300
+            response = ris_response(finder.ris, incoming, direction, finder.frequency_ratio)
+            for t in range(len(vector)):
+                inner += response[t].conjugate() * vector[t]
+                norm += response[t].real ** 2 + response[t].imag ** 2
+            share = (inner.real**2 + inner.imag**2) / norm
+            if share > best:
+                best, rows[0, CURVATURE], rows[1, CURVATURE] = share, incoming_curvature, curvature
+    return best
+
+
+@kernel
+def arrivals(
+    finder: Finder,
+    grid: WaveGrid,
+    weights: np.ndarray,
+    legs: Legs,
+    vector: np.ndarray,
+    doppler_hz: float,
+    effort: Thoroughness,
+) -> np.ndarray:
+    """Paths from the BS from which some departure explains `vector`, (1, N_st), each followed by the SHARE explained.
+
+    The map of q is multiplied by `weights`. Once a peak is sure, only its own are given: one, or two where the ranges
+    allow the two directions to be swapped.
     """
-    peaks = top_peaks(power, effort[0], a_bool(False))
-    points = np.zeros((2, (len(peaks) + LANES - 1) // LANES * LANES), np.float32)
-    for p in range(len(peaks)):
-        points[0, p], points[1, p] = axes[0] + axes[2] * peaks[p, 0], axes[1] + axes[2] * peaks[p, 1]
-    shares = table_power(ring_table(ring, points, 0.0, 0.0), vector.reshape(1, len(vector)))
-    found = np.empty((min(effort[1], len(peaks)), 3))
-    for n in range(len(found)):
-        best = 0
-        for p in range(len(peaks)):
-            best = p if shares[p] > shares[best] else best
-        shares[best] = -1
-        x, y = np.float64(points[0, best]), np.float64(points[1, best])
-        found[n, 0], found[n, 1], found[n, 2] = _polish(ring, x, y, vector, axes[2])
-        if found[n, 0] > effort[2]:
-            return found[n : n + 1]
-    return found
+    dopplers_hz, rows, margin = dopplers_like(doppler_hz, finder.aliases), np.zeros((2, COLUMNS)), _margin(grid, legs)
+    found, count = np.empty((2 * effort.peaks * len(dopplers_hz), SHARE + 1)), 0
+    for alias_hz in dopplers_hz:
+        still = without_doppler(unit_vectors(vector), alias_hz, finder.half_slot_s)[0]
+        power = wave_power(grid, finder.ris, still)
+        for i in range(power.shape[0]):
+            for j in range(power.shape[1]):
+                power[i, j] *= weights[i, j]
+        peaks = top_peaks(power, an_int(_FIRST_PEAKS), a_bool(False))
+        for n in range(effort.peaks):
+            if n == _FIRST_PEAKS:  # ranking many takes longer, and is seldom needed
+                peaks = top_peaks(power, effort.peaks, a_bool(False))
+            if n >= len(peaks):
+                break
+            peak = peaks[n]
+            x, y, first, sure = grid.first_x + grid.step * peak[0], grid.first_y + grid.step * peak[1], count, False
+            for side in (1.0, -1.0):
+                if (
+                    _split(x, y, side, legs, margin, rows)
+                    and _best_curvatures(finder, legs, rows, still) > effort.likely
+                ):
+                    found[count, SHARE] = polish(finder, rows, still, a_bool(True))
+                    for column in range(COLUMNS):
+                        found[count, column] = rows[0, column]
+                    count, sure = count + 1, sure or found[count, SHARE] > effort.sure
+            if sure:
+                return found[first:count]
+    return found[:count]

@@ -138,7 +138,8 @@ class Decoder:
         ordinary, shared = _split_fields(cls)
         self._cls = cls
         self._names = list(ordinary)
-        self._decode = self._decoder(tuple[tuple(ordinary.values())])  # type: ignore[misc]
+        self._types = list(ordinary.values())
+        self._decode = self._decoder(tuple[tuple(self._types)])  # type: ignore[misc]
         self._shared_decoders = {name: self._decoder(kind) for name, kind in shared.items()}
         self._recent: dict[tuple[str, bytes], Any] = {}
         self._frames: list[Any] = []
@@ -164,14 +165,25 @@ class Decoder:
 
     def decode(self, body: Any, frames: Sequence[Any], shared: dict[str, Any]) -> Any:
         """The message. Its large arrays are views of ``frames``, which hold them in C order."""
-        self._frames = list(frames[::-1])
         try:
-            message = self._cls(**dict(zip(self._names, self._decode(body)), **shared))  # noqa: B905 (checked; strict is slow)
+            message = self._cls(**dict(zip(self._names, self._fields(body, frames)), **shared))  # noqa: B905 (checked; strict is slow)
         except _DECODING_ERRORS as error:
             raise WireError(f"malformed {self._cls.__name__}: {error}") from None
         if self._frames:
             raise WireError(f"malformed {self._cls.__name__}: more frames than arrays")
         return message
+
+    def _fields(self, body: Any, frames: Sequence[Any]) -> Any:
+        try:
+            self._frames = list(frames[::-1])
+            return self._decode(body)
+        except msgspec.ValidationError:
+            count = len(msgspec.msgpack.decode(body, type=list[msgspec.Raw]))
+            if not 0 < count < len(self._types):
+                raise
+        # An earlier release sent it, and the fields that have since been added at the end keep their defaults.
+        self._frames = list(frames[::-1])
+        return self._decoder(tuple[tuple(self._types[:count])])(body)  # type: ignore[misc]
 
     def _read_extension(self, code: int, data: memoryview) -> Any:
         if code == _COMPLEX:

@@ -3,7 +3,7 @@
 LLVM vectorises one loop at a time and so keeps sums in memory; with these a kernel can hold them in registers.
 LLVM maps the type on to whatever the processor has. `+`, `-` and `*` work, also with a number on one side.
 
-A *cell* is eight complex values as 16 floats: the real parts, then the imaginary ones.
+A *pack* is eight complex values as 16 floats: the real parts, then the imaginary ones.
 """
 
 import operator
@@ -17,7 +17,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from risflow.kernels.jit import FAST_MATH
 
 LANES = 8
-CELL = 2 * LANES
+PACK = 2 * LANES
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 

@@ -1,0 +1,49 @@
+"""Stage 2: detect the strong paths in the delay-Doppler plane, and fit them coarsely, without the RIS.
+
+The RIS has the narrowest lobes and the most false peaks. So it is first left out: each path gets a free gain in every
+half slot. Those gains are its response at the RIS, clean of the other paths, and only then searched for a direction.
+"""
+
+import numpy as np
+
+from risflow.estimation.ml import moves
+from risflow.estimation.ml.fit import Fit, Problem, Start
+from risflow.kernels.direct import direct
+from risflow.kernels.ml.detection import PLANE_ENERGY, clear_paths
+from risflow.kernels.ml.factors import COLUMNS
+
+_MAX_PATHS = 8
+_ENOUGH_SHARE = 0.01  # of the signal, left unexplained
+_SLACK_SHARE = 0.01  # of the weakest path
+_PEAKS = 24
+_ROUGH = 0.05
+
+_clear_paths = direct(clear_paths)
+
+
+def coarse_fit(problem: Problem) -> Fit | None:
+    """The strong paths' delays, Dopplers and angles at the vehicle; None if the plane has no peak."""
+    tables, space, data, fit = problem.tables, problem.space, problem.data, None
+    model, least_gain = tables.coarse_model, 0.0
+    missed = space.band_share * problem.signal  # by a model that has one frequency
+
+    def refined(start: Start) -> Fit:
+        return problem.refine_in(model, space.coarse_plan, start, problem.tuning(_ROUGH, least_gain))
+
+    while True:
+        peaks, level = problem.peaks_of(data, _PEAKS), problem.plane_level + (missed if fit else 0.0)
+        if not len(peaks) or (fit and peaks.item(PLANE_ENERGY) < level):
+            return fit
+        room, vehicle = _MAX_PATHS - (fit.size if fit else 0), (model.vehicle, tables.vehicle_grid, space.middle_ratio)
+        rows, weakest = _clear_paths(data, space.plane, peaks, level, room, *vehicle, tables.half_slots)
+        least_gain = _SLACK_SHARE * weakest
+        if fit is None:
+            rows = np.concatenate([np.zeros((1, COLUMNS)), rows])
+            fit = refined(Start(rows, np.zeros((len(rows) - 1, tables.half_slots), complex)))
+        else:
+            fit = refined(fit.changed([], rows))
+        if fit.size > 1 and (start := moves.new_vehicle_angles(fit)) and (moved := refined(start)).beats(fit):
+            fit = moved
+        if fit.size >= _MAX_PATHS or fit.excess < max(_ENOUGH_SHARE * problem.signal + missed, problem.excess_std):
+            return fit
+        data = fit.remains.residual

@@ -1,0 +1,141 @@
+"""Stage 1: reduce the tensor. Over the symbols, each path from the BS lies along one vector, so projecting on a few
+vectors keeps all of the signal and little of the data. One more, at right angles to all that the BS sends, measures the
+noise. The model is projected alike, so nothing is approximated."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from risflow.estimation.ml.tables import Tables
+from risflow.kernels.direct import direct
+from risflow.kernels.lanes import LANES, PACK
+from risflow.kernels.ml import symbols
+from risflow.kernels.ml.departures import unit_vectors
+from risflow.kernels.ml.directions import end_peaks, without_doppler
+from risflow.kernels.ml.factors import DOPPLER, VEHICLE_PATH
+from risflow.model.link import LinkSetup
+
+# Within this range of root mean squares, float32 sums of squares neither overflow nor vanish.
+_SAFE = (1e-12, 1e12)
+_SYMBOL_RAMP_STEP_RAD = 0.25
+# In radians of phase over the BS's array, and over the symbols: a wide projection still holds paths this far off.
+_NEAR_ANGLE_RAD, _NEAR_RAMP_RAD = 0.05, 0.07
+
+_end_peaks = direct(end_peaks)
+_project = direct(symbols.project)
+_symbol_basis = direct(symbols.symbol_basis)
+
+
+class Samples(NamedTuple):
+    """`values`·`scale` has a mean square near 1, and is the input times `gain_scale`."""
+
+    values: np.ndarray  # as kernels/ml/symbols.py describes; read-only
+    scale: float
+    gain_scale: float
+    energy: float  # of the scaled values
+
+
+def single_values(y: np.ndarray, link: LinkSetup) -> np.ndarray:
+    """The `values` of a tensor as it is, whatever its scale. Ordinary complex64 input is not copied."""
+    if y.dtype != np.complex64:
+        with np.errstate(over="ignore", invalid="ignore"):
+            y = y.astype(np.complex64)
+    return _as_rows(y, link)
+
+
+def as_samples(y: np.ndarray, link: LinkSetup) -> Samples:
+    """`scale` is 0 for silence, and NaN if any value is not finite."""
+    factor, energy = 1.0, symbols.total_energy(values := single_values(y, link))
+    if not _SAFE[0] < math.sqrt(energy / y.size) < _SAFE[1]:
+        parts = y.view(y.real.dtype)
+        peak = float(np.abs(parts).max())
+        if peak < 1e-300 or not math.isfinite(peak):
+            return Samples(np.empty(0), 0 * peak, 0.0, 0.0)
+        factor = math.ldexp(1.0, -math.frexp(peak)[1])
+        energy = symbols.total_energy(values := _as_rows((parts.astype(np.float64) * factor).astype(np.float32), link))
+    # A power of two scales without rounding, so the result does not depend on the input's exponent.
+    scale = math.ldexp(1.0, -math.frexp(math.sqrt(energy / y.size))[1])
+    return Samples(values, scale, scale * factor, energy * scale * scale)
+
+
+def _as_rows(single: np.ndarray, link: LinkSetup) -> np.ndarray:
+    values = single.view(np.float32).reshape(link.symbols, link.streams * link.half_slots, -1)
+    if spare := -values.shape[2] % PACK:
+        values = np.pad(values, ((0, 0), (0, 0), (0, spare)))
+    values.setflags(write=False)  # numba would compile again for the other kind
+    return values
+
+
+class Subframe:
+    """One tensor and its link, from which any number of projections may be made."""
+
+    def __init__(self, tables: Tables, samples: Samples) -> None:
+        self.tables, self.samples = tables, samples
+        self._reduced: Reduced | None = None
+        self._angles: dict[float, list[list[float]]] = {}
+
+    @cached_property
+    def _strongest(self) -> np.ndarray:
+        # A part of the tensor would weigh the paths' Dopplers in its own way.
+        return unit_vectors(symbols.strongest_symbols(self.samples.values, not self.tables.link.physical))
+
+    def bs_angles(self, doppler_hz: float) -> list[list[float]]:
+        """The angles at the BS that explain the strongest vector over the symbols, given the paths' mean Doppler:
+        rows of (coordinate, share explained), best first."""
+        tables, space = self.tables, self.tables.space
+        if (turns := doppler_hz * space.symbol_s) not in self._angles:
+            vector = without_doppler(self._strongest, doppler_hz, space.symbol_s)
+            self._angles[turns] = _end_peaks(tables.model.bs, tables.bs_grid, space.middle_ratio, vector).tolist()
+        return self._angles[turns]
+
+    def first_guess(self) -> tuple[float, float]:
+        """The angle at the BS and the mean Doppler, as far as the symbols alone can tell."""
+        space = self.tables.space
+        low, high = space.bounds_of(VEHICLE_PATH, DOPPLER)
+        count = math.ceil((high - low) * space.symbol_aperture / _SYMBOL_RAMP_STEP_RAD) or 1
+        dopplers_hz = [low + (high - low) * (n + 0.5) / count for n in range(count)]
+        found = [(self.bs_angles(doppler_hz)[0], doppler_hz) for doppler_hz in dopplers_hz]
+        (end, _), doppler_hz = max(found, key=lambda each: each[0][1])
+        return end, doppler_hz
+
+    def reduced(self, ends: list[float], doppler_hz: float) -> "Reduced":
+        """The projection for BS paths with these angles and this mean Doppler, or for some that are near enough."""
+        space, last = self.tables.space, self._reduced
+        if last is not None and len(last.ends) == len(ends):
+            near = (
+                max(abs(a - b) for a, b in zip(ends, last.ends, strict=True)) * space.bs.azimuth_aperture
+                < _NEAR_ANGLE_RAD
+            )
+            if near and abs(doppler_hz - last.doppler_hz) * space.symbol_aperture < _NEAR_RAMP_RAD:
+                return last
+        self._reduced = Reduced(self.tables, self.samples, ends, doppler_hz)
+        return self._reduced
+
+
+class Reduced:
+    """A tensor projected on the wide basis of some BS paths (kernels/ml/symbols.py)."""
+
+    def __init__(self, tables: Tables, samples: Samples, ends: list[float], doppler_hz: float) -> None:
+        self.ends, self.doppler_hz, self._channels, space = ends, doppler_hz, tables.channels, tables.space
+        turns = (doppler_hz or 1e-9) * space.symbol_s
+        self.basis = basis = _symbol_basis(
+            tables.model.bs, np.array(ends), space.middle_ratio, turns, tables.pilot_symbols
+        )
+        self.reference = basis.vectors[-1]
+        # With few symbols the reference holds signal too, and the residual has to serve once it is lower.
+        self.reference_is_clean = len(basis.vectors) > (basis.wide if tables.link.physical else basis.narrow)
+        self.projection = _project(
+            samples.values, basis.vectors[: basis.wide], self.reference, samples.scale, tables.frame
+        )
+        self.energies: list[float] = self.projection.energies.tolist()
+
+    def data(self, vectors: int) -> np.ndarray:
+        """The reduced tensor of only so many vectors."""
+        blocks, spare = divmod(vectors * self._channels, LANES)
+        if not spare:
+            return self.projection.data[:blocks]
+        data = self.projection.data[: blocks + 1].copy()
+        data[-1, ..., spare:LANES] = data[-1, ..., LANES + spare :] = 0
+        return data

@@ -1,0 +1,109 @@
+"""What a fit leaves, and each path's response at one array solved by least squares, free of that array's model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from risflow.kernels.jit import helper, kernel
+from risflow.kernels.ml.algebra import gram, invert, multiply
+from risflow.kernels.ml.factors import VALUE, Factors, spatial_signatures
+from risflow.kernels.ml.plane import correlate, subtract
+
+
+class Unstructured(NamedTuple):
+    """Each path's factor along one axis with no model, the other factors held, and the energy that this gains."""
+
+    vectors: np.ndarray  # (L, length of the axis)
+    gained: np.ndarray  # (L,)
+
+
+class Remains(NamedTuple):
+    """All but the residual refer to the first path from the BS, in the middle of the band."""
+
+    residual: np.ndarray
+    streams: Unstructured
+    half_slots: Unstructured
+    plane_gram: np.ndarray  # of the paths' delay-Doppler responses, (L, L)
+    crowding: float  # the most paths in one cell of that plane: the greatest sum of a path's squared correlations
+
+
+@helper
+def _unstructured(
+    old: np.ndarray, held: np.ndarray, blocks: np.ndarray, planes: np.ndarray, ridge: float
+) -> Unstructured:
+    """The paths' vectors in place of `old`, from `blocks` of the residual, (L, their length, that of `held`)."""
+    count, length, other = blocks.shape
+    among, matched = np.empty((count, count), np.complex128), np.empty((count, length), np.complex128)
+    norms, gained = np.empty(count), np.zeros(count)
+    for a in range(count):
+        for b in range(a + 1):
+            inner = 0j
+            for n in range(other):
+                inner += held[a, n].conjugate() * held[b, n]
+            among[a, b] = inner * planes[a, b]
+        norms[a] = np.sqrt(inner.real + 1e-300)
+    for a in range(count):
+        for b in range(a + 1):
+            among[a, b] *= 1 / (norms[a] * norms[b])
+            among[b, a] = among[a, b].conjugate()
+        among[a, a] += ridge
+        for i in range(length):
+            inner = 0j
+            for n in range(other):
+                inner += held[a, n].conjugate() * blocks[a, i, n]
+            matched[a, i] = inner * (1 / norms[a])
+    inverse = invert(among)
+    vectors = multiply(inverse, matched)
+    for a in range(count):
+        for i in range(length):
+            gained[a] += (vectors[a, i].real ** 2 + vectors[a, i].imag ** 2) / inverse[a, a].real
+            vectors[a, i] += old[a, i] * norms[a]
+    return Unstructured(vectors, gained)
+
+
+@helper
+def _over_nodes(factor: np.ndarray, paths: int, nodes: int, weight: float) -> np.ndarray:
+    """The first two variants of each path's first cascade, summed over the band's nodes: (L, 2, length)."""
+    out = np.zeros((paths, 2, factor.shape[2]), np.complex128)
+    for path in range(paths):
+        for atom in range(path * len(factor) // paths, path * len(factor) // paths + nodes):
+            for variant in range(2):
+                for n in range(factor.shape[2]):
+                    out[path, variant, n] += factor[atom, variant, n] * weight
+    return out
+
+
+@kernel
+def examine(data: np.ndarray, factors: Factors, gains: np.ndarray, nodes: int, ridge: float) -> Remains:
+    """The first vector of the basis must be that of the first path from the BS."""
+    (count, snapshots), streams = gains.shape, factors.streams.shape[2]
+    half_slots = factors.half_slots.shape[2] * snapshots
+    residual = subtract(data, spatial_signatures(factors, gains), factors.pilots, factors.slots)[0]
+    sent, combined = (
+        _over_nodes(factors.symbols, count, nodes, 1 / nodes),
+        _over_nodes(factors.streams, count, nodes, 1 / nodes),
+    )
+    reflected = _over_nodes(factors.half_slots, count, nodes, 1 / nodes)
+    pilots, slots = _over_nodes(factors.pilots, count, nodes, 1.0), _over_nodes(factors.slots, count, nodes, 1 / nodes)
+    found, delays, dopplers = correlate(residual, pilots, slots, streams * half_slots), gram(pilots), gram(slots)
+    planes = np.empty((count, count), np.complex128)
+    over_streams, over_time = np.empty((count, streams), np.complex128), np.empty((count, half_slots), np.complex128)
+    blocks = np.empty((count, streams, half_slots), np.complex128)
+    turned = np.empty((count, half_slots, streams), np.complex128)
+    crowding = 0.0
+    for a in range(count):
+        overlap = 0.0
+        for b in range(count):
+            planes[a, b] = delays[2 * a, 2 * b] * dopplers[2 * a, 2 * b]
+            overlap += planes[a, b].real ** 2 + planes[a, b].imag ** 2
+        crowding = max(crowding, overlap / planes[a, a].real ** 2)
+        for t in range(half_slots):
+            own = reflected[a, VALUE, 0] * gains[a, t] if snapshots > 1 else reflected[a, VALUE, t] * gains[a, 0]
+            over_time[a, t] = sent[a, VALUE, 0] * own
+            for s in range(streams):
+                over_streams[a, s] = combined[a, VALUE, s]
+                blocks[a, s, t] = turned[a, t, s] = found[a, 0, s * half_slots + t]
+    by_streams = _unstructured(over_streams, over_time, blocks, planes, ridge)
+    return Remains(
+        residual, by_streams, _unstructured(over_time, over_streams, turned, planes, ridge), planes, crowding
+    )
