@@ -43,6 +43,7 @@ from .runtime.block import Source as Source
 from .runtime.graph.flowgraph import Flowgraph as Flowgraph
 from .runtime.harness import Harness as Harness
 from .runtime.join import Join as Join
+from .simulation.impairments import Impairments as Impairments
 from .simulation.scenario import Scenario as Scenario
 from .studies.sweep import run_study as run_study
 from .subscriber import Subscriber as Subscriber

@@ -8,6 +8,7 @@ from contextvars import ContextVar
 _MAX_REMEMBERED = 1000
 
 _subject: ContextVar[str] = ContextVar("subject", default="")
+_hushed: ContextVar[bool] = ContextVar("hushed", default=False)
 told: set[str] = set()
 """The warnings of this process so far."""
 
@@ -34,10 +35,20 @@ def about(subject: str) -> Iterator[None]:
         _subject.reset(token)
 
 
+@contextmanager
+def hushed() -> Iterator[None]:
+    """No warnings from inside, where the input is not the user's or where they would say nothing new."""
+    token = _hushed.set(True)
+    try:
+        yield
+    finally:
+        _hushed.reset(token)
+
+
 def warn(text: str) -> None:
     """An `InputWarning`, once for each subject. Without a subject, only if it has not been said of any."""
     whole = f"{subject}: {text}" if (subject := _subject.get()) else text
-    if whole not in told:
+    if whole not in told and not _hushed.get():
         if len(told) > _MAX_REMEMBERED:
             told.clear()
         told.update((text, whole))

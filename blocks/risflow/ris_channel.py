@@ -23,6 +23,7 @@ from risflow.model.steering import steered_link
 from risflow.runtime import Block, Port
 from risflow.simulation.air import Air
 from risflow.simulation.channel_settings import ChannelSettings
+from risflow.simulation.impairments import Impairments, air_for
 from risflow.simulation.motion import Motion
 
 _NOTHING = np.empty(0, np.complex64)
@@ -55,6 +56,7 @@ class RisChannel(Block):
         ] = None
         burst_loss: Annotated[float, Meta(ge=0, le=1, description="Chance that a burst is lost on purpose")] = 0.0
         vehicle: Annotated[int, Meta(ge=0, le=1, description="Which of the controller's vehicles this is")] = 0
+        impairments: Impairments = Impairments()
 
     def make_motion(self, link: LinkSetup) -> Motion:
         """The channel over time. Override it to play paths of your own."""
@@ -79,6 +81,7 @@ class RisChannel(Block):
         if stream.layout.training_share < 1 and "steering" not in self.context.connected:
             raise InputError("steering: the source's training_share is below 1, so this input needs a controller")
         self._motion, self._motion_link = self.make_motion(stream.link), stream.link
+        air_for(stream.link, stream.layout, 0, self.params.impairments)
 
     def start(self) -> None:
         link = LinkSettings(pilots=1).draw(np.random.default_rng(0))
@@ -114,7 +117,7 @@ class RisChannel(Block):
             self._motion, self._motion_link = self.make_motion(grid.link), grid.link
         for text in grid.link.aliasing_warnings(self._motion.max_speed_kmh, self._motion.max_delay_s):
             self.warn(text)
-        self._air = Air(grid.link, grid.layout, self.context.seed)
+        self._air = air_for(grid.link, grid.layout, self.context.seed, self.params.impairments)
         return self._air
 
     def _pass(self, grid: Grid, steering: Steering | None) -> None:
@@ -128,7 +131,8 @@ class RisChannel(Block):
             self._pilot_power = air.pilot_power(rows) or self._pilot_power
             variance = self._pilot_power * 10 ** (-params.snr_db / 10)
         if steering is not None:
-            air = Air(steered_link(grid.link, steering.beams, params.vehicle), grid.layout, self.context.seed)
+            steered = steered_link(grid.link, steering.beams, params.vehicle)
+            air = air_for(steered, grid.layout, self.context.seed, params.impairments)
         samples = self.new_array(air.shape, np.complex64)
         air.receive(grid.symbols, rows, variance, grid.subframe, samples)
         self._send(samples.reshape(-1), grid.subframe * samples.size)

@@ -1,16 +1,18 @@
 """The interface of every estimator, and what they all do around their fit."""
 
 import time
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from risflow.errors import InputError
-from risflow.estimation.quality import is_finite, judge
+from risflow.errors import InputError, hushed
+from risflow.estimation.holes import missing_samples, whole_rows
+from risflow.estimation.quality import hint_at_the_physical_model, is_finite, judge
 from risflow.estimation.settings import EstimatorSettings
 from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
-from risflow.model.paths import Paths
+from risflow.model.paths import BsPaths, Paths
 from risflow.model.record import Estimate
 from risflow.model.signal import pilot_tensor, simulate
 
@@ -46,8 +48,9 @@ class Estimator:
         if type(self).__module__.startswith("risflow."):
             y, link = made_up_subframe()
             twin = type(self)(EstimatorSettings(track=self.settings.track))
-            for subframe in range(5):  # as far as a tracker's first search
-                twin.estimate(y, link, subframe=subframe)
+            with hushed():
+                for subframe in range(5):  # as far as a tracker's first search
+                    twin.estimate(y, link, subframe=subframe)
 
     def estimate(
         self,
@@ -61,30 +64,35 @@ class Estimator:
         """One record for one tensor `y`, (N_s·N_b, N_st, K, M).
 
         `time_s` is the start of the window, by default `subframe` periods. `missing` is True where samples were lost,
-        and broadcasts to the shape of `y`.
+        and broadcasts to the shape of `y`; a masked array's mask, and any row that is all zero, count too.
         """
         started = time.perf_counter()
         if link is not self._given_link:
             self._given_link, self._link = link, self.settings.corrected(link)
+        masked = y.mask if isinstance(y, np.ma.MaskedArray) else np.ma.nomask
         y, link = _as_tensor(y, link), self._link
         time_s = subframe * link.subframe_period_s if time_s is None else time_s
-        if missing is not None and missing.any():
-            missing = np.broadcast_to(missing, y.shape)
-            if missing.mean() > MAX_MISSING_SHARE:
-                record = Estimate(status="invalid")
-            else:
-                record = self._record(np.where(missing, 0, y), link, time_s, missing)
-        else:
+        if (missing := missing_samples(y, link, missing, masked)) is None:
             record = self._record(y, link, time_s, None)
+        elif np.count_nonzero(missing) > MAX_MISSING_SHARE * missing.size:
+            record = Estimate(status="invalid", reason="too_much_missing")
+        else:
+            record = self._record(np.where(missing, 0, y), link, time_s, missing)
         record.subframe, record.time_s, record.method = int(subframe), float(time_s), self.method
+        if record.reason == "misfit":
+            hint_at_the_physical_model(link)
         record.compute_s = time.perf_counter() - started
         return record
 
     def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
         if not np.isfinite(y.view(y.real.dtype)).all():
-            return Estimate(status="invalid")
+            return Estimate(status="invalid", reason="not_finite")
         if not y.any():
-            return Estimate(status="no_signal")
+            return Estimate(status="no_signal", reason="silence")
+        if (
+            missing is not None
+        ):  # whole streams, symbols and patterns are left out: the link says that they carry nothing
+            link = whole_rows(missing, link).silenced(link)
         paths = self.fit(y, link)
         if missing is not None:
             paths, y = self._fit_around_holes(paths, y, link, missing)
@@ -108,7 +116,7 @@ class Estimator:
         return paths, y
 
 
-def made_up_subframe(**dimensions: Any) -> tuple[np.ndarray, LinkSetup]:
+def made_up_subframe(*, echo: bool = False, **dimensions: Any) -> tuple[np.ndarray, LinkSetup]:
     """A tiny tensor of two paths and its set-up, to compile kernels on."""
     rng = np.random.default_rng(0)
     link = LinkSettings(ris_cells=32, ris_radius_wavelengths=2.0, pilots=8, **dimensions).draw(rng)
@@ -121,6 +129,9 @@ def made_up_subframe(**dimensions: Any) -> tuple[np.ndarray, LinkSetup]:
         doppler_hz=np.array([-900.0, 1400.0]),
         gain=np.array([1, 0.7j]),
     )
+    if echo:
+        values = {"bs_aod_rad": 0.4, "ris_aoa_rad": -2.7, "delay_s": 3e-7, "gain": 0.3}
+        paths = replace(paths, bs_echoes=BsPaths(**{name: np.array([value]) for name, value in values.items()}))
     return simulate(link, paths, 20.0, rng), link
 
 

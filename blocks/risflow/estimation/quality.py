@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from risflow.errors import warn
 from risflow.model.link import LinkSetup
 from risflow.model.metrics import to_db
 from risflow.model.paths import PATH_FIELDS, Paths
@@ -17,6 +18,12 @@ NEGLIGIBLE_SHARE = 1e-4
 _NEGLIGIBLE_PHYSICAL_SHARE = 2e-3
 _EXCESS_SIGMAS = 6.0
 _NOISE_GATHERED = 30  # noise variances, by a path that is fitted to pure noise
+
+
+def hint_at_the_physical_model(link: LinkSetup) -> None:
+    """For a capture that fits badly."""
+    if not link.physical:
+        warn("the paper's model fits badly; for a real link try the physical one, with --set physical=1")
 
 
 def is_finite(paths: Paths) -> bool:
@@ -38,7 +45,7 @@ class Evidence(NamedTuple):
 def judge(y: np.ndarray, link: LinkSetup, paths: Paths, missing_share: float = 0.0) -> Estimate:
     """The record of paths that were fitted to `y` by any means."""
     if not is_finite(paths):
-        return Estimate(status="poor_fit")
+        return Estimate(status="poor_fit", reason="misfit")
     scale = float(np.abs(y).max()) or 1.0
     model, white = pilot_tensor(link, paths) / scale, whitener(link)
     residual = white @ (y / np.float64(scale) - model).reshape(link.symbols, link.streams, -1)
@@ -66,7 +73,7 @@ def verdict(
 
     gram, columns, fitted, received, scale = evidence
     if not math.isfinite(fitted + gram.trace().real):
-        return Estimate(status="poor_fit")
+        return Estimate(status="poor_fit", reason="misfit")
     strongest, *weaker = leading_eigen(gram, len(gram))[0].tolist()
     noise = max(sum(weaker) / len(weaker) if weaker else strongest, 0.0) / columns
     # The largest eigenvalue of pure noise sits at the Marchenko-Pastur edge.
@@ -75,9 +82,11 @@ def verdict(
     noise /= 1 - missing_share
     noise_variance = noise * scale * scale if noise * scale * scale < math.inf else None
     if not unexplained and fitted <= _NOISE_GATHERED * len(paths) * noise:
-        return Estimate(status="no_signal", noise_variance=noise_variance)
+        return Estimate(status="no_signal", reason="below_threshold", noise_variance=noise_variance)
     return Estimate(
         status="poor_fit" if unexplained else "ok",
+        reason="misfit" if unexplained else None,
+        unexplained_db=to_db(excess / fitted) if unexplained and fitted else None,
         snr_db=to_db(received / noise) if noise and received else None,
         noise_variance=noise_variance,
         bs_aod_rad=paths.bs_aod_rad if len(paths) else None,

@@ -1,7 +1,9 @@
 """The parameters of the estimators, declared once for notebooks, flowgraphs, `estimate` and studies."""
 
 import math
+import os
 from dataclasses import replace
+from functools import lru_cache
 from typing import Annotated, Literal
 
 import msgspec
@@ -10,6 +12,8 @@ from msgspec import Meta
 from risflow.errors import InputError
 from risflow.inputs import limits
 from risflow.model import ranges
+from risflow.model.gains import ElementGains
+from risflow.model.gains_file import read_gains
 from risflow.model.link import LinkSetup
 from risflow.model.ranges import Range
 
@@ -70,6 +74,14 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
     max_bs_paths: Annotated[
         int, Meta(ge=1, le=limits.MAX_BS_PATHS, description="ml: the most paths from the BS to the RIS")
     ] = 1
+    direct_paths: Annotated[
+        bool, Meta(description="ml: some signal does not pass the RIS; it is removed, a still background included")
+    ] = False
+    max_error_db: Annotated[
+        float, Meta(ge=-200, le=20, description="ml: ok promises an expected NMSE on the pilots below this")
+    ] = -15.0
+    calibration: Annotated[str | None, Meta(description="A file of element gains from `risflow calibrate`")] = None
+    hermitian_combiner: Annotated[bool, Meta(description="W was saved for Wᴴy, and not for Wᵀy")] = False
     options: Annotated[
         dict[str, bool | int | float | str], Meta(description="Passed on untouched, for your own method")
     ] = {}
@@ -122,7 +134,28 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
 
     def corrected(self, link: LinkSetup) -> LinkSetup:
         """The link set-up as these settings take it to be."""
-        return link if self.physical in (None, link.physical) else replace(link, physical=int(self.physical or 0))
+        if self.physical not in (None, link.physical):
+            link = replace(link, physical=int(self.physical or 0))
+        if self.hermitian_combiner:
+            link = replace(link, combiner=link.combiner.conj())
+        if self.calibration is None:
+            return link
+        gains = _gains_in(
+            self.calibration,
+            os.stat(name).st_mtime_ns if os.path.exists(name := os.path.expanduser(self.calibration)) else 0,
+        )
+        try:
+            return gains.applied_to(link)
+        except InputError as error:
+            raise InputError(f"calibration: {self.calibration}: {error}") from None
+
+
+@lru_cache(maxsize=4)
+def _gains_in(path: str, modified_ns: int) -> ElementGains:
+    try:
+        return read_gains(path)
+    except InputError as error:
+        raise InputError(f"calibration: {error}") from None
 
 
 def cosine_bounds(range_rad: Range) -> Range:

@@ -79,7 +79,8 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
         if any(self.ris_elevation_range_rad):
             paths = replace(paths, ris_elevation_rad=rng.uniform(*self.ris_elevation_range_rad, self.paths))
         if link.physical:
-            distances_m = np.exp(rng.uniform(*map(math.log, self.distance_range_m), size=self.paths))
+            nearest_m, farthest_m = self.distance_range_m
+            distances_m = nearest_m * (farthest_m / nearest_m) ** rng.random(self.paths)
             paths = replace(paths, ris_curvature_per_m=1 / distances_m, bs_curvature_per_m=1 / self.bs_distance_m)
         if count := self.bs_echoes:
             delays_s = rng.uniform(*_ECHO_DELAYS_S, count)

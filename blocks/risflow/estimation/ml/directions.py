@@ -28,7 +28,11 @@ _arrivals = direct(arrivals)
 
 def sure_share(tables: Tables, points: float) -> float:
     """The share of a response that no false peak among so many points is likely to explain."""
-    return 1 - (_FALSE_PEAK_RATE / points) ** (1 / (tables.half_slots - 1)) if tables.half_slots > 1 else math.inf
+    return (
+        1 - (_FALSE_PEAK_RATE / points) ** (1 / (tables.live_half_slots - 1))
+        if tables.live_half_slots > 1
+        else math.inf
+    )
 
 
 def departures(

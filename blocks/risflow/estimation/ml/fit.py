@@ -13,7 +13,7 @@ from risflow.kernels.ml.detection import PLANE_ENERGY, plane_peaks
 from risflow.kernels.ml.factors import COLUMNS, DOPPLER, END, FIRST_BS_PATH, Model, Plan
 from risflow.kernels.ml.readout import Errors, covariance, gain_variances, strengths
 from risflow.kernels.ml.refine import Prior, Refined, Tuning, refine
-from risflow.kernels.ml.remains import Remains, examine
+from risflow.kernels.ml.remains import Remains, examine, without_cells
 
 NO_PRIOR = Prior(np.empty(0), np.empty((0, 0)))
 NO_PATHS = np.empty((0, COLUMNS))
@@ -44,7 +44,16 @@ class Start(NamedTuple):
 class Effort:
     """The work spent on one subframe, in passes over the data for a few paths."""
 
+    # An easy subframe takes about twelve. Past the limit, the best fit so far is judged as it is.
+    LIMIT = 2500.0
+
     spent = 0.0
+    phases_sought_at = math.inf  # the excess at the last search for common phases
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the search should end."""
+        return self.spent >= self.LIMIT
 
 
 class Fit:
@@ -57,6 +66,7 @@ class Fit:
         self.size = len(self.gains)
         """The number of paths to the vehicle."""
         self.bs_paths = len(self.rows) - self.size
+        self._peaks: dict[bool, np.ndarray] = {}
 
     @property
     def bs_rows(self) -> np.ndarray:
@@ -144,16 +154,43 @@ class Fit:
         gram = self.remains.plane_gram
         return (gram.real**2 + gram.imag**2) / gram.item(0).real ** 2
 
+    @property
+    def first_excess(self) -> float:
+        """The part of the excess that arrives along the first BS path."""
+        return self.remains.first_energy - self.problem.noise * (self.problem.tables.size - 3 * self.size)
+
     @cached_property
+    def _without_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        nodes = len(self.model.frequency_ratios)
+        return without_cells(self.remains, self.refined.factors, nodes, self.problem.tables.channels)
+
+    @property
+    def cell_energies(self) -> np.ndarray:
+        """Of the residual, in each path's cell of the delay-Doppler plane."""
+        return self._without_cells[1]
+
+    @property
+    def residual(self) -> np.ndarray:
+        """In which further paths are sought. Where the elements have errors, the paths' own cells are left out."""
+        return self._without_cells[0] if self.problem.element_errors and self.size else self.remains.residual
+
+    @property
     def peaks(self) -> np.ndarray:
-        """The residual's highest peaks in the delay-Doppler plane."""
-        return self.problem.peaks_of(self.remains.residual, _PLANE_PEAKS)
+        """That residual's highest peaks in the delay-Doppler plane."""
+        if (kind := self.problem.element_errors) not in self._peaks:
+            self._peaks[kind] = self.problem.peaks_of(self.residual, _PLANE_PEAKS)
+        return self._peaks[kind]
 
     @property
     def leftover(self) -> float:
-        """The energy of the residual's highest peak above the noise, or 0 if noise could have made it."""
-        problem, highest = self.problem, self.peaks.item(PLANE_ENERGY) if len(self.peaks) else 0.0
-        return highest - problem.tables.channels * problem.noise if highest > problem.plane_level else 0.0
+        """The energy of the highest peak above the noise, or 0 if noise or known misfit could have made it."""
+        problem, peaks = self.problem, self.peaks
+        highest = peaks.item(PLANE_ENERGY) if len(peaks) else 0.0
+        return (
+            highest - problem.tables.plane_noise * problem.noise
+            if highest > problem.plane_level + problem.misfit_level
+            else 0.0
+        )
 
 
 def mean_doppler_hz(paths: np.ndarray, strengths: list[float]) -> float:
@@ -164,9 +201,13 @@ def mean_doppler_hz(paths: np.ndarray, strengths: list[float]) -> float:
 class Problem:
     """A subframe projected on the symbol vectors of BS paths with the angles `ends`, at a common Doppler.
 
-    A `wide` one is also projected on their slopes, and so can fit those angles. Paths below `floor_share` of the signal
-    are not sought.
+    A `wide` one is also projected on their slopes, and so can fit those angles.
     """
+
+    element_errors = False
+    """Whether the search has found that each path leaves some misfit in its own cell."""
+    misfit_level = 0.0
+    """What a peak in the plane must stand above, besides the noise, since misfit reaches that high."""
 
     def __init__(
         self,
@@ -175,7 +216,6 @@ class Problem:
         doppler_hz: float,
         *,
         wide: bool = False,
-        floor_share: float = 0.0,
         effort: Effort | None = None,
     ) -> None:
         self.subframe, self.tables, self.space = subframe, subframe.tables, subframe.tables.space
@@ -187,18 +227,23 @@ class Problem:
         self.size, self.model = vectors * tables.size, tables.projected_model(basis.vectors[:vectors])
         self.plan = self.space.plan() if wide else self.space.plan((FIRST_BS_PATH, END))
         self.least_noise = max(1e-16 * self.energy / tables.size, 1e-100)
-        self.floor_share = max(floor_share, DYNAMIC_RANGE)
         self.set_noise(self.reduced.projection.reference_energy / tables.size)
 
+    def on(self, subframe: Subframe, ends: list[float], doppler_hz: float, *, wide: bool | None = None) -> "Problem":
+        """With what is known of the misfit, on cleaner samples or in another projection."""
+        problem = Problem(subframe, ends, doppler_hz, wide=self.wide if wide is None else wide, effort=self.effort)
+        problem.element_errors, problem.misfit_level = self.element_errors, self.misfit_level
+        return problem
+
     def like(self, ends: list[float], doppler_hz: float, *, wide: bool) -> "Problem":
-        """The same subframe in another projection."""
-        return Problem(self.subframe, ends, doppler_hz, wide=wide, floor_share=self.floor_share, effort=self.effort)
+        """The same samples in another projection."""
+        return self.on(self.subframe, ends, doppler_hz, wide=wide)
 
     def set_noise(self, noise: float) -> None:
         """Take `noise` as the variance of one value, and derive what scales with it."""
         self.noise = max(noise, self.least_noise)
         self.signal = max(self.energy - self.noise * self.size, 100 * self.noise)
-        self.floor = self.floor_share * self.signal
+        self.floor = DYNAMIC_RANGE * self.signal
         self.path_price = max(self.space.path_threshold * self.noise, self.floor)
         self.plane_level = self.tables.plane_threshold * self.noise + self.floor
         # How far noise alone moves a fit's excess: both the residual and the noise reference scatter.

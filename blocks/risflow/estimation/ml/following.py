@@ -28,7 +28,7 @@ class Limits(NamedTuple):
 class Follower:
     """Holds what the last look measured, in the units of its problem."""
 
-    def __init__(self, look: Fit, tracks: Tracks, limits: Limits) -> None:
+    def __init__(self, look: Fit, tracks: Tracks, limits: Limits, outcome: judge.Outcome) -> None:
         problem, tables, unknowns = look.problem, look.problem.tables, len(look.refined.unknowns)
         size, clean = look.bs_paths * tables.size, problem.reduced.reference_is_clean
         self._reporter, self._gain_unit = report.reporter_of(tables), tables.gain_unit
@@ -42,19 +42,13 @@ class Follower:
             tuning=problem.tuning(is_last=True)._replace(noise_energy=problem.noise * size),
             dynamics=tracks.dynamics,
             readout=self._reporter.readout,
-            misfit=Errors(np.zeros((unknowns, unknowns)), np.zeros(look.size)),
+            misfit=outcome.extra or Errors(np.zeros((unknowns, unknowns)), np.zeros(look.size)),
         )
         self._noise, self._freedom = problem.noise, look.freedom - problem.size + size
         self._energy = sum(problem.reduced.energies[: look.bs_paths])
-        self._limits, self._most_surprise, self._poor_excess = (
-            limits,
-            surprise_limit(unknowns),
-            judge.poor_excess(problem),
-        )
+        self._limits, self._most_surprise, self._verdict = limits, surprise_limit(unknowns), outcome.verdict
 
-    def step(
-        self, tracks: Tracks, values: np.ndarray, time_s: float, overlap: float, wrong: bool
-    ) -> tuple[Tracks, Estimate] | None:
+    def step(self, tracks: Tracks, values: np.ndarray, time_s: float, overlap: float) -> tuple[Tracks, Estimate] | None:
         """The new state and the record, unless the subframe needs a look. NaN, silence and overflow fail every test."""
         gain_scale, limits, step_s = tracks.gain_scale, self._limits, time_s - tracks.time_s
         state, numbers, measured = _follow(
@@ -71,6 +65,5 @@ class Follower:
             return None
         energy, noise = measured.coloured_energy, measured.noise
         record = self._reporter.record(numbers, tracks.bs_paths, tracks.ids, energy, noise, gain_scale)
-        if wrong or excess > self._poor_excess * louder:
-            record.status = "poor_fit"
+        self._verdict.onto(record)
         return Tracks(time_s, tracks.ids, state, tracks.dynamics, gain_scale), record

@@ -75,3 +75,8 @@ def replaced(fit: Fit, cluster: Cluster) -> Fit:
     row[END] = tables.vehicle_angle(over_streams.T[:1].copy())
     rows = departures(tables, fit.rows[0], row[None], over_half_slots[:1].copy(), pairs=True)[:, :COLUMNS]
     return fit.problem.refine(fit.changed(cluster.members, rows), rough=ROUGH)
+
+
+def is_too_crowded(fit: Fit) -> bool:
+    """Whether the paths of some cell of the plane are more than the training can tell apart."""
+    return fit.remains.crowding > 0.8 * fit.problem.tables.live_half_slots or is_haunted(fit)

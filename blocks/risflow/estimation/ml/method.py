@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
+from risflow.errors import hushed
 from risflow.estimation.base import Estimator, made_up_subframe
-from risflow.estimation.ml import bs_leg, ghosts, judge, moves, report, search
-from risflow.estimation.ml.fit import Fit, Start
-from risflow.estimation.ml.reduce import Subframe, as_samples, single_values
+from risflow.estimation.ml import bs_leg, ghosts, judge, misfit, report, search
+from risflow.estimation.ml.fit import Fit
+from risflow.estimation.ml.nuisances import model_tensor
+from risflow.estimation.ml.reduce import Subframe, as_samples, prepared, single_values
 from risflow.estimation.ml.space import Space, dimensions_of
 from risflow.estimation.ml.tables import Tables
 from risflow.estimation.ml.tracker import Tracker
@@ -15,9 +17,6 @@ from risflow.estimation.settings import EstimatorSettings
 from risflow.model.link import LinkSetup
 from risflow.model.paths import Paths
 from risflow.model.record import Estimate
-from risflow.model.signal import pilot_tensor
-
-_MAX_FILL_ROUNDS = 30
 
 
 class MaximumLikelihood(Estimator):
@@ -39,9 +38,16 @@ class MaximumLikelihood(Estimator):
         # The searches that an easy subframe does not reach.
         y, link = made_up_subframe(half_slots=2)
         twin = MaximumLikelihood(EstimatorSettings(paths=3, max_elevation_rad=0.5))
-        twin.estimate(y, link)
+        with hushed():
+            twin.estimate(y, link)
         fit = search.search(search.first_problem(Subframe(twin._tables_for(link), as_samples(y, link))))
         ghosts.replaced(fit, ghosts.Cluster([0], 1))
+        misfit.extra_errors(fit, misfit.Unexplained(1.0, 1.0, 1.0, 1.0))
+        model = model_tensor(fit.problem.tables, fit.rows, fit.gains)
+        fit.problem.subframe.nuisances.find_common_phases(model, model, 1.0)
+        if self.settings.max_bs_paths > 1:
+            y, link = made_up_subframe(echo=True)
+            MaximumLikelihood(EstimatorSettings(max_bs_paths=2)).estimate(y, link)
 
     def fit(self, y: np.ndarray, link: LinkSetup) -> Paths:
         return self.estimate(y, link).to_paths()
@@ -53,14 +59,14 @@ class MaximumLikelihood(Estimator):
             if record is not None:
                 return record
         samples = as_samples(y, link)
-        if not samples.scale > 0:
-            return Estimate(status="invalid" if math.isnan(samples.scale) else "no_signal")
-        subframe, kept_share = Subframe(tables, samples), 1.0
-        if missing is not None:
-            subframe, kept_share = _fill_holes(subframe.tables, y, missing), 1 - float(missing.mean())
+        if math.isnan(samples.scale):
+            return Estimate(status="invalid", reason="not_finite")
+        if not samples.scale:
+            return Estimate(status="no_signal", reason="silence")
+        subframe = prepared(tables, samples, missing)
         if self._tracker is not None:
-            return self._tracker.step(subframe, time_s, kept_share)
-        return _untracked_record(search.with_wanted_count(search.search(search.first_problem(subframe))), kept_share)
+            return self._tracker.step(subframe, time_s)
+        return one_subframe(subframe)[1]
 
     def _tables_for(self, link: LinkSetup) -> Tables:
         tables = self._tables
@@ -75,39 +81,12 @@ class MaximumLikelihood(Estimator):
         return tables
 
 
-def _untracked_record(fit: Fit, kept_share: float) -> Estimate:
+def one_subframe(subframe: Subframe) -> tuple[Fit, Estimate]:
+    """From the samples to their fit and its record, with nothing known beforehand."""
+    fit = search.with_wanted_count(search.search(search.first_problem(subframe)))
     if not search.holds_signal(fit):
-        return judge.empty_record(fit, kept_share)
-    wrong = judge.looks_wrong(fit)
-    fit, ambiguous = bs_leg.settle(fit)
-    record = report.record(fit, fit.errors, None, kept_share)
-    if wrong or ambiguous or judge.leaves_signal(fit):
-        record.status = "poor_fit"
-    return record
-
-
-def _fill_holes(tables: Tables, y: np.ndarray, missing: np.ndarray) -> Subframe:
-    """Expectation-maximisation: fill the holes from the fit, and fit again until the filling settles.
-
-    A wrong filling looks like weak paths, so each round seeks only those that are stronger than the last change.
-    """
-    subframe, fit = Subframe(tables, as_samples(y, tables.link)), None
-    filled, filling = y.astype(np.complex128), np.zeros(np.count_nonzero(missing), complex)
-    floor_share = float(missing.mean()) / 2
-    for _ in range(_MAX_FILL_ROUNDS):
-        problem = search.first_problem(subframe, floor_share)
-        if fit is not None:
-            fit = search.improve(problem.refine(Start(fit.rows, 0 * fit.gains)))
-        if fit is None or fit.leftover:
-            fit = min(filter(None, (fit, search.search(problem))), key=moves.score_of)
-        paths = _untracked_record(fit, 1.0).to_paths()
-        filled[missing] = refilled = pilot_tensor(tables.link, paths)[missing]
-        change = float(np.linalg.norm((refilled - filling) * subframe.samples.gain_scale)) ** 2
-        subframe, filling, floor_share = (
-            Subframe(tables, as_samples(filled, tables.link)),
-            refilled,
-            change / problem.signal,
-        )
-        if change < max(problem.noise, 1e-12 * problem.signal):
-            break
-    return subframe
+        return fit, judge.empty_record(fit)
+    crowded = ghosts.is_too_crowded(fit)
+    fit, tied = bs_leg.settle(fit)
+    outcome = judge.conclude(fit, fit.errors, crowded or tied)
+    return fit, outcome.verdict.onto(report.record(fit, outcome.errors))

@@ -4,6 +4,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from risflow.estimation.ml import misfit
 from risflow.estimation.ml.directions import departures
 from risflow.estimation.ml.fit import NO_PATHS, Fit, Start
 from risflow.kernels.direct import direct
@@ -14,6 +15,8 @@ from risflow.kernels.ml.factors import AZIMUTH, COLUMNS, ELEVATION, END, VEHICLE
 from risflow.kernels.ml.remains import Unstructured
 
 ROUGH = 1e-3
+_VERY_ROUGH = 0.02
+_MISFIT_MARGIN = 1.5
 _RIS_PEAKS = 6
 _SAFE_PRICES = 100  # a path this strong, and clear of the others in the plane, cannot be spared
 
@@ -68,7 +71,7 @@ def _candidates(fit: Fit, forced: bool) -> np.ndarray:
     peaks = [peak for peak in fit.peaks.tolist()[: 1 if fit.leftover else None] if peak[PLANE_ENERGY] > hint]
     if not peaks:
         return NO_PATHS
-    blocks = _blocks_at(fit.remains.residual, space.plane, fit.peaks[: len(peaks)], tables.streams, tables.half_slots)
+    blocks = _blocks_at(fit.residual, space.plane, fit.peaks[: len(peaks)], tables.streams, tables.half_slots)
     known = tables.finder, tables.departures(fit.rows[0]), tables.vehicle_grid, fit.rows[0]
     found = (
         _paths_in_block(*known, block, peak[PLANE_DELAY], peak[PLANE_DOPPLER], _RIS_PEAKS)
@@ -79,30 +82,48 @@ def _candidates(fit: Fit, forced: bool) -> np.ndarray:
 
 
 def add_path(fit: Fit, *, forced: bool = False) -> Fit | None:
-    """One more path where the residual is strongest, if it pays its price or is `forced`."""
-    problem, proposed = fit.problem, _candidates(fit, forced)
+    """One more path where the residual is strongest, if it pays its price and is no misfit, or if it is `forced`."""
+    problem = fit.problem
+    if not forced:
+        if misfit.is_diffuse(fit):
+            problem.misfit_level = _MISFIT_MARGIN * fit.leftover
+        if (problem.misfit_level or problem.element_errors) and not fit.leftover:
+            return None
+    proposed = _candidates(fit, forced)
     if not (len(proposed) and (forced or fit.leftover or proposed[0, PEAK_ENERGY] > 0.7 * problem.path_price)):
         return None
+    suspect = None if forced or problem.element_errors else misfit.suspected_path(fit)
+    rough = ROUGH if suspect is None else _VERY_ROUGH
 
     def joined(row: np.ndarray) -> Fit:
-        return problem.refine(fit.changed([], row[None, :COLUMNS]), rough=ROUGH)
+        return problem.refine(fit.changed([], row[None, :COLUMNS]), rough=rough)
 
     best = joined(proposed[0])
-    if fit.cost - best.cost < 0.8 * fit.leftover:
-        rivals = [joined(row) for row in proposed[1:3] if row[PEAK_ENERGY] > 0.6 * proposed[0, PEAK_ENERGY]]
-        best = min([best, *rivals, *_splits(fit)], key=score_of)
+    if fit.cost - best.cost < 0.8 * fit.leftover and not problem.element_errors:
+        rivals = [
+            joined(row)
+            for row in proposed[1 : 3 if suspect is None else 1]
+            if row[PEAK_ENERGY] > 0.6 * proposed[0, PEAK_ENERGY]
+        ]
+        paths = _misfitting(fit, fit.remains.half_slots, 0.0)[:2] if suspect is None else [suspect]
+        best = min([best, *rivals, *_splits(fit, paths, rough)], key=score_of)
+    if suspect is not None and not misfit.is_real_neighbour(fit, suspect, best):
+        # The band and the Doppler carry a little of each cell's misfit out of it.
+        problem.element_errors = True
+        problem.misfit_level = max(problem.misfit_level, max(4 * problem.space.band_share, 2e-3) * fit.first_excess)
+        return add_path(fit)
     return best if forced or best.beats(fit) else None
 
 
-def _splits(fit: Fit) -> list[Fit]:
-    """The worst-fitting paths as two. A close twin barely shows in the residual: the first has absorbed most of it."""
+def _splits(fit: Fit, paths: list[int], rough: float) -> list[Fit]:
+    """Each of these paths as two. A close twin barely shows in the residual: the first has absorbed most of it."""
     space, found = fit.problem.space, []
     column = ELEVATION if space.elevated else AZIMUTH
-    for path in _misfitting(fit, fit.remains.half_slots, 0.0)[:2] if space.free[VEHICLE_PATH, column] else ():
+    for path in paths if space.free[VEHICLE_PATH, column] else ():
         rows = np.tile(fit.paths[path], (2, 1))
         rows[:, column] += np.array([0.28, -0.28]) / space.apertures[VEHICLE_PATH, column]
         rows[:, column] = rows[:, column].clip(*fit.problem.plan.bounds[VEHICLE_PATH, column, :2])
-        found.append(fit.problem.refine(fit.changed([path], rows), rough=ROUGH))
+        found.append(fit.problem.refine(fit.changed([path], rows), rough=rough))
     return found
 
 

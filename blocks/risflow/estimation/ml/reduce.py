@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from risflow.estimation.holes import NO_ROWS, five_axes, whole_rows
+from risflow.estimation.ml.nuisances import Nuisances
 from risflow.estimation.ml.tables import Tables
 from risflow.kernels.direct import direct
 from risflow.kernels.lanes import LANES, PACK
@@ -20,6 +22,8 @@ from risflow.model.link import LinkSetup
 # Within this range of root mean squares, float32 sums of squares neither overflow nor vanish.
 _SAFE = (1e-12, 1e12)
 _SYMBOL_RAMP_STEP_RAD = 0.25
+_JAMMED = 3.0  # times the noise of the other pilots
+_LEAST_JAMMED_SHARE = 1e-4  # of a pilot's signal, a trace of which reaches the reference
 # In radians of phase over the BS's array, and over the symbols: a wide projection still holds paths this far off.
 _NEAR_ANGLE_RAD, _NEAR_RAMP_RAD = 0.05, 0.07
 
@@ -71,10 +75,53 @@ def _as_rows(single: np.ndarray, link: LinkSetup) -> np.ndarray:
 class Subframe:
     """One tensor and its link, from which any number of projections may be made."""
 
-    def __init__(self, tables: Tables, samples: Samples) -> None:
-        self.tables, self.samples = tables, samples
+    def __init__(self, tables: Tables, samples: Samples, nuisances: Nuisances | None = None) -> None:
+        self.tables, self.samples, self.nuisances_if_any = tables, samples, nuisances
         self._reduced: Reduced | None = None
         self._angles: dict[float, list[list[float]]] = {}
+
+    @cached_property
+    def tensor(self) -> np.ndarray:
+        """The scaled samples, complex64 (N_b, N_s, N_st, K, M)."""
+        shape = five_axes(self.tables.link)
+        values = self.samples.values.view(np.complex64)[..., : shape[3] * shape[4]]
+        return (values * np.float32(self.samples.scale)).reshape(shape)
+
+    @property
+    def nuisances(self) -> Nuisances:
+        """Those of these samples, or of the ones that these were cleaned from."""
+        self.nuisances_if_any = self.nuisances_if_any or Nuisances(self.tables, self.tensor, None)
+        return self.nuisances_if_any
+
+    @property
+    def kept_share(self) -> float:
+        """Of the samples that are fitted, those that are no filled holes."""
+        return 1.0 if self.nuisances_if_any is None else self.nuisances_if_any.kept_share
+
+    def changed(self, tables: Tables, tensor: np.ndarray, nuisances: Nuisances | None) -> "Subframe":
+        """With this scaled tensor for the samples."""
+        values = _as_rows(np.ascontiguousarray(tensor), tables.link)
+        return Subframe(tables, Samples(values, 1.0, self.samples.gain_scale, symbols.total_energy(values)), nuisances)
+
+    def cleaned(self, model: np.ndarray | None, noise: float) -> "Subframe":
+        """Without the nuisances, given the paths' `model_tensor` if there is one yet."""
+        return self.changed(self.tables, self.nuisances.cleaned(model, noise * self.tables.noise_gain), self.nuisances)
+
+    def jammed_pilots(self) -> tuple[int, ...]:
+        """Those on which the noise reference holds far more than on the others."""
+        end, doppler_hz = self.first_guess()
+        reduced, tables = self.reduced([end], doppler_hz), self.tables
+        energies, values = reduced.projection.reference_by_pilot, tables.size / tables.live_pilots
+        mean = reduced.projection.reference_energy / tables.live_pilots
+        if tables.live_symbols < 2 or tables.live_pilots < 4 or max(energies.tolist()) < 2 * mean:
+            return ()
+        usual = float(np.median(energies[energies > 0])) if energies.any() else 0.0
+        level = max(
+            _JAMMED * (1 + 4 / math.sqrt(values)) * usual,
+            _LEAST_JAMMED_SHARE * reduced.energies[0] / tables.live_pilots,
+        )
+        jammed = np.flatnonzero(energies > level)
+        return tuple(jammed.tolist()) if len(jammed) <= tables.live_pilots // 4 else ()
 
     @cached_property
     def _strongest(self) -> np.ndarray:
@@ -112,6 +159,30 @@ class Subframe:
                 return last
         self._reduced = Reduced(self.tables, self.samples, ends, doppler_hz)
         return self._reduced
+
+
+def prepared(tables: Tables, samples: Samples, missing: np.ndarray | None) -> Subframe:
+    """The subframe as a search takes it: missing and jammed rows left out, and what needs no paths cleaned away."""
+    link, rows = tables.link, NO_ROWS if missing is None else whole_rows(missing, tables.link)
+    subframe = Subframe(tables.without(rows), samples)
+    if jammed := subframe.jammed_pilots():
+        rows = rows._replace(pilots=tuple(sorted({*rows.pilots, *jammed})))
+        tensor = subframe.tensor
+        tensor[..., jammed, :] = 0
+        subframe = subframe.changed(tables.without(rows), tensor, None)
+    holes = None if missing is None else missing & ~rows.mask(link)
+    if (holes is None or not holes.any()) and not tables.space.settings.direct_paths:
+        return subframe
+    tables, tensor = subframe.tables, subframe.tensor
+    if tables.without_background:
+        tensor[:, :, tables.live_patterns] -= tensor[:, :, tables.live_patterns].mean(axis=2, keepdims=True)
+    subframe = subframe.changed(
+        tables, tensor, Nuisances(tables, tensor, holes if holes is not None and holes.any() else None)
+    )
+    if not subframe.nuisances.tones_hz:
+        return subframe
+    end, doppler_hz = subframe.first_guess()
+    return subframe.cleaned(None, subframe.reduced([end], doppler_hz).projection.reference_energy / tables.size)
 
 
 class Reduced:

@@ -53,10 +53,12 @@ def at_input_scale(noise: float, gain_scale: float) -> float | None:
     return variance if math.isfinite(variance) else None
 
 
-def record(fit: Fit, errors: Errors, ids: list[int] | None, kept_share: float) -> Estimate:
-    """A record that is `ok` until it is judged. `kept_share` of the samples arrived."""
+def record(fit: Fit, errors: Errors, ids: list[int] | None = None) -> Estimate:
+    """A record that is `ok` until it is judged."""
     tables, gain_scale = fit.problem.tables, fit.problem.subframe.samples.gain_scale
-    if kept_share < 1:  # filled holes hold no noise, so less was measured than there is; and they tell nothing
+    if (
+        kept_share := fit.problem.subframe.kept_share
+    ) < 1:  # filled holes hold no noise, so less was measured than there is; and they tell nothing
         errors = Errors(errors.spread / kept_share**2, errors.gain_noise / kept_share**2)
     reporter = reporter_of(tables)
     numbers, energy = _describe(fit.refined, errors, reporter.readout, tables.gain_unit / gain_scale)

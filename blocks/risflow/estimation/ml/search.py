@@ -1,10 +1,11 @@
 """The search for the best set of paths: from a coarse fit to whole paths, and then from optimum to optimum."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from risflow.estimation.ml import directions, ghosts, moves
+from risflow.estimation.ml import cleaning, directions, echoes, ghosts, moves
 from risflow.estimation.ml.detect import coarse_fit
 from risflow.estimation.ml.fit import NO_PATHS, Fit, Problem, Start, mean_doppler_hz
 from risflow.estimation.ml.reduce import Subframe
@@ -14,14 +15,12 @@ from risflow.kernels.ml.factors import COLUMNS, END
 _SPARE_PATHS = 3
 _SAME_BS_ANGLE_RAD = 0.2  # of phase over the aperture
 _LEAST_SHARE = 0.75  # of a coarse path's response, that its direction must explain
-# Past this the model is most likely wrong, and no further start is tried. An easy subframe takes about ten.
-_ENOUGH_EFFORT = 3000
 
 
-def first_problem(subframe: Subframe, floor_share: float = 0.0) -> Problem:
+def first_problem(subframe: Subframe) -> Problem:
     """The projection on what the symbols alone say of the BS's leg."""
     end, doppler_hz = subframe.first_guess()
-    return Problem(subframe, [end], doppler_hz, floor_share=floor_share)
+    return Problem(subframe, [end], doppler_hz)
 
 
 def search(problem: Problem) -> Fit:
@@ -29,7 +28,7 @@ def search(problem: Problem) -> Fit:
     found = []
     for start in _starts(problem):
         found.append(improve(start))
-        if problem.effort.spent >= _ENOUGH_EFFORT or not (found[-1].leftover or ghosts.is_haunted(found[-1])):
+        if problem.effort.is_spent or not (found[-1].leftover or ghosts.is_haunted(found[-1])):
             break
     return min(found, key=moves.score_of)
 
@@ -65,11 +64,16 @@ def _path_limit(problem: Problem) -> int:
 
 def _descend(fit: Fit, keep_price: float | None) -> Fit:
     """Take moves until none helps."""
-    limit = _path_limit(fit.problem)
+    limit, tried_echo_at = _path_limit(fit.problem), 0 if fit.problem.space.settings.max_bs_paths > 1 else math.inf
     for _ in range(4 * limit + 8):
-        moved = None
+        fit, moved = cleaning.refitted(fit), None
+        if fit.problem.effort.is_spent and fit.size <= limit:
+            break
         if fit.size:
             moved = moves.repick_vehicle_angles(fit) or moves.repick_departures(fit)
+            if not moved and fit.size > 1.5 * tried_echo_at:
+                moved, tried_echo_at = echoes.add_echo(fit) or echoes.drop_echo(fit), fit.size
+                tried_echo_at = 0 if moved else tried_echo_at
             moved = moved or moves.drop_path(fit, keep_price or fit.problem.path_price, forced=fit.size > limit)
         if not moved and fit.size < limit:
             moved = moves.add_path(fit)
@@ -83,7 +87,7 @@ def improve(fit: Fit, keep_price: float | None = None) -> Fit:
     """The best fit within reach of this one. A path stays if it is worth `keep_price`, by default a new one's price."""
     fit = _descend(fit, keep_price)
     for _ in range(_path_limit(fit.problem)):
-        found = (cluster for cluster in ghosts.find_clusters(fit)[:4] if fit.problem.effort.spent < _ENOUGH_EFFORT)
+        found = (cluster for cluster in ghosts.find_clusters(fit)[:4] if not fit.problem.effort.is_spent)
         trials = (_descend(ghosts.replaced(fit, cluster), keep_price) for cluster in found)
         better = next((trial for trial in trials if trial.beats(fit)), None)
         if better is None:

@@ -185,6 +185,11 @@ class Space:
                 f"{link.half_slots * link.symbols / link.slot_period_s:.0f} Hz; narrow it"
             )
 
+    @property
+    def direct_paths_are_steady(self) -> bool:
+        """Whether what does not pass the RIS is the same in all half slots of a slot."""
+        return not self.link.physical or not self.ranges[VEHICLE_PATH, DOPPLER].any()
+
     def bounds_of(self, role: int, column: int) -> Range:
         """The range of one unknown."""
         return self.coordinates[role][column].bounds

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from risflow.estimation.holes import NO_ROWS, Rows
 from risflow.estimation.ml.charts import no_array
 from risflow.estimation.ml.space import Space
 from risflow.kernels.beams import unit_weights
@@ -16,7 +17,6 @@ from risflow.kernels.ml.factors import AZIMUTH, CURVATURE, FIRST_BS_PATH, Model
 from risflow.kernels.ml.symbols import Frame
 from risflow.kernels.ml.wave_vectors import wave_power
 from risflow.model.link import LinkSetup
-from risflow.model.signal import noise_energy
 
 _SAME_ARRIVAL_RAD = 0.07  # of phase over the aperture: within this, one grid of departures serves
 _POLISHED_SHARE = 1e-3
@@ -29,11 +29,21 @@ _lit_weights = direct(lit_weights)
 class Tables:
     """Responses are scaled to unit energy on average, so that a path's squared gain is about its energy."""
 
-    def __init__(self, link: LinkSetup, space: Space) -> None:
-        self.link, self.space = link, space
+    def __init__(self, link: LinkSetup, space: Space, left_out: Rows = NO_ROWS) -> None:
+        self.link, self.space, self.left_out = link, space, left_out
+        self._without: Tables | None = None
+        link = left_out.silenced(link)
+        self.live_patterns, patterns = link.ris_patterns.any(axis=0), link.ris_patterns.copy()
+        self.without_background = space.settings.direct_paths and space.direct_paths_are_steady
+        """Whether what all patterns have in common is taken out, of the model here and of the samples in `Subframe`."""
+        if self.without_background:
+            patterns[:, self.live_patterns] -= patterns[:, self.live_patterns].mean(axis=1, keepdims=True)
+        live_pilots, live_slots = np.ones(link.pilots), np.ones(link.slots)
+        if any(left_out):
+            live_pilots[list(left_out.pilots)] = live_slots[list(left_out.slots)] = 0
         whitener, self.colour, combined = whitened_beams(link.combiner)
-        sent, sent_norm = unit_weights(link.precoder @ link.pilot_symbols)
-        reflected, pattern_norm = unit_weights(link.ris_patterns.copy())
+        sent, self.sent_norm = unit_weights(link.precoder @ link.pilot_symbols)
+        reflected, pattern_norm = unit_weights(patterns)
         self.pilot_symbols = link.pilot_symbols.copy()
         self.frame, plane = Frame(whitener, link.pilots, link.slots), link.pilots * link.slots
         self.streams, self.half_slots = len(combined), link.half_slots
@@ -43,23 +53,51 @@ class Tables:
             ris=Aperture(space.ris.geometry, reflected, link.half_slots),
             basis=_ONE,
             frequency_ratios=space.band.frequency_ratios,
-            pilot_weights=space.band.weights * link.pilots**-0.5,
-            slot_weights=np.full(link.slots, link.slots**-0.5),
+            pilot_weights=space.band.weights * (live_pilots * link.pilots**-0.5),
+            slot_weights=live_slots * link.slots**-0.5,
             pilot_step_hz=1 / link.delay_limit_s,
             symbol_s=space.symbol_s,
             half_slot_s=space.half_slot_s,
             slot_s=link.slot_period_s,
         )
         self.channels = self.streams * self.half_slots
-        self.size = self.channels * plane
+        self.live_symbols = link.symbols - len(left_out.symbols)
+        self.live_half_slots = max(link.half_slots - len(left_out.patterns) - self.without_background, 1)
+        self.live_pilots = link.pilots - len(left_out.pilots)
+        self.live_channels, live_plane = (
+            self.streams * self.live_half_slots,
+            self.live_pilots * (link.slots - len(left_out.slots)),
+        )
+        self.size = self.live_channels * live_plane
         """The values in the projection on one vector over the symbols."""
-        self.plane_threshold, self.hint_threshold = space.plane_thresholds(self.channels)
-        self.noise_energy = noise_energy(link)
+        self.plane_threshold, self.hint_threshold = (
+            level * live_plane / plane for level in space.plane_thresholds(self.live_channels)
+        )
+        self.plane_noise = self.live_channels * live_plane / plane
+        """The noise variances in one cell of the plane."""
+        self.noise_gain = float(np.vdot(link.combiner, link.combiner).real) / self.streams
+        """What whitening divides the noise's energy by."""
+        self.noise_energy = self.noise_gain * self.size * self.live_symbols
+        self.kept_share = (
+            (link.streams - len(left_out.streams))
+            / self.streams
+            * self.size
+            * self.live_symbols
+            / math.prod(link.tensor_shape)
+        )
         elements = math.sqrt(len(link.precoder) * len(link.combiner)) * link.ris_cells
-        self.gain_unit = elements / (sent_norm * pattern_norm * math.sqrt(self.streams * plane))
+        self.gain_unit = elements / (self.sent_norm * pattern_norm * math.sqrt(self.streams * plane))
         """Takes a fitted gain to the record's."""
         self._surveyed = not any(space.free[FIRST_BS_PATH, AZIMUTH : CURVATURE + 1].tolist())
         self._departures: tuple[list[float], Grid] | None = None
+
+    def without(self, rows: Rows) -> "Tables":
+        """These tables with other rows left out. The last ones are kept, as a stream often lacks the same."""
+        if rows == self.left_out:
+            return self
+        if self._without is None or self._without.left_out != rows:
+            self._without = Tables(self.link, self.space, rows)
+        return self._without
 
     def projected_model(self, basis: np.ndarray) -> Model:
         """That of the tensor as it is after a projection on these vectors over the symbols."""

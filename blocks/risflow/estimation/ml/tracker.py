@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from risflow.estimation.ml import bs_leg, judge, moves, report, search
+from risflow.estimation.ml import bs_leg, cleaning, ghosts, judge, misfit, moves, report, search
 from risflow.estimation.ml.fit import NO_PATHS, Fit, Problem, mean_doppler_hz
 from risflow.estimation.ml.following import Follower, Limits
 from risflow.estimation.ml.reduce import Subframe
@@ -23,6 +23,7 @@ _LONGEST_GAP_S = 1.0
 # A known path need not stand out from all the places where noise could peak, only from the noise at its own.
 _KEEP_THRESHOLD = 7.0
 _FADED_SHARE = 0.3
+_TOLERANCE = 1.5  # times what the last search left
 
 
 def _keep_price(problem: Problem) -> float:
@@ -40,10 +41,11 @@ def _search(subframe: Subframe, tracked: Fit | None, predicted: Tracks | None) -
     """From the tracked paths if they still explain the bulk; from nothing if that fails."""
     problem, found = search.first_problem(subframe), []
     if tracked is not None and predicted is not None:
+        going_on = tracked.problem if tracked.bs_paths > 1 else problem
         start = tracked.changed(_faded(tracked, predicted), NO_PATHS)
-        if (fit := problem.refine(start)).excess < 0.5 * problem.signal:
+        if (fit := going_on.refine(start)).excess < 0.5 * problem.signal:
             found.append(search.improve(fit, _keep_price(problem)))
-    if not found or found[0].leftover or judge.looks_wrong(found[0]):
+    if not found or judge.looks_wrong(found[0]):
         found.append(search.search(problem))
     return search.with_wanted_count(min(found, key=moves.score_of))
 
@@ -58,7 +60,8 @@ class Tracker:
         self._noise = 0.0  # at the input's scale
         self._since_search, self._search_after = 0, FIRST_SEARCH_AFTER
         self._tolerated_share = 0.0  # of the signal: what the last search could not explain either
-        self._wrong = False
+        self._ambiguous = self._had_phases = False
+        self._unsteadiness = 1.0  # how many times the noise the paths seem to stray by, from subframe to subframe
         self._follower: Follower | None = None
 
     def _overlap(self, tables: Tables, time_s: float) -> float | None:
@@ -80,35 +83,52 @@ class Tracker:
             return None
         if self._tracks is None or (overlap := self._overlap(tables, time_s)) is None:
             return None
-        if (followed := self._follower.step(self._tracks, values, time_s, overlap, self._wrong)) is None:
+        if (followed := self._follower.step(self._tracks, values, time_s, overlap * self._unsteadiness)) is None:
             return None
         (self._tracks, record), self._since_search = followed, since
         return record
 
-    def step(self, subframe: Subframe, time_s: float, kept_share: float) -> Estimate:
+    def step(self, subframe: Subframe, time_s: float) -> Estimate:
         """The record of the window that starts at `time_s`, after a look at its residual, and a search if need be."""
         predicted, fit, overlap = None, None, self._overlap(subframe.tables, time_s)
         if self._tracks is not None and overlap is not None:
             self._since_search += 1
             predicted = self._tracks.predicted(time_s)
-            rows, gains = predicted.state.rows, predicted.state.gains
-            doppler_hz = mean_doppler_hz(rows[predicted.bs_paths :], (abs(gains[:, 0]) ** 2).tolist())
-            problem = Problem(subframe, rows[: predicted.bs_paths, END].tolist(), doppler_hz, wide=True)
-            fit, tracks, agrees = predicted.fused(problem, problem.noise * overlap)
+            fit, tracks, agrees = self._look(subframe, predicted, overlap)
             if agrees and self._looks_complete(fit) and (self._tolerated_share or not fit.leftover):
-                return self._accept(fit, tracks, kept_share)
+                return self._accept(fit, tracks)
         fit = _search(subframe, fit, predicted)
         if not search.holds_signal(fit, known=predicted is not None):
             self._tracks = None
-            return judge.empty_record(fit, kept_share)
-        self._since_search, self._wrong = 0, judge.looks_wrong(fit)
-        self._tolerated_share = 1.5 * max(fit.excess, fit.leftover) / fit.problem.signal if fit.leftover else 0.0
-        fit, ambiguous = bs_leg.settle(fit)
-        self._wrong |= ambiguous
+            return judge.empty_record(fit)
+        self._since_search, crowded = 0, ghosts.is_too_crowded(fit)
+        left = (
+            max(fit.excess, fit.leftover)
+            if fit.leftover or fit.excess > _SEARCH_SIGMAS * fit.problem.excess_std
+            else 0.0
+        )
+        self._tolerated_share = _TOLERANCE * left / fit.problem.signal
+        fit, tied = bs_leg.settle(fit)
+        self._ambiguous = crowded or tied
+        self._tolerated_share = max(self._tolerated_share, _TOLERANCE * fit.excess / fit.problem.signal) * (
+            left > 0 or fit.excess > _SEARCH_SIGMAS * fit.problem.excess_std
+        )
         fit, tracks = self._continue(fit, predicted, time_s, overlap or 1.0)
         unchanged = predicted is not None and set(tracks.ids) == set(predicted.ids)
         self._search_after = min(2 * self._search_after, LONGEST_SEARCH_AFTER) if unchanged else FIRST_SEARCH_AFTER
-        return self._accept(fit, tracks, kept_share)
+        return self._accept(fit, tracks)
+
+    def _look(self, subframe: Subframe, predicted: Tracks, overlap: float) -> tuple[Fit, Tracks, bool]:
+        """The prediction fitted to this subframe, on clean samples."""
+        state, bs_paths = predicted.state, predicted.bs_paths
+        doppler_hz = mean_doppler_hz(state.rows[bs_paths:], (abs(state.gains[:, 0]) ** 2).tolist())
+        problem = Problem(subframe, state.rows[:bs_paths, END].tolist(), doppler_hz, wide=True)
+        if self._had_phases:
+            subframe.nuisances.expect_common_phases()
+        if subframe.nuisances_if_any is None or not subframe.nuisances.active:
+            return predicted.fused(problem, problem.noise * overlap * self._unsteadiness)
+        alone = cleaning.refitted(problem.refine(predicted.start_on(problem), rough=moves.ROUGH))
+        return predicted.loosened(alone).fused(alone.problem, problem.noise * overlap * self._unsteadiness, alone.rows)
 
     def _limits(self, problem: Problem, excess_std: float) -> Limits:
         tolerated = _SEARCH_SIGMAS * excess_std + self._tolerated_share * problem.signal + problem.floor
@@ -138,20 +158,21 @@ class Tracker:
         tracks = Tracks(time_s, ids, first, self._drifts.dynamics(fit), problem.subframe.samples.gain_scale)
         if predicted is not None and any(owners):
             heirs = tracks._replace(state=carried_over(predicted, fit, owners, first))
-            fused, heirs, agrees = heirs.fused(problem, problem.noise * overlap, fit.rows)
+            fused, heirs, agrees = heirs.loosened(fit).fused(
+                problem, problem.noise * overlap * self._unsteadiness, fit.rows
+            )
             if agrees:
                 return fused, heirs
         return tracks.fused(problem, problem.noise)[:2]
 
-    def _accept(self, fit: Fit, tracks: Tracks, kept_share: float) -> Estimate:
-        problem = fit.problem
+    def _accept(self, fit: Fit, tracks: Tracks) -> Estimate:
+        problem, nuisances = fit.problem, fit.problem.subframe.nuisances_if_any
+        outcome = judge.conclude(fit, Errors(tracks.state.spread, np.full(fit.size, problem.noise)), self._ambiguous)
         self._tables, self._tracks = problem.tables, tracks
         self._noise = problem.noise / tracks.gain_scale / tracks.gain_scale
+        self._had_phases = nuisances is not None and nuisances.phases_rad is not None
+        self._unsteadiness = misfit.unsteadiness(fit, outcome.verdict.left)
         limits = self._limits(problem, problem.noise * (2 * problem.tables.size) ** 0.5 * fit.bs_paths)
-        self._follower = Follower(fit, tracks, limits) if kept_share == 1 else None
-        record = report.record(
-            fit, Errors(tracks.state.spread, np.full(fit.size, problem.noise)), tracks.ids, kept_share
-        )
-        if self._wrong or judge.leaves_signal(fit):
-            record.status = "poor_fit"
-        return record
+        is_plain = not (problem.space.settings.direct_paths or (nuisances is not None and nuisances.active))
+        self._follower = Follower(fit, tracks, limits, outcome) if is_plain else None
+        return outcome.verdict.onto(report.record(fit, outcome.errors, tracks.ids))

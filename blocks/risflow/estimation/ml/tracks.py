@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from risflow.estimation.ml import misfit
 from risflow.estimation.ml.fit import Fit, Problem, Start
 from risflow.estimation.ml.plans import column_of, roles_of
 from risflow.estimation.ml.space import Space
@@ -69,10 +70,22 @@ class Tracks(NamedTuple):
         """The state at a later time."""
         return self._replace(time_s=time_s, state=_predict(self.state, time_s - self.time_s, self.dynamics))
 
+    def start_on(self, problem: Problem) -> Start:
+        """This state as the start of a fit."""
+        return Start(self.state.rows, self.state.gains * (problem.subframe.samples.gain_scale / self.gain_scale))
+
+    def loosened(self, fit: Fit) -> "Tracks":
+        """With room for the Doppler that this fit's common phases may have added to all paths."""
+        if (phases := misfit.phase_errors(fit)) is None:
+            return self
+        common = np.append(fit.places.columns == DOPPLER, np.zeros(len(fit.places.columns)))
+        spread = self.state.spread + 2 * phases.doppler_variance * np.outer(common, common)
+        return self._replace(state=self.state._replace(spread=spread))
+
     def fused(self, problem: Problem, noise: float, rows: np.ndarray | None = None) -> tuple[Fit, "Tracks", bool]:
         """The fit with this state as its prior, the state after it, and whether the data agree."""
         prior, gain_scale = _prior_of(self.state, noise), problem.subframe.samples.gain_scale
-        start = Start(self.state.rows if rows is None else rows, self.state.gains * (gain_scale / self.gain_scale))
+        start = self.start_on(problem) if rows is None else self.start_on(problem)._replace(rows=rows)
         fit = problem.refine(start, prior=prior)
         state, surprise = _update(self.state, prior, fit.refined, noise)
         return fit, self._replace(state=state, gain_scale=gain_scale), surprise < surprise_limit(len(prior.mean))

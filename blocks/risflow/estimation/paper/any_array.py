@@ -68,7 +68,7 @@ class AnyArrayExtractor:
         y = np.ascontiguousarray(y.reshape(-1, link.half_slots, link.slots, link.pilots).swapaxes(2, 3))
         problem = Problem(Subframe(tables, as_samples(y, link)), [bs_row[END]], mean_doppler_hz(rows, strengths))
         gains_alone = problem.refine_in(problem.model, tables.space.plan_of(), Start.of(bs_row, rows), problem.tuning())
-        return report.record(gains_alone, gains_alone.errors, None, 1.0).to_paths()
+        return report.record(gains_alone, gains_alone.errors).to_paths()
 
     def _at_ris(self, rows: np.ndarray, b: np.ndarray, strengths: list[float]) -> tuple[np.ndarray, np.ndarray]:
         """The BS's path, and the rows with their directions at the RIS and the right aliases of their Dopplers."""

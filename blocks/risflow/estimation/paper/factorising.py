@@ -44,6 +44,8 @@ class FactorEstimator(Estimator):
 
     def __init__(self, settings: EstimatorSettings | None = None) -> None:
         super().__init__(settings)
+        if self.settings.direct_paths:
+            raise InputError(f"direct_paths: method {self.method} knows only paths over the RIS; use ml")
         if self.settings.max_bs_paths > 1:
             raise InputError(f"max_bs_paths: method {self.method} knows one path from the BS; set it to 1, or use ml")
         self._tables: _Tables | None = None

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.kernels.jit import helper, kernel
+from risflow.kernels.lanes import LANES, load, splat, store
 from risflow.kernels.ml.algebra import gram, invert, multiply
 from risflow.kernels.ml.factors import VALUE, Factors, spatial_signatures
 from risflow.kernels.ml.plane import correlate, subtract
@@ -21,6 +22,7 @@ class Remains(NamedTuple):
     """All but the residual refer to the first path from the BS, in the middle of the band."""
 
     residual: np.ndarray
+    first_energy: float  # of the residual along the first vector of the basis
     streams: Unstructured
     half_slots: Unstructured
     plane_gram: np.ndarray  # of the paths' delay-Doppler responses, (L, L)
@@ -73,6 +75,36 @@ def _over_nodes(factor: np.ndarray, paths: int, nodes: int, weight: float) -> np
     return out
 
 
+@helper
+def _energy(data: np.ndarray, channels: int) -> float:
+    """Of the first channels."""
+    energy, sums, size = 0.0, np.empty(LANES, np.float32), data.size // len(data)
+    for block in range((channels + LANES - 1) // LANES):
+        part = splat(0)
+        for at in range(block * size, (block + 1) * size, LANES):
+            part += load(data, at) * load(data, at)
+        store(sums, 0, part)
+        for lane in range(min(LANES, channels - block * LANES)):
+            energy += sums[lane]
+    return energy
+
+
+@kernel
+def without_cells(remains: Remains, factors: Factors, nodes: int, channels: int) -> tuple[np.ndarray, np.ndarray]:
+    """The residual of the first channels without all that lies in the paths' own cells of the plane, and the energy
+    that each cell held."""
+    count = len(remains.plane_gram)
+    pilots, slots = _over_nodes(factors.pilots, count, nodes, 1.0), _over_nodes(factors.slots, count, nodes, 1 / nodes)
+    found, among = correlate(remains.residual, pilots, slots, channels), remains.plane_gram.copy()
+    matched, energies = np.empty((count, channels), np.complex128), np.zeros(count)
+    for a in range(count):
+        among[a, a] *= 1 + 1e-4
+        for c in range(channels):
+            matched[a, c] = found[a, 0, c]
+            energies[a] += (matched[a, c].real ** 2 + matched[a, c].imag ** 2) / among[a, a].real
+    return subtract(remains.residual, multiply(invert(among), matched), pilots, slots)[0], energies
+
+
 @kernel
 def examine(data: np.ndarray, factors: Factors, gains: np.ndarray, nodes: int, ridge: float) -> Remains:
     """The first vector of the basis must be that of the first path from the BS."""
@@ -105,5 +137,10 @@ def examine(data: np.ndarray, factors: Factors, gains: np.ndarray, nodes: int, r
                 blocks[a, s, t] = turned[a, t, s] = found[a, 0, s * half_slots + t]
     by_streams = _unstructured(over_streams, over_time, blocks, planes, ridge)
     return Remains(
-        residual, by_streams, _unstructured(over_time, over_streams, turned, planes, ridge), planes, crowding
+        residual,
+        _energy(residual, streams * half_slots),
+        by_streams,
+        _unstructured(over_time, over_streams, turned, planes, ridge),
+        planes,
+        crowding,
     )

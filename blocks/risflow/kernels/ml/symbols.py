@@ -149,8 +149,10 @@ def symbol_basis(bs: Aperture, ends: np.ndarray, ratio: float, turns: float, pil
                 wanted[path, n] * lever**2,
             )
     for n in range(symbols):
-        wanted[4 * count + streams + n, n] = 1
         for s in range(streams):
+            wanted[4 * count + streams + n, n] += (
+                pilot_symbols[s, n] != 0
+            )  # a symbol that carries nothing may be missing
             wanted[4 * count + s, n] = pilot_symbols[s, n] * ramp[0, n]
     vectors, made, narrow, wide, first_energy = np.zeros((symbols, symbols), np.complex128), 0, 1, 1, 0.0
     for i in range(len(wanted)):
@@ -225,3 +227,25 @@ def project(samples: np.ndarray, basis: np.ndarray, reference: np.ndarray, scale
             by_pilot[k] += squares[at]
         total_reference += by_pilot[k]
     return Projection(data, energies, coloured, total_reference, by_pilot)
+
+
+@kernel
+def symbol_sums(model: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each symbol of two tensors (N_b, N_s, N_st, K, M): their inner product, and the model's energy."""
+    symbols, streams, half_slots, pilots, slots = y.shape
+    matched, energies = np.zeros((symbols, half_slots, slots), np.complex128), np.zeros((symbols, half_slots, slots))
+    sums = np.empty((3, pilots * slots), np.float32)
+    for n in range(symbols):
+        for t in range(half_slots):
+            sums.fill(0)
+            for s in range(streams):
+                a, b = model[n, s, t].reshape(pilots * slots), y[n, s, t].reshape(pilots * slots)
+                for i in range(len(a)):
+                    sums[0, i] += a[i].real * b[i].real + a[i].imag * b[i].imag
+                    sums[1, i] += a[i].real * b[i].imag - a[i].imag * b[i].real
+                    sums[2, i] += a[i].real * a[i].real + a[i].imag * a[i].imag
+            for k in range(pilots):
+                for m in range(slots):
+                    matched[n, t, m] += complex(sums[0, k * slots + m], sums[1, k * slots + m])
+                    energies[n, t, m] += sums[2, k * slots + m]
+    return matched, energies

@@ -1,0 +1,127 @@
+"""Further paths from the BS. Each repeats all paths to the vehicle, with a delay, a symbol vector and a direction at
+the RIS of its own, so the residual is correlated with what those paths would make of one more."""
+
+import math
+
+import numpy as np
+
+from risflow.estimation.holes import five_axes
+from risflow.estimation.ml.fit import Fit, Start
+from risflow.estimation.ml.moves import ROUGH, score_of
+from risflow.estimation.ml.nuisances import model_tensor
+from risflow.kernels.ml.directions import end_peaks, lit_weights, map_peaks, table_power, without_doppler
+from risflow.kernels.ml.factors import BS_ECHO, COLUMNS, DELAY, DOPPLER, END, LOG_GAIN, PHASE, VALUE
+
+_LEADING_PATHS = 4
+_DELAY_PADDING = 8
+_DIRECTIONS = 3
+_PRICES = 1.5  # an echo has more unknowns than a path to the vehicle
+_LEAST_SHARE = 0.3  # of what its delay holds off the known symbol vectors, that an echo must explain
+
+
+def add_echo(fit: Fit) -> Fit | None:
+    """The fit with one more path from the BS, if one pays its price."""
+    problem, tables, space = fit.problem, fit.problem.tables, fit.problem.space
+    if not fit.size or fit.bs_paths >= space.settings.max_bs_paths:
+        return None
+    problem.effort.spent += 4
+    residual = problem.subframe.tensor - model_tensor(tables, fit.rows, fit.gains)
+    leading = np.argsort(fit.strengths)[::-1][:_LEADING_PATHS]
+    matched = _along_paths(fit, residual, leading)
+    known = problem.reduced.basis.vectors[:1] if tables.link.symbols > 1 else np.zeros((1, 1))
+    bins = _DELAY_PADDING * tables.link.pilots
+    # The first BS path's own misfit lies along its symbol vector, and must not pass for an echo.
+    off_first = matched - np.einsum("n,ltk->lntk", known[0].conj(), np.einsum("n,lntk->ltk", known[0], matched))
+    power = (np.abs(np.fft.ifft(off_first, bins)) ** 2).sum(axis=(0, 1, 2)) * bins**2 / tables.link.pilots
+    values = len(leading) * max(tables.live_symbols - 1, 1) * tables.live_half_slots
+    excess = float(power.max()) - values * problem.noise
+    if excess < max(5 * math.sqrt(values) * problem.noise, problem.floor * 30):
+        return None
+
+    echo, link = np.zeros(COLUMNS), tables.link
+    turns = (int(power.argmax()) / bins + 0.5) % 1 - 0.5
+    echo[DELAY] = turns * link.delay_limit_s
+    ramp = np.exp(2j * np.pi * turns * (np.arange(link.pilots) - (link.pilots - 1) / 2)) / math.sqrt(link.pilots)
+    blocks = matched @ ramp
+    # Over all paths and patterns, what lies off the first symbol vector tells how much of the echo lies along it.
+    weights = np.linalg.svd((off_first @ ramp).swapaxes(0, 1).reshape(link.symbols, -1), full_matrices=False)[2][0]
+    over_symbols = blocks.swapaxes(0, 1).reshape(link.symbols, -1) @ weights.conj()
+    ends = _angles_at_bs(fit, over_symbols, known[0])
+    over_half_slots = weights.reshape(len(leading), 1, -1)
+
+    directions, power = space.ris_directions(BS_ECHO), np.float32(0)
+    for path, vector in zip(leading, over_half_slots, strict=True):
+        grid = directions.through(lit_weights(tables.model.ris, fit.paths[path], space.middle_ratio), tables.half_slots)
+        power = power + table_power(grid.table, np.ascontiguousarray(vector, complex))
+    problem.effort.spent += len(leading) * directions.points / 500
+    found = []
+    for peak in map_peaks(power, directions.axes, _DIRECTIONS):
+        for end in ends:
+            row = echo + peak[:COLUMNS]
+            row[END] = end
+            found.append(_with_gain(fit, row, residual))
+    if not found:
+        return None
+    row = max(found, key=lambda each: each[0])[1]
+    joined = _refined(fit, np.vstack([fit.bs_rows, row]))
+    return joined if fit.score - joined.score > max(_LEAST_SHARE * excess, (_PRICES - 1) * problem.path_price) else None
+
+
+def drop_echo(fit: Fit) -> Fit | None:
+    """The fit without its weakest echo, if that is not worth its price."""
+    if fit.bs_paths < 2:
+        return None
+    weakest = 1 + int(np.argmin(fit.bs_rows[1:, LOG_GAIN]))
+    if math.exp(2 * fit.rows[weakest, LOG_GAIN]) * fit.explained > 300 * fit.problem.path_price:
+        return None
+    without = _refined(fit, np.delete(fit.bs_rows, weakest, axis=0))
+    return without if score_of(without) < fit.score + (_PRICES - 1) * fit.problem.path_price else None
+
+
+def _refined(fit: Fit, bs_rows: np.ndarray) -> Fit:
+    problem = fit.problem.like(bs_rows[:, END].tolist(), fit.mean_doppler_hz, wide=len(bs_rows) > 1)
+    return problem.refine(Start(np.vstack([bs_rows, fit.paths]), fit.gains), rough=ROUGH)
+
+
+def _along_paths(fit: Fit, residual: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """The residual as each of these paths sees it, without its Doppler and its delay: (paths, N_b, N_st, K)."""
+    tables, factors, nodes = fit.problem.tables, fit.refined.factors, len(fit.model.frequency_ratios)
+    (symbols, streams, *rest), times, found = five_axes(tables.link), tables.space.times, []
+    for path in paths.tolist():
+        atoms = slice(path * fit.bs_paths * nodes, (path * fit.bs_paths + 1) * nodes)
+        combined = factors.streams[atoms, VALUE].mean(axis=0)
+        weights = (combined.conj() @ tables.frame.whitener / np.linalg.norm(combined)).astype(np.complex64)
+        seen = (weights @ residual.reshape(symbols, streams, -1)).reshape(symbols, *rest)
+        seen = seen @ factors.slots[atoms.start, VALUE].conj().astype(np.complex64)
+        turns = np.exp(-2j * np.pi * fit.paths[path, DOPPLER] * np.add.outer(times.symbols_s, times.half_slots_s))
+        found.append(
+            seen * turns[..., None] * factors.pilots[atoms, VALUE].sum(axis=0).conj() * math.sqrt(tables.link.pilots)
+        )
+    return np.array(found)
+
+
+def _angles_at_bs(fit: Fit, over_symbols: np.ndarray, first: np.ndarray) -> list[float]:
+    """The likeliest ones. The paths may have absorbed some of what lies along the `first` BS path, so with symbols to
+    spare that is left out."""
+    tables, space = fit.problem.tables, fit.problem.space
+    aperture, grid = tables.model.bs, tables.bs_grid
+    if min(tables.live_symbols, tables.link.streams) > 3:
+        first = without_doppler(first[None].conj(), fit.problem.reduced.doppler_hz, space.symbol_s)[0]
+        away = np.eye(len(first)) - np.outer(first, first.conj())
+        aperture = space.bs.behind(away @ (tables.link.precoder @ tables.link.pilot_symbols).T / tables.sent_norm)
+        grid, over_symbols = space.ends[0].through(aperture.weights, aperture.beams), away @ over_symbols
+    return end_peaks(aperture, grid, space.middle_ratio, np.ascontiguousarray(over_symbols[None], complex))[
+        :2, 0
+    ].tolist()
+
+
+def _with_gain(fit: Fit, echo: np.ndarray, residual: np.ndarray) -> tuple[float, np.ndarray]:
+    """The energy that this echo explains of the residual, and its row with the best gain."""
+    unit = model_tensor(fit.problem.tables, np.vstack([echo, fit.paths]), fit.gains)
+    energy = float(np.vdot(unit, unit).real) + 1e-30
+    gain = complex(np.vdot(unit, residual)) / energy
+    echo[LOG_GAIN], echo[PHASE] = (
+        np.clip(math.log(abs(gain) + 1e-30), *fit.problem.space.bounds_of(BS_ECHO, LOG_GAIN)),
+        np.angle(gain),
+    )
+    return abs(gain) ** 2 * energy, echo

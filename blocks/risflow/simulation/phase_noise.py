@@ -1,0 +1,38 @@
+"""An oscillator's phase noise, after 3GPP TR 38.803."""
+
+import numpy as np
+
+LOWEST_HZ = 1e3  # what is slower is a frequency offset
+_MODEL_CARRIER_HZ = 30e9
+_LEVEL_DB = 32.0
+_ZEROS = (3e3, 2.37), (550e3, 2.7), (280e6, 2.53)
+_POLES = (1.0, 3.3), (1.6e6, 3.3), (30e6, 1.0)
+_TONES = 384
+
+
+def phase_noise_psd(offset_hz: np.ndarray, carrier_hz: float = _MODEL_CARRIER_HZ) -> np.ndarray:
+    """The two-sided spectrum of the phase, in rad²/Hz. It grows with the square of the carrier."""
+    level = 10 ** (_LEVEL_DB / 10) * (carrier_hz / _MODEL_CARRIER_HZ) ** 2
+    zeros, poles = (
+        np.prod([1 + (np.abs(offset_hz) / hz) ** power for hz, power in each], axis=0) for each in (_ZEROS, _POLES)
+    )
+    return level * zeros / poles
+
+
+class PhaseNoise:
+    """A sum of tones with that spectrum up to `highest_hz`, raised by `level_db`. The phase at a time depends on the
+    seed alone, so it is the same however a stream is cut."""
+
+    def __init__(self, seed: int, carrier_hz: float, highest_hz: float, level_db: float = 0.0) -> None:
+        rng, edges_hz = np.random.default_rng(seed), np.geomspace(LOWEST_HZ, max(highest_hz, 2 * LOWEST_HZ), _TONES + 1)
+        self._tones_hz = rng.uniform(edges_hz[:-1], edges_hz[1:])
+        power = 2 * phase_noise_psd(self._tones_hz, carrier_hz) * np.diff(edges_hz) * 10 ** (level_db / 10)
+        self._amplitudes = np.sqrt(2 * power) * np.exp(2j * np.pi * rng.random(_TONES))
+        self._within: tuple[bytes, np.ndarray] | None = None
+
+    def phases_rad(self, starts_s: np.ndarray, offsets_s: np.ndarray, averaged_over_s: float = 0.0) -> np.ndarray:
+        """At each start plus each offset, (starts, offsets). Keep the offsets the same from call to call, for speed."""
+        if self._within is None or self._within[0] != offsets_s.tobytes():
+            self._within = offsets_s.tobytes(), np.exp(2j * np.pi * np.outer(self._tones_hz, offsets_s))
+        amplitudes = self._amplitudes * np.sinc(self._tones_hz * averaged_over_s)
+        return (amplitudes * np.exp(2j * np.pi * np.outer(starts_s, self._tones_hz)) @ self._within[1]).real
