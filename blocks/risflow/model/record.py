@@ -93,6 +93,7 @@ class Estimate(msgspec.Struct, kw_only=True, gc=False):
     bs_paths: list[BsPathEstimate] = []
     unexplained_db: float | None = None
     reason: str | None = None
+    relative: bool = False  # the receiver has its own clock: the common delay, Doppler and gain are not known
 
     def to_paths(self) -> Paths:
         """The parameters as arrays, for `cascade_channel` and the error measures. What is not known is 0."""
