@@ -4,6 +4,7 @@ out: Grid    sent: Symbols
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -32,6 +33,9 @@ class NomaSource(Source):
             str | None,
             Meta(description="A capture whose F, W, X, Xi and grid are used in place of the dimensions above"),
         ] = None
+        redraw: Annotated[
+            bool, Meta(description="Draw new beams and RIS patterns for every subframe, so that a tracker sees more")
+        ] = False
         paced: Annotated[bool, Meta(description="Send in real time, not as fast as the graph takes it")] = False
         data: Annotated[bool, Meta(description="Send user data on the subcarriers without pilots")] = False
         data_power_db: Annotated[
@@ -56,6 +60,8 @@ class NomaSource(Source):
 
     def check(self, streams: Mapping[str, Any]) -> dict[str, Stream]:
         params, self.link = self.params, self.make_link()
+        if params.redraw:
+            self.link = replace(self.link, redraw_seed=self.context.seed % 2**31)  # type: ignore[call-arg,unused-ignore]
         self.layout = Layout(
             data=params.data,
             training_share=params.training_share,
