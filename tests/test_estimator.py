@@ -3,12 +3,14 @@ import numpy as np
 import pytest
 
 from radio_jig import SMALL_LINK, Chain
+from risflow import Flowgraph
 from risflow.errors import InputError
 from risflow.estimation.methods import make_estimator
 from risflow.estimator import EstimatorBlock
 from risflow.messages import Stream
 from risflow.model.metrics import cascade_nmse, to_db
 from risflow.runtime import Harness
+from risflow.runtime.graph.spec import find_flowgraph
 
 
 def untimed(records):
@@ -52,6 +54,15 @@ def test_the_stand_in_is_invalid_and_keeps_the_number():
     harness.block.stand_in(Chain().tensors(3)[2])
     (record,) = harness.emitted["out"]
     assert (record.subframe, record.time_s, record.status, record.paths) == (2, 1e-3, "invalid", [])
+    assert record.reason == "crash"
+
+
+def test_a_calibration_is_found_beside_its_flowgraph(tmp_path):
+    np.savez(tmp_path / "gains.npz", version=1, ris_gains=np.ones(7), bs_gains=np.ones(7), ms_gains=np.ones(7))
+    text = find_flowgraph("realtime").read_text().replace("track = true", 'calibration = "gains.npz"')
+    (tmp_path / "mine.toml").write_text(text)
+    with pytest.raises(InputError, match=f"estimator.calibration: {tmp_path}/gains.npz: ris_gains"):
+        Flowgraph.load(tmp_path / "mine.toml").check()
 
 
 @pytest.mark.parametrize(

@@ -2,12 +2,14 @@
 
 import json
 import runpy
+import warnings
 from pathlib import Path
 
 import pytest
 
 from radio_jig import Chain
-from risflow import Flowgraph, make_estimator
+from risflow import Flowgraph, InputWarning, make_estimator
+from risflow.runtime.graph.spec import shipped_flowgraphs
 
 FLOWGRAPHS = Path(__file__).parents[1] / "flowgraphs"
 
@@ -46,11 +48,32 @@ def test_link_as_shipped_serves_both_vehicles():
     summary = Flowgraph.load("link").run(200, quiet=True)
     metrics = summary["metrics"]
     assert (summary["subframes_in"], summary["subframes_out"], summary["dropped"]) == (200, 50, 0)
+    assert metrics["steered_subframes"] == 150
+    assert summary["subframes_in_per_s"] == pytest.approx(4 * summary["subframes_per_s"], rel=1e-3)
     assert metrics["beam_loss_db"] <= 1
     assert max(metrics["ber"]) < 1e-2
     subframe_bits = 2 * 8 * 8 * 7 * 224
     assert metrics["bits_per_user"] == 149 * subframe_bits  # 50 subframes train, and one comes before any estimate
     assert metrics["throughput_bps"][0] == pytest.approx(149 * subframe_bits / 0.2, rel=0.01)
+
+
+def test_a_setting_that_reaches_one_vehicle_says_so_and_a_star_reaches_both():
+    with pytest.warns(InputWarning, match=r"channel.snr_db leaves channel_near unchanged.*'channel\*.snr_db'"):
+        Flowgraph.load("link", {"channel.snr_db": 0}).check()
+    with warnings.catch_warnings(action="error", category=InputWarning):
+        starred, named = (
+            Flowgraph.load("link", dict.fromkeys(keys, -30) | {"source.subcarriers": 40}).run(4, in_process=True)
+            for keys in (["channel*.snr_db"], ["channel.snr_db", "channel_near.snr_db"])
+        )
+    assert starred["metrics"] == named["metrics"]
+    assert min(starred["metrics"]["ber"]) > 0.01
+
+
+@pytest.mark.filterwarnings("error::risflow.InputWarning")
+@pytest.mark.parametrize("name", sorted(set(shipped_flowgraphs()) - {"gnuradio", "replay"}))
+def test_no_shipped_flowgraph_warns(name, capsys):
+    assert Flowgraph.load(name).run(4, in_process=True)["subframes_out"] > 0
+    assert "warning" not in capsys.readouterr().err
 
 
 def test_the_loop_gives_one_result_however_it_is_scheduled_even_with_a_long_delay_and_loss():

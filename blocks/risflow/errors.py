@@ -1,14 +1,16 @@
 """How risflow fails and warns on purpose. Commands print all three as one line, without a traceback."""
 
+import unicodedata
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 _MAX_REMEMBERED = 1000
+_UNPRINTABLE = {"Cc", "Cf", "Cs", "Zl", "Zp"}  # controls, marks of direction, undecoded bytes, line breaks
 
 _subject: ContextVar[str] = ContextVar("subject", default="")
-_hushed: ContextVar[bool] = ContextVar("hushed", default=False)
+_taker: ContextVar[Callable[[str], object] | None] = ContextVar("taker", default=None)
 told: set[str] = set()
 """The warnings of this process so far."""
 
@@ -36,20 +38,32 @@ def about(subject: str) -> Iterator[None]:
 
 
 @contextmanager
-def hushed() -> Iterator[None]:
-    """No warnings from inside, where the input is not the user's or where they would say nothing new."""
-    token = _hushed.set(True)
+def diverted(take: Callable[[str], object]) -> Iterator[None]:
+    """Warnings from inside go to `take`, repeats included, so that a worker can leave them to its parent to `warn`."""
+    token = _taker.set(take)
     try:
         yield
     finally:
-        _hushed.reset(token)
+        _taker.reset(token)
+
+
+def hushed() -> AbstractContextManager[None]:
+    """No warnings from inside, where the input is not the user's or where they would say nothing new."""
+    return diverted(lambda text: None)
 
 
 def warn(text: str) -> None:
     """An `InputWarning`, once for each subject. Without a subject, only if it has not been said of any."""
     whole = f"{subject}: {text}" if (subject := _subject.get()) else text
-    if whole not in told and not _hushed.get():
+    if (take := _taker.get()) is not None:
+        take(whole)
+    elif whole not in told:
         if len(told) > _MAX_REMEMBERED:
             told.clear()
         told.update((text, whole))
-        warnings.warn(whole, InputWarning, stacklevel=2)
+        warnings.warn(printable(whole), InputWarning, stacklevel=2)
+
+
+def printable(text: str) -> str:
+    """One line that a terminal shows as it is: what it would obey is spelt out, as in ``\\x1b``."""
+    return "".join(ascii(each)[1:-1] if unicodedata.category(each) in _UNPRINTABLE else each for each in text)

@@ -3,7 +3,8 @@
 in: Tensor    out: Estimate
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
 from msgspec import Meta
@@ -29,14 +30,18 @@ class EstimatorBlock(Block):
             float, Meta(gt=0, description="After this long on one tensor, the process is restarted")
         ] = 10.0
 
+        def settings(self, find: Callable[[str], Path]) -> EstimatorSettings:
+            """The estimator's part of these, with the calibration file where `find` says that it is."""
+            values = {name: getattr(self, name) for name in EstimatorSettings.__struct_fields__}
+            return EstimatorSettings(**values | {"calibration": self.calibration and str(find(self.calibration))})
+
     def check(self, streams: Mapping[str, Any]) -> None:
         if self.params.track and self.params.replicas > 1:
             raise InputError(
                 "replicas: a track needs every subframe, and a replica sees only its share; "
                 "set replicas = 1 or track = false"
             )
-        settings = {name: getattr(self.params, name) for name in EstimatorSettings.__struct_fields__}
-        self._estimator = estimator_for(EstimatorSettings(**settings))
+        self._estimator = estimator_for(self.params.settings(self.context.find))
         if streams["in"] is not None:
             self._estimator.check(streams["in"].link)
 
@@ -51,5 +56,6 @@ class EstimatorBlock(Block):
         )
 
     def stand_in(self, tensor: Tensor) -> None:
-        method = self._estimator.method
-        self.emit(Estimate(subframe=tensor.subframe, time_s=tensor.time_s, method=method, status="invalid"))
+        record = Estimate(subframe=tensor.subframe, time_s=tensor.time_s, status="invalid", reason="crash")
+        record.method = self._estimator.method
+        self.emit(record)

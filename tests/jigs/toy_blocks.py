@@ -10,6 +10,7 @@ import msgspec
 import numpy as np
 
 from risflow import Block, Estimate, InputError, Parameters, Port, Shared, Source
+from risflow.errors import warn
 
 
 class Setup(msgspec.Struct, frozen=True):
@@ -94,6 +95,8 @@ class Pass(Block):
                 os.kill(os.getpid(), signal.SIGKILL)
             case "hang":
                 threading.Event().wait()
+            case "warn":
+                warn("is that so?")
             case "skip":
                 return
             case "wrong_type":

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from radio_jig import SMALL, Chain, record_of
+from risflow import Flowgraph
 from risflow.model import packed
 from risflow.model.metrics import cascade_nmse, to_db
 from risflow.model.record import Estimate
 from risflow.runtime import Harness
 from risflow.sinks.metrics import MetricsSink
+from risflow.sinks.window import window_truth
 
 
 def measure(chain, estimates, truths, truths_first=True):
@@ -47,8 +49,25 @@ def test_failures_count_as_0_db_and_an_estimate_without_truth_only_as_a_status()
 def test_a_window_that_starts_inside_a_subframe_meets_the_truth_of_that_moment():
     chain = Chain()
     chain.bursts(3)
-    later = packed.unpack(packed.advance(chain.truths[1].rows, 2.5e-4))
-    assert measure(chain, [record_of(later, 3, 2.5e-4)], chain.truths)["nmse_db"] < -120
+    # With half of its slots in each of two subframes, it is at the middle between them.
+    rows = (packed.advance(chain.truths[1].rows, 2.5e-4) + packed.advance(chain.truths[2].rows, -2.5e-4)) / 2
+    assert measure(chain, [record_of(packed.unpack(rows), 3, 2.5e-4)], chain.truths)["nmse_db"] < -100
+
+
+@pytest.mark.parametrize("buffer", [{"window": 16, "hop": 8}, {"window": 8, "hop": 12}])
+def test_windows_that_span_subframes_are_as_good_as_the_others(buffer):
+    def nmse_db(buffer):
+        settings = {"estimator.track": False, "sink.type": "metrics"} | {f"buffer.{k}": v for k, v in buffer.items()}
+        return Flowgraph.load("realtime", settings).run(30, in_process=True)["metrics"]["nmse_db"]
+
+    assert nmse_db(buffer) < nmse_db({}) + 1
+
+
+def test_a_path_that_is_born_within_a_window_counts_with_its_share():
+    chain = Chain(channel={"appear_at": [1]})
+    chain.bursts(2)
+    born = window_truth(chain.truths, 1, 4)[-1]
+    assert np.hypot(*born[packed.GAIN]) == pytest.approx(abs(chain.truths[1].paths.gain[-1]) / 4)
 
 
 @pytest.mark.parametrize("paths", [0, 2])

@@ -2,21 +2,20 @@
 
 import os
 import sys
-import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from risflow.errors import InputError
+from risflow.errors import InputError, about
+from risflow.runtime.log import abandon_output
 
 if TYPE_CHECKING:
     from risflow.estimation.settings import EstimatorSettings
-    from risflow.formats.captures import Capture
-    from risflow.model.record import Estimate
-
-_PATIENCE_S = 3.0
+    from risflow.estimator import EstimatorBlock
+    from risflow.studies.campaign import NamedCapture
 
 
 def command(
@@ -34,24 +33,39 @@ def command(
     out: Annotated[
         str | None, typer.Option(metavar="FILE", help="Also save the estimates as arrays, in a .npz or .mat file.")
     ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Estimate on this Dask scheduler's workers.")
+    ] = None,
 ) -> None:
     """Estimate the channel in capture files, and print one JSON record for each subframe.
 
     Every file is checked before the first is estimated. With --set track=true, each file is a track of its own.
+    With --set replicas=N, that many processes share the work; the records and their order stay the same.
     """
     import msgspec
 
     from risflow.formats.estimate_arrays import EstimateArrays
+    from risflow.studies.campaign import campaign
+    from risflow.studies.workers import check_scheduler
 
-    settings = _settings(method, paths, assignments or [])
+    params = _parameters(method, paths, assignments or [])
+    # A worker may have another current directory.
+    settings = params.settings(Path if scheduler is None else lambda name: Path(name).expanduser().absolute())
+    if scheduler is not None:
+        if params.replicas > 1:
+            raise InputError("replicas: this has no effect beside --scheduler, which has workers of its own")
+        check_scheduler(scheduler)
     captures = _open_all(files, settings)
     arrays = None if out is None else EstimateArrays(out)
     try:
-        for name, estimate in _estimates(captures, settings):
-            if arrays is not None:
-                arrays.add(estimate, name)
-            if not _print(msgspec.json.encode({"file": name, **msgspec.structs.asdict(estimate)})) and arrays is None:
-                break
+        with campaign(captures, settings, params.replicas, scheduler) as records, _progress(captures) as advance:
+            for file, estimate in records:
+                if arrays is not None:
+                    arrays.add(estimate, file)
+                is_read = _print(msgspec.json.encode({"file": file, **msgspec.structs.asdict(estimate)}))
+                if not is_read and arrays is None:
+                    break
+                advance()
     finally:
         if arrays is not None:
             if arrays.count:
@@ -59,8 +73,7 @@ def command(
             arrays.close()
 
 
-def _settings(method: str | None, paths: str | None, assignments: list[str]) -> "EstimatorSettings":
-    from risflow.estimation.settings import EstimatorSettings
+def _parameters(method: str | None, paths: str | None, assignments: list[str]) -> "EstimatorBlock.Params":
     from risflow.estimator import EstimatorBlock
     from risflow.inputs.parameters import assign, convert, parse_assignment, parse_value
 
@@ -70,63 +83,38 @@ def _settings(method: str | None, paths: str | None, assignments: list[str]) -> 
     for key, value in (("method", method), ("paths", paths if paths is None else parse_value(paths))):
         if value is not None and table.setdefault(key, value) != value:
             raise InputError(f"{key}: --{key} says {value!r}, and --set says {table[key]!r}")
-    params = convert(table, EstimatorBlock.Params)
-    if params.replicas > 1:
-        _warn("replicas: estimate runs in one process; `risflow run replay` can use more")
-    return EstimatorSettings(**{name: getattr(params, name) for name in EstimatorSettings.__struct_fields__})
+    return convert(table, EstimatorBlock.Params)
 
 
-def _open_all(files: list[str], settings: "EstimatorSettings") -> list[tuple[str, "Capture"]]:
+def _open_all(files: list[str], settings: "EstimatorSettings") -> list["NamedCapture"]:
     from risflow.estimation.methods import estimator_for
     from risflow.formats.captures import open_capture
+    from risflow.studies.campaign import NamedCapture
 
     # A name that is not UTF-8 cannot stand in JSON as it is.
-    captures = [(os.fsencode(file).decode(errors="replace"), open_capture(file)) for file in files]
+    captures = [NamedCapture(os.fsencode(file).decode(errors="replace"), open_capture(file)) for file in files]
     estimator = estimator_for(settings)
-    for name, capture in captures:
+    for file, capture in captures:
         try:
-            estimator.check(capture.link)
+            with about(file):
+                estimator.check(capture.link)
         except InputError as error:
-            raise InputError(f"{name}: {error}") from None
+            raise InputError(f"{file}: {error}") from None
     return captures
 
 
-def _estimates(
-    captures: list[tuple[str, "Capture"]], settings: "EstimatorSettings"
-) -> Iterator[tuple[str, "Estimate"]]:
+@contextmanager
+def _progress(captures: list["NamedCapture"]) -> Iterator[Callable[[], None]]:
+    """A bar on a terminal, unless the records go there and show the progress themselves."""
+    if sys.stdout.isatty() or not sys.stderr.isatty():
+        yield lambda: None
+        return
     from rich.console import Console
     from rich.progress import Progress
 
-    from risflow.estimation.methods import estimator_for
-
-    estimator = estimator_for(settings)
-    with _telling("loading the kernels; the first run compiles them"):
-        estimator.warm_up()
-    # On a terminal, the records themselves show the progress.
-    hidden = sys.stdout.isatty() or not sys.stderr.isatty()
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False, disable=hidden) as progress:
-        task = progress.add_task("estimating", total=sum(len(capture) for _, capture in captures))
-        for name, capture in captures:
-            if settings.track:
-                estimator = estimator_for(settings)
-            with capture:
-                for number, time_s, y, missing in capture.subframes():
-                    yield name, estimator.estimate(y, capture.link, subframe=number, time_s=time_s, missing=missing)
-                    progress.advance(task)
-
-
-@contextmanager
-def _telling(text: str) -> Iterator[None]:
-    timer = threading.Timer(_PATIENCE_S, print, [f"risflow: {text}"], {"file": sys.stderr})
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
-
-
-def _warn(text: str) -> None:
-    print(f"risflow: warning: {text}", file=sys.stderr)
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
+        task = progress.add_task("estimating", total=sum(len(each.capture) for each in captures))
+        yield lambda: progress.advance(task)
 
 
 def _print(line: bytes) -> bool:
@@ -135,6 +123,6 @@ def _print(line: bytes) -> bool:
         sys.stdout.buffer.write(line + b"\n")
         sys.stdout.buffer.flush()
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        abandon_output()
         return False
     return True

@@ -4,12 +4,15 @@ import importlib
 import os
 import signal
 import sys
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import typer
+from typer.core import TyperGroup
 
-from risflow.errors import InputError, InputWarning, RunError
+from risflow.cli.terminal import prepare_terminal
+from risflow.errors import InputError, RunError, printable
 
 # Each is the function `command` of the module risflow.cli.NAME, imported only when it is asked for.
 COMMANDS = {
@@ -39,8 +42,35 @@ def _root(
     """Streaming channel estimation for circular-RIS mmWave MIMO-NOMA links."""
 
 
+@contextmanager
+def _minding_the_terminal() -> Iterator[None]:
+    try:
+        yield
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader has had enough, as `head` does
+        from risflow.runtime.log import abandon_output
+
+        abandon_output()
+        raise typer.Exit from None
+    except Exception as error:
+        if isinstance(message := getattr(error, "message", None), str):  # a usage error, which repeats what was typed
+            vars(error)["message"] = "\n".join(map(printable, message.split("\n")))
+        raise
+
+
+class _Commands(TyperGroup):
+    def parse_args(self, *arguments: Any) -> Any:  # type: ignore[override]
+        with _minding_the_terminal():
+            return super().parse_args(*arguments)
+
+    def invoke(self, *arguments: Any) -> Any:  # type: ignore[override]
+        with _minding_the_terminal():
+            return super().invoke(*arguments)
+
+
 def _application(arguments: list[str]) -> typer.Typer:
     application = typer.Typer(
+        cls=_Commands,
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
@@ -55,28 +85,17 @@ def _application(arguments: list[str]) -> typer.Typer:
     return application
 
 
-def _show_warnings_plainly() -> None:
-    usual = warnings.formatwarning
-
-    def plain(message: Any, category: type[Warning], *place: Any, **more: Any) -> str:
-        return (
-            f"risflow: warning: {message}\n" if category is InputWarning else usual(message, category, *place, **more)
-        )
-
-    warnings.formatwarning = plain
-
-
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line and exit: 0 done, 1 failed while running, 2 bad input or usage."""
     arguments = sys.argv[1:] if arguments is None else arguments
     # Before NumPy loads: the work is spread over processes, so threads would only compete.
     if not any(name in os.environ for name in _THREAD_VARIABLES):
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
-    _show_warnings_plainly()
+    prepare_terminal()
     try:
         _application(arguments)(arguments, prog_name="risflow")
     except (InputError, RunError, OSError, MemoryError) as error:
-        print(f"risflow: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        print(f"risflow: error: {printable(str(error)) or 'out of memory'}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)

@@ -24,7 +24,10 @@ def command(
         int | None, Option(metavar="S", help="One seed gives one result; by default the file's, or 0.")
     ] = None,
     settings: Annotated[
-        list[str] | None, Option("--set", metavar="BLOCK.PARAM=VALUE", help="Change a parameter; see `risflow blocks`.")
+        list[str] | None,
+        Option(
+            "--set", metavar="BLOCK.PARAM=VALUE", help="Change a parameter; see `risflow blocks`. BLOCK may hold a *."
+        ),
     ] = None,
     out: Annotated[str | None, Option(metavar="FILE.jsonl", help="Write the estimates as JSON Lines.")] = None,
     publish: Annotated[
@@ -74,7 +77,7 @@ def command(
                 tell(f"error: {second}")
         raise
     if not quiet:
-        tell(format_summary(result))
+        tell(*summary_lines(result))
     if summary is not None and (result["duration_s"] or not summary.exists()):
         _write_summary(summary, result)
 
@@ -111,11 +114,13 @@ def _spell(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else "unknown" if value is None else str(value)
 
 
-def format_summary(summary: dict[str, Any]) -> str:
+def summary_lines(summary: dict[str, Any]) -> list[str]:
     """The summary for a person."""
     head = f"{summary['subframes_in']} subframes in, {summary['subframes_out']} out, {summary['dropped']} dropped"
     if summary["subframes_per_s"] is not None:
         head += f"; {summary['subframes_per_s']:.1f} subframes/s"
+        if summary["subframes_in"] != summary["subframes_out"]:
+            head += f" out, {summary['subframes_in_per_s']:.1f} in"
     if summary["latency_s"]["p50"] is not None:
         head += "; latency " + ", ".join(f"{name} {value * 1e3:.1f} ms" for name, value in summary["latency_s"].items())
     lines, width = [head], max(map(len, summary["blocks"]))
@@ -127,4 +132,4 @@ def format_summary(summary: dict[str, Any]) -> str:
         lines.append(f"{line}  {_spell(events)}" if events else line)
     lines += [f"{name}: dropped {edge['dropped']}" for name, edge in summary["edges"].items() if edge["dropped"]]
     lines += [f"{name}: {_spell(value)}" for name, value in summary["metrics"].items()]
-    return "\n  ".join(lines)
+    return lines

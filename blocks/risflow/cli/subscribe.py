@@ -1,7 +1,6 @@
 """``risflow subscribe``."""
 
 import math
-import os
 import sys
 from itertools import islice
 from typing import Annotated
@@ -10,6 +9,7 @@ import msgspec
 import typer
 from typer import Option
 
+from risflow.errors import printable
 from risflow.model.record import Estimate
 from risflow.runtime.log import tell
 from risflow.subscriber import Subscriber
@@ -33,8 +33,6 @@ def command(
                 print(msgspec.json.format(text, indent=-1).decode() if as_json else _one_line(estimate), flush=True)
         except KeyboardInterrupt:
             pass
-        except BrokenPipeError:  # the reader has had enough, as `head` does
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         finally:
             if subscriber.malformed:
                 tell(f"warning: {subscriber.malformed} malformed messages were dropped")
@@ -43,8 +41,7 @@ def command(
 
 
 def _one_line(estimate: Estimate) -> str:
-    method = "".join(filter(str.isprintable, estimate.method))  # it comes from the network, and goes to a terminal
-    words = [f"subframe {estimate.subframe}", method, estimate.status]
+    words = [f"subframe {estimate.subframe}", printable(estimate.method), estimate.status]
     if estimate.snr_db is not None:
         words.append(f"SNR {estimate.snr_db:.1f} dB")
     words.append(f"{len(estimate.paths)} path{'s' * (len(estimate.paths) != 1)}")

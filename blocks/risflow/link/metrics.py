@@ -43,7 +43,7 @@ class LinkMetrics(Block):
     def start(self) -> None:
         self._parts: dict[int, dict[str, Any]] = {}
         self._errors, self._delivered_bits = np.zeros((2, 2), np.int64)
-        self._bits = self._subframes = self._shown = 0
+        self._bits = self._subframes = self._steered = self._shown = 0
         self._beam_loss_db = Median(1e-4)
         self._due_s = 0.0
 
@@ -76,7 +76,7 @@ class LinkMetrics(Block):
             return
         # Every stream is in order, so what is still open before this subframe has lost a part.
         self._parts = {number: waiting for number, waiting in self._parts.items() if number > subframe}
-        self._subframes = subframe + 1
+        self._subframes, self._steered = subframe + 1, self._steered + 1
         if parts["steering"].served:
             self._count(parts)
         if time.monotonic() >= self._due_s:
@@ -102,6 +102,7 @@ class LinkMetrics(Block):
         return {
             "ber": (self._errors / self._bits).tolist() if self._bits else [None, None],
             "bits_per_user": self._bits,
+            "steered_subframes": self._steered,
             "throughput_bps": (self._delivered_bits / time_s).tolist(),
             "beam_loss_db": self._beam_loss_db.value(),
         }
@@ -112,4 +113,4 @@ class LinkMetrics(Block):
         self._shown, self._due_s, now = self._subframes, time.monotonic() + self.params.interval_s, self.metrics()
         users = zip(("far", "near"), now["ber"], now["throughput_bps"], strict=True)
         text = "".join(f"   {name}: BER {ber:.1e}, {rate / 1e6:5.1f} Mbit/s" for name, ber, rate in users)
-        show(f"{self._subframes:6} subframes{text}   beam loss {now['beam_loss_db']:.4f} dB")
+        show(f"{self._subframes:6} subframes{text}   beam loss {now['beam_loss_db']:.4f} dB", self.context)

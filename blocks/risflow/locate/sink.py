@@ -78,7 +78,7 @@ class PositionSink(Block):
             error_m = None if truth is None else self._score(position, truth)
             if time.monotonic() >= self._due_s:
                 self._due_s = time.monotonic() + self.params.interval_s
-                show(_line(position, error_m))
+                show(_line(position, error_m), self.context)
 
     def _score(self, position: Position, truth: TruePosition) -> float | None:
         if position.position_m is None or truth.position_m is None:

@@ -85,4 +85,4 @@ def failure_of(name: str, error: BaseException) -> InputError | RunError:
     own = [frame for frame in frames if not frame.filename.startswith(os.path.dirname(__file__))]
     own = [frame for frame in own if "site-packages" not in frame.filename] or own
     place = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
-    return RunError(f"block {name!r} failed: {type(error).__name__}: {error}{place}")
+    return RunError(f"block {name!r} failed: {type(error).__name__}: {' '.join(str(error).split())}{place}")

@@ -3,10 +3,7 @@
 in: Estimate    truth: Truth
 """
 
-import contextlib
 import importlib
-import os
-import sys
 import time
 from typing import Annotated
 
@@ -19,7 +16,8 @@ from risflow.model.metrics import match_paths
 from risflow.model.packed import unpack
 from risflow.model.paths import Paths
 from risflow.model.record import BsPathEstimate, Estimate
-from risflow.runtime import Parameters
+from risflow.runtime import Context, Parameters
+from risflow.runtime.log import abandon_output
 from risflow.sinks.metrics import MetricsSink, Score
 
 _ALWAYS_SHOWN = 5
@@ -69,17 +67,18 @@ class ConsoleSink(MetricsSink):
         text, self._latest = format_estimate(*self._latest), None
         self._shown += 1
         self._due_s = time.monotonic() + self.params.interval_s
-        show(text + "\n")
+        show(text + "\n", self.context)
 
 
-def show(text: str) -> None:
-    """Print at once. If nobody reads any more, as after `| head`, that ends the run."""
+def show(text: str, context: Context) -> None:
+    """Print at once. If nobody reads any more, as after `| head`, that ends the run quietly."""
     try:
         print(text, flush=True)
     except OSError as error:
-        with contextlib.suppress(OSError):
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails too
-        raise RunError(f"standard output: {error.strerror}") from None
+        abandon_output()
+        if not isinstance(error, BrokenPipeError):
+            raise RunError(f"standard output: {error.strerror}") from None
+        context.stop()
 
 
 def format_estimate(estimate: Estimate, truth: Truth | None = None, score: Score | None = None) -> str:

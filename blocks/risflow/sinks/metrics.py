@@ -4,7 +4,7 @@ in: Estimate    truth: Truth
 """
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
@@ -22,6 +22,7 @@ from risflow.model.record import Estimate
 from risflow.runtime import Block, Join, Port
 from risflow.simulation.air import places_of
 from risflow.sinks.median import Median
+from risflow.sinks.window import window_truth
 
 _FLOOR = 1e-16  # where rounding ends what can be measured
 _BAND_TOLERANCE = 0.02  # of the most distant paths' overlap; the NMSE is off by under 0.02 dB
@@ -37,11 +38,11 @@ class Score(NamedTuple):
     pilot_band_nmse_db: float
 
 
-def _set_up(link: LinkSetup) -> tuple[Places, Band]:
+def _set_up(link: LinkSetup, slots: int) -> tuple[Places, Band]:
     subcarriers = np.arange(1, link.subcarriers + 1)
     nodes, is_pilot = measuring_nodes(link, subcarriers, _BAND_TOLERANCE), np.zeros(link.subcarriers)
     is_pilot[link.pilot_subcarriers - 1] = 1
-    return places_of(link), Band(*nodes, is_pilot, link.scs_hz, link.slot_period_s, link.slots)
+    return places_of(link), Band(*nodes, is_pilot, link.scs_hz, link.slot_period_s, slots)
 
 
 class MetricsSink(Block):
@@ -55,49 +56,54 @@ class MetricsSink(Block):
     def check(self, streams: Mapping[str, Any]) -> None:
         self._stream = streams.get("truth") or streams["in"]
         self._has_truth = "truth" in self.context.connected
+        self._window_slots: int | None = streams["in"] and streams["in"].link.slots
 
     def start(self) -> None:
-        self._pairs: Join[Estimate, Truth] = Join()
+        self._pairs: Join[Estimate, tuple[Truth, ...]] = Join()
+        spanned = math.ceil((self._window_slots or 1) / self._stream.link.slots) + 1 if self._stream else 1
+        self._recent: deque[Truth] = deque(maxlen=spanned)
         self._link: LinkSetup | None = None
         self._nmse_db, self._pilot_band_nmse_db = Median(), Median()
         self._statuses: Counter[str] = Counter()
         if self._has_truth:
-            _mean_nmse(np.ones((1, packed.COLUMNS)), 1, *_set_up(LinkSettings().draw(np.random.default_rng(0))))
+            _mean_nmse(np.ones((1, packed.COLUMNS)), 1, *_set_up(LinkSettings().draw(np.random.default_rng(0)), 1))
 
     def work(self, estimate: Estimate) -> None:
         if not self._has_truth:
             self._settle([(estimate, None)])
             return
-        # The key is the subframe in which the window starts; with a hop of its own that is not the record's number.
-        period_s = self._stream.link.subframe_period_s if self._stream else None
-        key = math.floor(estimate.time_s / period_s + 1e-6) if period_s else estimate.subframe
+        # The key is the subframe in which the window ends; with a hop of its own that is not the record's number.
+        key = estimate.subframe
+        if self._stream:
+            link = self._stream.link
+            key = (round(estimate.time_s / link.slot_period_s) + (self._window_slots or 1) - 1) // link.slots
         self._settle(self._pairs.lead(key, estimate))
 
     def on_truth(self, truth: Truth) -> None:
-        self._settle(self._pairs.partner(truth.subframe, truth))
+        self._recent.append(truth)
+        self._settle(self._pairs.partner(truth.subframe, tuple(self._recent)))
 
     def finish(self) -> None:
         self._settle(self._pairs.flush())
 
-    def _settle(self, pairs: list[tuple[Estimate, Truth | None]]) -> None:
-        for estimate, truth in pairs:
+    def _settle(self, pairs: list[tuple[Estimate, tuple[Truth, ...] | None]]) -> None:
+        for estimate, truths in pairs:
             self._statuses[estimate.status] += 1
-            score = None if truth is None else self._score(estimate, truth)
+            score = None if truths is None else self._score(estimate, truths)
             if score is not None:
                 self._nmse_db.add(score.nmse_db)
                 self._pilot_band_nmse_db.add(score.pilot_band_nmse_db)
-            self.scored(estimate, truth, score)
+            self.scored(estimate, truths[-1] if truths else None, score)
 
     def scored(self, estimate: Estimate, truth: Truth | None, score: Score | None) -> None:
         """Called for each estimate in order, for subclasses."""
 
-    def _score(self, estimate: Estimate, truth: Truth) -> Score | None:
-        link = truth.link
+    def _score(self, estimate: Estimate, truths: tuple[Truth, ...]) -> Score | None:
+        link = truths[-1].link
+        slots = self._window_slots or link.slots
         if link is not self._link:
-            self._link, self._set_up = link, _set_up(link)
-        true_rows, late_s = packed.widened(truth.rows), estimate.time_s - truth.time_s
-        if late_s > link.slot_period_s / 2:
-            true_rows = packed.advance(true_rows, late_s)
+            self._link, self._set_up = link, _set_up(link, slots)
+        true_rows = window_truth(truths, round(estimate.time_s / link.slot_period_s), slots)
         rows = np.concatenate([true_rows, packed.pack_estimate(estimate)])
         in_band, on_pilots = _mean_nmse(rows, len(true_rows), *self._set_up)
         if not math.isfinite(in_band):

@@ -67,6 +67,8 @@ class TextFileSink(Block):
                 self._file, data = io.FileIO(self._path, "w"), bytearray(self.header) + data
             while done < len(data):
                 done += self._file.write(data[done:])
+        except BrokenPipeError:  # the file is a pipe, and its reader has had enough
+            self.context.stop()
         except OSError as error:
             if self._file is not None:
                 # A full disk takes part of a write; cut that off again.

@@ -1,4 +1,4 @@
-"""Where the trials run: in this process, in a pool of processes, or on a Dask cluster."""
+"""Where jobs run, be they a study's trials or a campaign's subframes: here, in a pool of processes, or on Dask."""
 
 import concurrent.futures as futures
 import functools
@@ -6,24 +6,95 @@ import itertools
 import logging
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_limits
 
-from risflow.errors import InputError, RunError
-from risflow.studies.job import Job, Outcome, run_job, warm_up
+from risflow.errors import InputError, RunError, diverted, warn
+from risflow.studies.job import run_job, warm_up
 
-Runner = Callable[[Iterator[Job]], Iterator[Outcome]]
+Runner = Callable[[Iterator[Any]], Iterator[Any]]
+"""Takes jobs, and gives their outcomes."""
 
 _AHEAD = 3  # jobs handed out for each worker: enough to keep it busy, and memory stays flat
 _CONNECT_TIMEOUT_S = 10
-_KEPT = "finished trials are kept, and the same command goes on from them"
+
+
+class Work(NamedTuple):
+    """One kind of job."""
+
+    do: Callable[[Any], Any]
+    classes_of: Callable[[Any], Iterable[str]]  # each ``module:Class`` that a job may load
+    in_order: bool  # or outcomes come as they are ready
+    what_is_kept: str  # told after a failure
+
+
+TRIALS = Work(
+    run_job,
+    lambda job: (job.kind, *job.methods),
+    in_order=False,
+    what_is_kept="finished trials are kept, and the same command goes on from them",
+)
+
+
+class _Answer(NamedTuple):
+    outcome: Any
+    warnings: list[str]
+
+    def delivered(self) -> Any:
+        for text in self.warnings:
+            warn(text)
+        return self.outcome
+
+
+def _answer(do: Callable[[Any], Any], job: Any, classes: dict[str, bytes]) -> _Answer:
+    """A job in a worker. Its warnings go back with it, so that the user gets each once."""
+    for name, pickled in classes.items():
+        setattr(sys.modules["__main__"], name, pickle.loads(pickled))
+    warnings: dict[str, None] = {}
+    with diverted(warnings.setdefault):
+        return _Answer(do(job), list(warnings))
+
+
+def _by_value(specs: Iterable[str]) -> dict[str, bytes]:
+    """The classes of a notebook or a script among `specs`. A process that was not forked cannot import them."""
+    classes = {}
+    for name in [spec.removeprefix("__main__:") for spec in specs if spec.startswith("__main__:")]:
+        import cloudpickle
+
+        try:
+            classes[name] = cloudpickle.dumps(getattr(sys.modules["__main__"], name))
+        except Exception as error:  # pickling can raise anything
+            raise InputError(f"__main__:{name} cannot be sent to a worker ({error}); put it in a module") from None
+    return classes
+
+
+def _outcomes(
+    work: Work, jobs: Iterator[Any], submit: Callable[[Any], Any], room: Callable[[], int], wait: Callable[..., Any]
+) -> Iterator[Any]:
+    """Keep `room()` jobs under way. `submit` gives a future, and `wait` is that of its library."""
+    waiting: deque[Any] = deque()
+    while True:
+        try:
+            waiting.extend(map(submit, itertools.islice(jobs, max(room() - len(waiting), 0))))
+        except InputError:  # a file is damaged further on, and what came before it still counts
+            yield from (each.result().delivered() for each in waiting)
+            raise
+        if not waiting:
+            return
+        for each in [waiting[0]] if work.in_order else wait(waiting, return_when="FIRST_COMPLETED").done:
+            waiting.remove(each)
+            yield each.result().delivered()
 
 
 def usable_cores() -> int:
@@ -39,23 +110,38 @@ def _one_thread() -> None:
     threadpool_limits(1)
 
 
+def _can_share_out(methods: Sequence[str], can_fork: bool) -> bool:
+    if multiprocessing.current_process().daemon:  # itself the worker of a pool, which may have no children
+        return False
+    try:
+        _by_value(() if can_fork else methods)
+    except InputError as error:
+        warn(f"{error}; running in one process")
+        return False
+    return True
+
+
 @contextmanager
-def local(workers: int, methods: Sequence[str]) -> Iterator[Runner]:
+def local(workers: int, methods: Sequence[str], work: Work = TRIALS) -> Iterator[Runner]:
     """This machine's cores. The kernels compile here first, once for all the workers."""
     for method in methods:
         warm_up(method)
-    if workers == 1:
-        with threadpool_limits(1):
-            yield lambda jobs: map(run_job, jobs)
-        return
     can_fork = sys.platform == "linux" and threading.active_count() == 1
+    if workers == 1 or not _can_share_out(methods, can_fork):
+        with threadpool_limits(1):
+            yield lambda jobs: map(work.do, jobs)
+        return
+
+    def submit(job: Any) -> futures.Future[_Answer]:
+        return pool.submit(_answer, work.do, job, _by_value(() if can_fork else work.classes_of(job)))
+
     others = set(multiprocessing.active_children())
     pool = futures.ProcessPoolExecutor(workers, multiprocessing.get_context("fork" if can_fork else "spawn"), _enlist)
     try:
         pool.submit(int).result()  # fork now, before the progress bar starts its thread
-        yield lambda jobs: _through_pool(pool, jobs, _AHEAD * workers)
+        yield lambda jobs: _outcomes(work, jobs, submit, lambda: _AHEAD * workers, futures.wait)
     except futures.BrokenExecutor:
-        raise RunError(f"a worker process died (out of memory, or a crash in a method); {_KEPT}") from None
+        raise RunError(f"a worker process died (out of memory, or a crash in a method); {work.what_is_kept}") from None
     finally:
         for process in set(multiprocessing.active_children()) - others:
             process.kill()
@@ -73,13 +159,6 @@ def _enlist() -> None:
     _one_thread()
 
 
-def _through_pool(pool: futures.Executor, jobs: Iterator[Job], ahead: int) -> Iterator[Outcome]:
-    waiting: set[futures.Future[Outcome]] = set()
-    while waiting := waiting | {pool.submit(run_job, job) for job in itertools.islice(jobs, ahead - len(waiting))}:
-        done, waiting = futures.wait(waiting, return_when=futures.FIRST_COMPLETED)
-        yield from (each.result() for each in done)
-
-
 def check_scheduler(address: str) -> None:
     """Refuse what is no address, and say what to install if Dask is not there."""
     try:
@@ -94,7 +173,9 @@ def check_scheduler(address: str) -> None:
 
 
 @contextmanager
-def cluster(address: str, modules: dict[str, Path], tell: Callable[[str], None]) -> Iterator[Runner]:
+def cluster(
+    address: str, modules: dict[str, Path], tell: Callable[[str], None], work: Work = TRIALS
+) -> Iterator[Runner]:
     """The workers of a Dask scheduler. They may come and go; `modules` that are single files are sent to them."""
     import distributed
 
@@ -108,20 +189,24 @@ def cluster(address: str, modules: dict[str, Path], tell: Callable[[str], None])
         raise RunError(f"--scheduler {address}: no Dask scheduler answers there ({error})") from None
     mine = version("risflow")
 
-    def run(jobs: Iterator[Job]) -> Iterator[Outcome]:
-        with _in_plain_words(address):
-            waiting = distributed.as_completed(loop=client.loop)
-            for turn in itertools.count():
-                if turn % _AHEAD == 0:
-                    threads = sum(client.nthreads().values())
-                for job in itertools.islice(jobs, max(_AHEAD * max(threads, 1) - waiting.count(), 0)):
-                    waiting.add(client.submit(_run_remotely, job, mine, pure=False))
-                if waiting.is_empty():
-                    return
-                yield from (each.result() for each in waiting.next_batch())
+    def submit(job: Any) -> Any:
+        # Given as an argument, Dask would search the job for tasks of its own.
+        call = functools.partial(_answer_remotely, mine, work.do, job, _by_value(work.classes_of(job)))
+        return client.submit(call, key=f"risflow-{uuid.uuid4().hex}")
+
+    def room() -> int:
+        return _AHEAD * max(sum(client.nthreads().values()), 1)
+
+    def wait(waiting: Iterable[Any], return_when: str) -> Any:
+        with client.as_current():
+            return distributed.wait(list(waiting), return_when=return_when)
+
+    def run(jobs: Iterator[Any]) -> Iterator[Any]:
+        with _in_plain_words(address, work):
+            yield from _outcomes(work, jobs, submit, room, wait)
 
     try:
-        with _in_plain_words(address):
+        with _in_plain_words(address, work):
             for name, path in modules.items():
                 if path.name == f"{name}.py":
                     client.upload_file(str(path))
@@ -133,22 +218,23 @@ def cluster(address: str, modules: dict[str, Path], tell: Callable[[str], None])
 
 
 @contextmanager
-def _in_plain_words(address: str) -> Iterator[None]:
+def _in_plain_words(address: str, work: Work) -> Iterator[None]:
     """What Dask raises for a dead scheduler depends on the call that was under way."""
     import distributed
 
     try:
         yield
     except distributed.KilledWorker:
-        raise RunError(f"one trial has killed several Dask workers; {_KEPT}") from None
+        raise RunError(f"one job has killed several Dask workers; {work.what_is_kept}") from None
+    except (futures.CancelledError, distributed.client.ClosedClientError, OSError):
+        raise RunError(f"lost the Dask scheduler at {address}; {work.what_is_kept}") from None
+
+
+def _answer_remotely(wanted: str, do: Callable[[Any], Any], job: Any, classes: dict[str, bytes]) -> _Answer:
+    if version("risflow") != wanted:
+        raise RunError(f"on a Dask worker: it has risflow {version('risflow')}, and this machine has {wanted}")
+    _one_thread()
+    try:
+        return _answer(do, job, classes)
     except InputError as error:
         raise RunError(f"on a Dask worker: {error}") from None
-    except (futures.CancelledError, distributed.client.ClosedClientError, OSError):
-        raise RunError(f"lost the Dask scheduler at {address}; {_KEPT}") from None
-
-
-def _run_remotely(job: Job, wanted: str) -> Outcome:
-    if version("risflow") != wanted:
-        raise InputError(f"it has risflow {version('risflow')}, and this machine has {wanted}")
-    _one_thread()
-    return run_job(job)

@@ -53,6 +53,14 @@ def test_results_that_reach_a_restarted_block_are_counted_once(replicas, tmp_pat
     assert summary["latency_s"]["p99"] > 0
 
 
+def test_a_restart_keeps_the_latencies_of_earlier_lives(tmp_path):
+    hanging = {"fault": "hang", "at": [0], "once": tmp_path, "hang_timeout_s": 0.5}
+    dying = {"fault": "die", "at": [200], "once": tmp_path}
+    summary = chain((Sturdy, hanging), (Sturdy, dying)).run(300, quiet=True)
+    assert (summary["subframes_out"], summary["blocks"]["m1"]["restarts"]) == (300, 1)
+    assert summary["latency_s"]["p99"] >= 0.5  # the first queueful waited for the block that hung
+
+
 @pytest.mark.parametrize("fault", ["die", "hang"])
 def test_a_block_that_dies_or_hangs_once_gets_the_message_again(fault, tmp_path, capfd):
     params = {"fault": fault, "at": [0, 29], "once": tmp_path, "hang_timeout_s": 0.5 if fault == "hang" else 60}

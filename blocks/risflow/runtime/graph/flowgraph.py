@@ -1,15 +1,16 @@
 """The flowgraph that users load or build, and run."""
 
+import fnmatch
 import hashlib
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import msgspec
 
 from risflow.catalogue import BLOCKS
-from risflow.errors import InputError
+from risflow.errors import InputError, warn
 from risflow.inputs.parameters import Parameters, assign, convert, suggest
 from risflow.inputs.text import read_toml
 from risflow.runtime.block import Block, Context
@@ -72,15 +73,16 @@ class Flowgraph:
         return self
 
     def set(self, key: str, value: Any) -> Self:
-        """Change ``BLOCK.PARAM``."""
-        name, _, param = key.partition(".")
-        if name not in self._spec.blocks:
-            hint = suggest(name, self._spec.blocks) if param else "write BLOCK.PARAM=VALUE"
-            raise self._origin.error(f"--set {key}: there is no block {name!r}; {hint}")
+        """Change ``BLOCK.PARAM``. With a ``*``, as in ``channel*.snr_db``, in every block whose name fits."""
+        pattern, _, param = key.partition(".")
+        if not (names := fnmatch.filter(self._spec.blocks, pattern)):
+            hint = suggest(pattern, self._spec.blocks) if param else "write BLOCK.PARAM=VALUE"
+            raise self._origin.error(f"--set {key}: there is no block {pattern!r}; {hint}")
         if not param:
             raise self._origin.error(f"--set {key}: write BLOCK.PARAM=VALUE")
-        assign(self._spec.blocks, key, value)
-        self._origin.overridden += (key,)
+        for name in names:
+            assign(self._spec.blocks, f"{name}.{param}", value)
+            self._origin.overridden += (f"{name}.{param}",)
         for each in value if isinstance(value, list | tuple) else [value]:
             if isinstance(each, str | os.PathLike):
                 self._typed.add(os.fspath(each))
@@ -143,6 +145,7 @@ class Flowgraph:
         try:
             nodes = make_nodes(self._spec, self._origin)
             edges = make_edges(self._spec, nodes)
+            _warn_of_twins(self._origin.overridden, nodes)
             for port in self._dropping:
                 _edge_into(port, nodes, edges).drop = True
             for where in sorted(taps):
@@ -183,6 +186,15 @@ class Flowgraph:
         spec = self._spec
         parts = seed, list(spec.blocks), spec.blocks, spec.edges, spec.queue, sorted(self._dropping), list(spec.hosts)
         return hashlib.sha256(msgspec.json.encode(parts, enc_hook=str, order="sorted")).hexdigest()
+
+
+def _warn_of_twins(changed: Collection[str], nodes: Mapping[str, Node]) -> None:
+    """``channel_near`` is a twin of ``channel``, and a user who sets the one may well mean both."""
+    for key in changed:
+        name, _, param = key.partition(".")
+        twins = [twin for twin, node in nodes.items() if twin.startswith(f"{name}_") and node.cls is nodes[name].cls]
+        if left := [twin for twin in twins if f"{twin}.{param}" not in changed]:
+            warn(f"--set {key} leaves {', '.join(left)} unchanged; to reach all, write '{name}*.{param}'")
 
 
 def _edge_into(port: str, nodes: Mapping[str, Node], edges: list[Edge]) -> Edge:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 
-from risflow.errors import InputError, RunError
+from risflow.errors import InputError, RunError, about, told, warn
 from risflow.runtime.launch.process import Notice, fork, serve
 from risflow.runtime.launch.status import CLOSING, NOTHING, STARTING
 from risflow.runtime.launch.summary import Report
@@ -64,6 +64,9 @@ class Child:
             if notice.report is not None and not self.done:
                 self._report = notice.report
             self.done |= notice.done
+            if notice.warning is not None and notice.warning not in told:
+                with about(self.post.seat.node.name):
+                    warn(notice.warning)
             if notice.error is not None and self.failure is None:
                 self.failure = (InputError if notice.bad_input else RunError)(notice.error)
 

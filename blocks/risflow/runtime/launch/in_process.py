@@ -56,6 +56,8 @@ class _Run:
             inlet.stride = 1
         self.runners = [_Local(plan, node, self.inlets) for node in plan.nodes]
         self.watch, self.stops = watch, StopRequests()
+        for runner in self.runners:
+            runner.block.context.stop = self.stops.ask
         self.started_s: float | None = None
 
     def call(self, runner: _Local, method: Callable[[], Any]) -> Any:

@@ -15,7 +15,7 @@ from typing import Any
 
 import msgspec
 
-from risflow.errors import InputError
+from risflow.errors import InputError, diverted, printable
 from risflow.runtime.driver import failure_of
 from risflow.runtime.launch.status import Status
 from risflow.runtime.launch.summary import Report
@@ -25,6 +25,7 @@ from risflow.runtime.transport import endpoints
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_MOST_WARNINGS = 100
 _OPEN_FILES = 16384  # each replica and each slot of shared memory takes a few
 
 
@@ -34,6 +35,7 @@ class Notice(msgspec.Struct, kw_only=True):
     ready: bool = False
     done: bool = False
     report: Report | None = None
+    warning: str | None = None
     error: str | None = None
     bad_input: bool = False
 
@@ -125,16 +127,27 @@ def _report(worker: Worker) -> Report:
 
 
 def serve(post: Post, directory: Path, pipe: int) -> None:
-    """The whole life of a block's process."""
+    """The whole life of a block's process. The launcher gives its warnings, so that replicas do not repeat them."""
+    passed_on: set[str] = set()
 
     def notify(**fields: Any) -> None:
         line = msgspec.json.encode(Notice(**fields)) + b"\n"
         while line:
             line = line[os.write(pipe, line) :]
 
+    def pass_on(text: str) -> None:
+        if text not in passed_on and len(passed_on) < _MOST_WARNINGS:
+            passed_on.add(text)
+            notify(warning=printable(text))
+
+    with diverted(pass_on):
+        _live(post, directory, notify)
+
+
+def _live(post: Post, directory: Path, notify: Callable[..., None]) -> None:
     def fail(error: BaseException) -> None:
         failure = failure_of(post.seat.name, error)
-        notify(error=str(failure).encode(errors="replace").decode(), bad_input=isinstance(failure, InputError))
+        notify(error=printable(str(failure)), bad_input=isinstance(failure, InputError))
 
     def on_sigterm(number: int, frame: object) -> None:
         time.sleep(0.25)  # if it went to the whole process group, the launcher orders a stop, and the stream drains

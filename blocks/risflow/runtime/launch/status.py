@@ -4,18 +4,23 @@ import ctypes
 import mmap
 from typing import Any
 
+from risflow.runtime.launch.summary import LATENCY_STEPS
+
 STARTING, WORKING, WAITING, CLOSING = range(4)
 NOTHING = -1
 
 
 class Orders(ctypes.Structure):
-    """``go`` starts the sources, ``stop`` ends them, and ``quit`` ends every process where it stands."""
+    """``go`` starts the sources, ``stop`` ends them, and ``quit`` ends every process where it stands.
 
-    _fields_ = (("go", ctypes.c_bool), ("stop", ctypes.c_bool), ("quit", ctypes.c_bool))
+    ``enough`` is a block's request for ``stop``.
+    """
+
+    _fields_ = tuple((name, ctypes.c_bool) for name in ("go", "stop", "quit", "enough"))
 
 
 class Status(ctypes.Structure):
-    """Written by one process. It fills two cache lines, so that neighbours do not slow each other."""
+    """Written by one process. It fills whole cache lines, so that neighbours do not slow each other."""
 
     _fields_ = (
         ("pid", ctypes.c_int64),  # 0 once it has been reaped
@@ -33,6 +38,7 @@ class Status(ctypes.Structure):
         ("busy_s", ctypes.c_double),
         ("cpu_s", ctypes.c_double),
         ("_padding", ctypes.c_int64 * 2),
+        ("latencies", ctypes.c_int64 * LATENCY_STEPS),  # a restartable block's `Meter.latencies`
     )
 
 

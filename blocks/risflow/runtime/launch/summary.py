@@ -11,7 +11,8 @@ from risflow.runtime.graph.plan import Edge, Node, Plan
 
 SUMMARY_VERSION = 1
 
-_STEPS_PER_E = 200  # latencies are counted in steps of half a percent, so memory stays flat
+# Latencies are counted in steps of half a percent, from a microsecond to days, so memory stays flat.
+_LEAST_LATENCY_S, _STEPS_PER_E, LATENCY_STEPS = 1e-6, 200, 5400
 
 
 class Progress(NamedTuple):
@@ -30,21 +31,24 @@ class Meter(msgspec.Struct):
     last_s: float = 0.0
     latencies: dict[int, int] = {}
 
-    def add(self, sent_s: float, latency_s: float) -> None:
+    def add(self, sent_s: float, latency_s: float) -> int:
+        """Returns the step that the latency was counted in."""
         if not self.count or sent_s < self.first_s:
             self.first_s = sent_s
         if sent_s > self.last_s:
             self.last_s = sent_s
         self.count += 1
-        step = round(math.log(latency_s if 1e-6 < latency_s < math.inf else 1e-6) * _STEPS_PER_E)
+        ratio = latency_s / _LEAST_LATENCY_S
+        step = round(min(math.log(ratio) * _STEPS_PER_E, LATENCY_STEPS - 1)) if ratio > 1 else 0
         self.latencies[step] = self.latencies.get(step, 0) + 1
+        return step
 
     def latency_s(self, share: float) -> float | None:
         """The latency that this share of the messages kept."""
         seen, timed = 0, sum(self.latencies.values())
         for step, count in sorted(self.latencies.items()):
             if (seen := seen + count) >= share * timed:
-                return float(f"{math.exp(step / _STEPS_PER_E):.4g}")
+                return float(f"{_LEAST_LATENCY_S * math.exp(step / _STEPS_PER_E):.4g}")
         return None
 
 
@@ -133,7 +137,8 @@ def summarise(plan: Plan, reports: Mapping[int, Report], duration_s: float, stat
     for node in sorted(plan.nodes, key=lambda node: node.name != "sink"):
         metrics |= {name: value for name, value in blocks[node.name]["metrics"].items() if metrics.get(name) is None}
     made = of(route[0].source if route else plan.nodes[0])[0].produced
-    span_s = meter.last_s - meter.first_s
+    span_s, dropped = meter.last_s - meter.first_s, _count_dropped([edges[e.name] for e in route], made, meter.count)
+    results_per_s = (meter.count - 1) / span_s if span_s > 0 else None
     return {
         "version": SUMMARY_VERSION,
         "status": status,
@@ -141,8 +146,9 @@ def summarise(plan: Plan, reports: Mapping[int, Report], duration_s: float, stat
         "duration_s": round(duration_s, 6),
         "subframes_in": made,
         "subframes_out": meter.count,
-        "dropped": _count_dropped([edges[edge.name] for edge in route], made, meter.count),
-        "subframes_per_s": round((meter.count - 1) / span_s, 3) if span_s > 0 else None,
+        "dropped": dropped,
+        "subframes_per_s": results_per_s and round(results_per_s, 3),
+        "subframes_in_per_s": results_per_s and round(results_per_s * made / meter.count, 3),
         "latency_s": {"p50": meter.latency_s(0.5), "p99": meter.latency_s(0.99)},
         "blocks": blocks,
         "edges": edges,

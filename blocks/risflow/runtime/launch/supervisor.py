@@ -138,6 +138,9 @@ class Supervisor:
                 return
             if self._stops.overdue:
                 raise RunError("stopped before the stream had drained; the subframes on their way are lost")
+            if orders.enough:
+                told = True
+                self._stops.ask()
             if orders.stop and not told:
                 told = True
                 self._say("stopping: the stream drains (Ctrl-C again cuts it short)")

@@ -66,6 +66,7 @@ class Worker(Runner):
         self._usual_s = 8 * _QUICK_S
         self._listens = False
         self.block.context.aborted = lambda: self.orders.quit
+        self.block.context.stop = lambda: setattr(self.orders, "enough", True)
         attach(self.block, {each.edge.output: self._outlet(each.edge.output) for each in self.outbound})
         # Of the edges of one port only the last is handed the array itself, once the others have their copies.
         for port, edge in {each.edge.output: each for each in self.outbound}.items():
@@ -221,15 +222,15 @@ class RestartableWorker(Worker):
     def __init__(self, post: Post) -> None:
         super().__init__(post)
         if self.inbound[0].meter is not None:
-            self.inbound[0].meter = Meter(post.status.measured, post.status.first_s, post.status.last_s)
+            status = post.status
+            latencies = {step: count for step, count in enumerate(status.latencies) if count}
+            self.inbound[0].meter = Meter(status.measured, status.first_s, status.last_s, latencies)
 
     def measure(self, meter: Meter, sequence: int, sent_s: float, latency_s: float) -> None:
-        """The count goes on from life to life. Latencies are those of the last life."""
+        """The meter goes on from life to life, and a message that comes again is not measured again."""
         status = self.status
-        meter.add(sent_s, latency_s)
-        if sequence < status.measured_to:
-            meter.count -= 1
-        else:
+        if sequence >= status.measured_to:
+            status.latencies[meter.add(sent_s, latency_s)] += 1
             status.first_s, status.last_s = meter.first_s, meter.last_s
             status.measured, status.measured_to = meter.count, sequence + 1
 
