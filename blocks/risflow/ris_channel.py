@@ -19,8 +19,9 @@ from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
 from risflow.model.noma import pilot_grid
 from risflow.model.packed import COLUMNS, narrowed, widened
+from risflow.model.redraw import redrawn
 from risflow.model.steering import steered_link
-from risflow.runtime import Block, Port
+from risflow.runtime import Block, Context, Port
 from risflow.simulation.air import Air
 from risflow.simulation.channel_settings import ChannelSettings
 from risflow.simulation.impairments import Impairments, air_for
@@ -28,6 +29,20 @@ from risflow.simulation.motion import Motion
 
 _NOTHING = np.empty(0, np.complex64)
 _MAX_BURST_SAMPLES = 2**24
+
+
+def motion_of(params: ChannelSettings, context: Context, link: LinkSetup) -> Motion:
+    """The paths over time that a channel's parameters ask for: drawn, listed, or played from tables."""
+    motion: Motion
+    if params.table is None:
+        motion = params.moving_paths(link, context.seed, replace(context, name="BS leg").seed)
+    else:
+        with about(params.table):
+            motion = params.drive(read_path_table(context.find(params.table)), link)
+    if params.bs_table is None:
+        return motion
+    with about(params.bs_table):
+        return params.behind_bs_table(motion, read_path_table(context.find(params.bs_table)), link)
 
 
 class RisChannel(Block):
@@ -60,17 +75,7 @@ class RisChannel(Block):
 
     def make_motion(self, link: LinkSetup) -> Motion:
         """The channel over time. Override it to play paths of your own."""
-        params, motion = self.params, self._vehicle_motion(link)
-        if params.bs_table is None:
-            return motion
-        with about(params.bs_table):
-            return params.behind_bs_table(motion, read_path_table(self.context.find(params.bs_table)), link)
-
-    def _vehicle_motion(self, link: LinkSetup) -> Motion:
-        if self.params.table is None:
-            return self.params.moving_paths(link, self.context.seed, replace(self.context, name="BS leg").seed)
-        with about(self.params.table):
-            return self.params.drive(read_path_table(self.context.find(self.params.table)), link)
+        return motion_of(self.params, self.context, link)
 
     def check(self, streams: Mapping[str, Any]) -> None:
         self._air: Air | None = None
@@ -124,6 +129,8 @@ class RisChannel(Block):
         air, params = self._air, self.params
         if air is None or air.link is not grid.link or air.layout != grid.layout:
             air = self._adopt(grid)
+        if (link := redrawn(grid.link, grid.subframe)) is not grid.link:
+            air = air_for(link, grid.layout, self.context.seed, params.impairments)
         assert self._motion is not None
         rows = widened(self._motion.rows(grid.subframe))
         if (variance := params.noise_variance) is None:

@@ -15,6 +15,7 @@ from risflow.inputs import limits
 from risflow.kernels.stack import stack_slots
 from risflow.messages import Slots, Stream, Tensor
 from risflow.model.link import LinkSetup
+from risflow.model.redraw import redrawn
 from risflow.runtime import Block, Parameters, Port
 
 SlotCount = Annotated[int, Meta(ge=1, le=limits.MAX_AXIS_LENGTH)]
@@ -40,8 +41,12 @@ class TensorBuffer(Block):
         if stream is None:
             return None
         for name in ("window", "hop"):
-            if stream.layout.training_share < 1 and getattr(self.params, name) not in (None, stream.link.slots):
+            if getattr(self.params, name) in (None, stream.link.slots):
+                continue
+            if stream.layout.training_share < 1:
                 raise InputError(f"{name}: between steered subframes a tensor is one subframe; leave it unset")
+            if redrawn(stream.link, 0) is not stream.link:
+                raise InputError(f"{name}: with redrawn beams and patterns a tensor is one subframe; leave it unset")
         return {"out": Stream(link=self._window_link(stream.link), layout=stream.layout)}
 
     def start(self) -> None:

@@ -47,8 +47,8 @@ class Air:
         self._pilot_symbols = pilot_grid(link, Layout())
         # Wᵀ = RᵀQᵀ, and Qᵀ keeps white noise white, so N_s draws do the work of N_MS.
         triangle = np.linalg.qr(link.combiner).R
-        self._colour = np.zeros((link.streams, link.streams), np.complex128)
-        self._colour[:, : len(triangle)] = triangle.T
+        self.colour = np.zeros((link.streams, link.streams), np.complex128)
+        self.colour[:, : len(triangle)] = triangle.T
         self._noise_energy = noise_energy(link)
         self._traced: tuple[np.ndarray, Rays] | None = None
 
@@ -57,22 +57,25 @@ class Air:
             self._traced = rows, _trace(rows, self._hardware, self._pilots)
         return self._traced[1]
 
+    def band_rays(self, rows: np.ndarray) -> Rays:
+        """The paths' factors on every subcarrier that travels: all N if the layout has data, else the pilots."""
+        return self._on_pilots(rows) if self._band is None else _trace(rows, self._hardware, self._band)
+
     def pilot_power(self, rows: np.ndarray) -> float:
         """The σ² per antenna at which the pilots' SNR is 0 dB; 0 if no signal arrives."""
         rays = self._on_pilots(rows)
         if len(rows) <= _MOST_PAIRED_RAYS:
             return max(_pilot_energy(rays, self._pilot_symbols), 0.0) / self._noise_energy
         signal = np.empty(Layout().shape(self.link), np.complex64).view(np.float32)
-        _propagate(self._pilot_symbols, rays, Noise(self._colour, 0.0, self._key, 0), signal)
+        _propagate(self._pilot_symbols, rays, Noise(self.colour, 0.0, self._key, 0), signal)
         return float(np.square(signal, dtype=np.float64).sum()) / self._noise_energy
 
     def receive(
         self, symbols: np.ndarray, rows: np.ndarray, noise_variance: float, subframe: int, out: np.ndarray
     ) -> None:
         """Fill `out`, complex64 of `shape`, with the received subframe."""
-        rays = self._on_pilots(rows) if self._band is None else _trace(rows, self._hardware, self._band)
-        noise = Noise(self._colour, math.sqrt(noise_variance), self._key, subframe)
-        _propagate(self._compact(symbols), rays, noise, out.view(np.float32))
+        noise = Noise(self.colour, math.sqrt(noise_variance), self._key, subframe)
+        _propagate(self._compact(symbols), self.band_rays(rows), noise, out.view(np.float32))
 
     def _compact(self, symbols: np.ndarray) -> np.ndarray:
         if symbols.ndim != 5 or any(n not in (1, full) for n, full in zip(symbols.shape, self.shape, strict=True)):
