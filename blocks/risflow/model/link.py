@@ -66,6 +66,7 @@ class LinkSetup:
     bs_positions_wavelengths: np.ndarray | None = None
     ms_positions_wavelengths: np.ndarray | None = None
     cyclic_prefix_samples: tuple[int, ...] | None = None  # of each OFDM symbol from the start of a slot; it repeats
+    relative: bool = False  # the receiver has its own clock: the paths' common delay, Doppler and gain are not known
 
     def __post_init__(self) -> None:
         for name, symbol in _MATRICES.items():
