@@ -43,6 +43,7 @@ class Link(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
     pilot_stride: float | None = None
     pilot_offset: float = 0
     physical: float = 0
+    redraw_seed: float | None = None
     ris_positions_wavelengths: list[list[float]] | None = None
     bs_positions_wavelengths: list[list[float]] | None = None
     ms_positions_wavelengths: list[list[float]] | None = None
