@@ -13,29 +13,38 @@ _SETTLED = 3.0  # in noise variances: what the paths would still gain by another
 
 def refitted(fit: Fit) -> Fit:
     """The fit on samples that are clean of whatever it now shows."""
-    problem = fit.problem
-    nuisances, model = problem.subframe.nuisances_if_any, None
+    if fit.is_clean or not fit.size:
+        return fit
+    nuisances, model = fit.problem.subframe.nuisances_if_any, None
+    if nuisances is not None and nuisances.active:
+        fit = _settled(fit, model)
     # Phases are sought only in a residual that is about to be taken for paths, and again when that has much changed.
-    if (
-        fit.size
-        and fit.excess < problem.effort.phases_sought_at / 2
-        and (fit.leftover or fit.excess > 4 * problem.excess_std)
-    ):
-        problem.effort.phases_sought_at = max(fit.excess, problem.excess_std)
-        nuisances, model = problem.subframe.nuisances, model_tensor(problem.tables, fit.rows, fit.gains)
-        nuisances.find_common_phases(model, problem.subframe.tensor, fit.excess * problem.tables.noise_gain)
-    for _ in range(_MAX_ROUNDS if nuisances is not None and nuisances.active and fit.size else 0):
+    problem = fit.problem
+    if fit.excess > 4 * problem.excess_std or fit.leftover:
+        nuisances = problem.subframe.nuisances
+        if nuisances.phases_rad is None and fit.excess < nuisances.phases_sought_at / 2:
+            nuisances.phases_sought_at = max(fit.excess, problem.excess_std)
+            problem.effort.spent += 3 * problem.effort.costs.tensor
+            model = model_tensor(problem.tables, fit.rows, fit.gains)
+            if nuisances.find_common_phases(model, problem.subframe.tensor, fit.excess * problem.tables.noise_gain):
+                fit = _settled(fit, model)
+    fit.is_clean = True
+    return fit
+
+
+def _settled(fit: Fit, model: np.ndarray | None) -> Fit:
+    """Clean and refine in turn. The steps shrink geometrically, so the last two foretell the next."""
+    last = 0.0
+    for _ in range(_MAX_ROUNDS):
         problem, before = fit.problem, fit
         model = model_tensor(problem.tables, fit.rows, fit.gains) if model is None else model
         subframe, model = problem.subframe.cleaned(model, problem.noise), None
         problem = problem.on(subframe, fit.bs_rows[:, END].tolist(), problem.reduced.doppler_hz)
         fit = problem.refine(fit.start, rough=_ROUGH)
-        problem.effort.spent += 4
-        if (
-            _moved(before, fit) < max(_SETTLED * problem.noise, 1e-3 * fit.excess, 0.1 * problem.floor)
-            or problem.effort.is_spent
-        ):
+        moved, enough = _moved(before, fit), max(_SETTLED * problem.noise, 1e-2 * fit.excess, 0.1 * problem.floor)
+        if moved < enough or problem.effort.is_spent or (moved * moved < enough * last and not fit.leftover):
             break
+        last = moved
     return fit
 
 

@@ -6,8 +6,8 @@ half slot. Those gains are its response at the RIS, clean of the other paths, an
 
 import numpy as np
 
-from risflow.estimation.ml import moves
-from risflow.estimation.ml.fit import Fit, Problem, Start
+from risflow.estimation.ml import misfit, moves
+from risflow.estimation.ml.fit import NO_PATHS, Fit, Problem, Start
 from risflow.kernels.direct import direct
 from risflow.kernels.ml.detection import PLANE_ENERGY, clear_paths
 from risflow.kernels.ml.factors import COLUMNS
@@ -17,6 +17,7 @@ _ENOUGH_SHARE = 0.01  # of the signal, left unexplained
 _SLACK_SHARE = 0.01  # of the weakest path
 _PEAKS = 24
 _ROUGH = 0.05
+_ALIKE = 0.8  # a squared correlation
 
 _clear_paths = direct(clear_paths)
 
@@ -44,6 +45,22 @@ def coarse_fit(problem: Problem) -> Fit | None:
             fit = refined(fit.changed([], rows))
         if fit.size > 1 and (start := moves.new_vehicle_angles(fit)) and (moved := refined(start)).beats(fit):
             fit = moved
-        if fit.size >= _MAX_PATHS or fit.excess < max(_ENOUGH_SHARE * problem.signal + missed, problem.excess_std):
+        if fit.size > 1 and (copies := _copies(fit)):
+            return refined(fit.changed(copies, NO_PATHS))
+        if fit.excess < max(_ENOUGH_SHARE * problem.signal + missed, problem.excess_std):
+            return fit
+        if diffuse := misfit.diffuse_level(fit):
+            return refined(fit.changed(weak, NO_PATHS)) if (weak := misfit.paths_below(fit, diffuse)) else fit
+        if fit.size >= _MAX_PATHS:
             return fit
         data = fit.remains.residual
+
+
+def _copies(fit: Fit) -> list[int]:
+    """The paths that repeat a stronger one but for the angle at the vehicle: they stand in for errors of antennas."""
+    among = np.abs(fit.gains @ fit.gains.conj().T) ** 2
+    energies = np.sqrt(among.diagonal())
+    alike = (among > _ALIKE * np.outer(energies, energies)) & (energies[:, None] < energies)
+    if not alike.any() or fit.problem.tables.half_slots == 1:
+        return []
+    return np.flatnonzero((alike & (fit.overlaps > _ALIKE)).any(axis=1)).tolist()

@@ -24,7 +24,7 @@ def add_echo(fit: Fit) -> Fit | None:
     problem, tables, space = fit.problem, fit.problem.tables, fit.problem.space
     if not fit.size or fit.bs_paths >= space.settings.max_bs_paths:
         return None
-    problem.effort.spent += 4
+    problem.effort.spent += 3 * problem.effort.costs.tensor
     residual = problem.subframe.tensor - model_tensor(tables, fit.rows, fit.gains)
     leading = np.argsort(fit.strengths)[::-1][:_LEADING_PATHS]
     matched = _along_paths(fit, residual, leading)
@@ -53,7 +53,7 @@ def add_echo(fit: Fit) -> Fit | None:
     for path, vector in zip(leading, over_half_slots, strict=True):
         grid = directions.through(lit_weights(tables.model.ris, fit.paths[path], space.middle_ratio), tables.half_slots)
         power = power + table_power(grid.table, np.ascontiguousarray(vector, complex))
-    problem.effort.spent += len(leading) * directions.points / 500
+    problem.effort.spent += len(leading) * (4 * problem.effort.costs.tensor + 10 * problem.effort.costs.scan)
     found = []
     for peak in map_peaks(power, directions.axes, _DIRECTIONS):
         for end in ends:

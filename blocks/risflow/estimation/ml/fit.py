@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from risflow.estimation.ml.directions import departures
+from risflow.estimation.ml.effort import CALL
 from risflow.estimation.ml.reduce import Subframe
 from risflow.estimation.ml.space import Places
 from risflow.kernels.direct import direct
@@ -41,23 +43,11 @@ class Start(NamedTuple):
         return cls(np.concatenate([bs_rows.reshape(-1, COLUMNS), paths]), np.zeros((len(paths), 1), complex))
 
 
-class Effort:
-    """The work spent on one subframe, in passes over the data for a few paths."""
-
-    # An easy subframe takes about twelve. Past the limit, the best fit so far is judged as it is.
-    LIMIT = 2500.0
-
-    spent = 0.0
-    phases_sought_at = math.inf  # the excess at the last search for common phases
-
-    @property
-    def is_spent(self) -> bool:
-        """Whether the search should end."""
-        return self.spent >= self.LIMIT
-
-
 class Fit:
     """A local optimum. What it leaves of the data is worked out when first asked for."""
+
+    is_clean = False
+    """Whether it is in step with the nuisances of its samples."""
 
     def __init__(self, problem: "Problem", model: Model, refined: Refined) -> None:
         self.problem, self.model, self.refined = problem, model, refined
@@ -146,6 +136,7 @@ class Fit:
     def remains(self) -> Remains:
         """What the paths leave of the data."""
         problem = self.problem
+        problem.effort.spent += problem.effort.costs.look * (1 + self.size / 8) / 2
         return _examine(problem.data, self.refined.factors, self.gains, len(self.model.frequency_ratios), problem.ridge)
 
     @cached_property
@@ -209,17 +200,9 @@ class Problem:
     misfit_level = 0.0
     """What a peak in the plane must stand above, besides the noise, since misfit reaches that high."""
 
-    def __init__(
-        self,
-        subframe: Subframe,
-        ends: list[float],
-        doppler_hz: float,
-        *,
-        wide: bool = False,
-        effort: Effort | None = None,
-    ) -> None:
+    def __init__(self, subframe: Subframe, ends: list[float], doppler_hz: float, *, wide: bool = False) -> None:
         self.subframe, self.tables, self.space = subframe, subframe.tables, subframe.tables.space
-        self.ends, self.wide, self.effort = ends, wide, effort or Effort()
+        self.ends, self.wide, self.effort = ends, wide, subframe.effort
         tables, self.reduced = self.tables, subframe.reduced(ends, doppler_hz)
         basis = self.reduced.basis
         vectors = basis.wide if wide else basis.narrow
@@ -231,7 +214,7 @@ class Problem:
 
     def on(self, subframe: Subframe, ends: list[float], doppler_hz: float, *, wide: bool | None = None) -> "Problem":
         """With what is known of the misfit, on cleaner samples or in another projection."""
-        problem = Problem(subframe, ends, doppler_hz, wide=self.wide if wide is None else wide, effort=self.effort)
+        problem = Problem(subframe, ends, doppler_hz, wide=self.wide if wide is None else wide)
         problem.element_errors, problem.misfit_level = self.element_errors, self.misfit_level
         return problem
 
@@ -262,16 +245,25 @@ class Problem:
 
     def refine_in(self, model: Model, plan: Plan, start: Start, tuning: Tuning, prior: Prior = NO_PRIOR) -> Fit:
         """The same in another model of these data."""
+        paths, effort = len(start.gains), self.effort
+        a_pass = effort.of_pass(model, plan, paths, len(start.rows) - paths, self.size)
+        if (steps := effort.steps_left(a_pass)) < tuning.max_steps:
+            tuning = tuning._replace(max_steps=steps)
         fit = Fit(self, model, _refine(self.data, model, plan, *start, prior, tuning))
-        self.effort.spent += fit.refined.passes * (1 + (fit.size * fit.bs_paths / 4) ** 2) / 2
+        effort.spent += CALL + fit.refined.passes * a_pass
         if not self.reduced.reference_is_clean and fit.residual_energy < self.noise * fit.freedom:
             self.set_noise(fit.residual_energy / fit.freedom)
         return fit
 
     def peaks_of(self, data: np.ndarray, most: int) -> np.ndarray:
         """The highest peaks in the delay-Doppler plane of what arrives along the first BS path."""
-        self.effort.spent += 1
+        self.effort.spent += self.effort.costs.look / 2
         return _plane_peaks(data, self.tables.channels, self.space.plane, most)
+
+    def departures(self, bs_row: np.ndarray, paths: np.ndarray, vectors: np.ndarray, *, pairs: bool) -> np.ndarray:
+        """`directions.departures`, counted."""
+        self.effort.spent += len(paths) * (self.effort.costs.pair_scan if pairs else self.effort.costs.scan)
+        return departures(self.tables, bs_row, paths, vectors, pairs=pairs)
 
     def first_bs_row(self) -> np.ndarray:
         """The first BS path as far as it is known before any search at the RIS."""

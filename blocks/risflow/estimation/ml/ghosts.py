@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risflow.estimation.ml.directions import departures
 from risflow.estimation.ml.fit import Fit
 from risflow.estimation.ml.moves import ROUGH
 from risflow.kernels.ml.detection import blocks_at
@@ -73,7 +72,7 @@ def replaced(fit: Fit, cluster: Cluster) -> Fit:
     tables, row = fit.problem.tables, fit.paths[cluster.members[0]].copy()
     over_streams, _, over_half_slots = np.linalg.svd(_block(fit, cluster.members), full_matrices=False)
     row[END] = tables.vehicle_angle(over_streams.T[:1].copy())
-    rows = departures(tables, fit.rows[0], row[None], over_half_slots[:1].copy(), pairs=True)[:, :COLUMNS]
+    rows = fit.problem.departures(fit.rows[0], row[None], over_half_slots[:1].copy(), pairs=True)[:, :COLUMNS]
     return fit.problem.refine(fit.changed(cluster.members, rows), rough=ROUGH)
 
 

@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.estimation.ml.fit import Fit
-from risflow.kernels.ml.detection import PLANE_DOPPLER
-from risflow.kernels.ml.factors import AZIMUTH, CURVATURE, DELAY, DOPPLER, END, VEHICLE_PATH
+from risflow.kernels.ml.detection import PLANE_DOPPLER, PLANE_ENERGY
+from risflow.kernels.ml.factors import AZIMUTH, CURVATURE, DELAY, DOPPLER, ELEVATION, END, VEHICLE_PATH
 from risflow.kernels.ml.readout import Errors
 
 SIGMAS = 4.0  # of its scatter, above which an energy is not noise
 
 _DIFFUSE_CELLS = 5.0  # no cell holds more than one over this of diffuse power; scaled for a `max_paths` above 16
 _ELEMENTS_SHARE = 0.6  # of a cell's residual, that freeing its path's factors must explain
+_SAME_CELL_RAD = 0.6
 _CLEANER = 12.0  # a path that fits this many times better than another shows that the elements are not to blame
 _SURE_LEFT = 0.06  # of a cell's misfit, which a false path cannot get below
 _LEAST_SHARE = 1e-5  # of the signal: the model's own limits lie below
@@ -42,30 +43,42 @@ def path_misfit(fit: Fit) -> PathMisfit:
     )
 
 
-def is_diffuse(fit: Fit) -> bool:
-    """Whether the residual's highest peak is only the top of much more."""
+def diffuse_level(fit: Fit) -> float:
+    """If the residual's highest peak is only the top of much more: the energy that a path must pass. Otherwise 0."""
     problem = fit.problem
     cells = _DIFFUSE_CELLS * max(problem.space.settings.max_paths / 16, 1)
-    return 0 < cells * fit.leftover < fit.first_excess - SIGMAS * problem.excess_std
+    level = (fit.first_excess - SIGMAS * problem.excess_std) / cells
+    return level if 0 < fit.leftover < level else 0.0
+
+
+def paths_below(fit: Fit, level: float) -> list[int]:
+    """Those with less energy than this, but never the strongest."""
+    energies = path_misfit(fit).energy
+    return np.flatnonzero(energies < min(level, energies.max())).tolist()
+
+
+def path_under(fit: Fit, peak: np.ndarray, energies: np.ndarray) -> int | None:
+    """The path in whose cell of the plane this peak lies, if its entry of `energies` is most of the peak's."""
+    problem, place = fit.problem, fit.paths.copy()
+    place[:, DELAY : DOPPLER + 1] = peak[: PLANE_DOPPLER + 1]
+    near = energies * (plane_gaps_rad(fit, place, fit.paths) < _SAME_CELL_RAD)
+    height = peak[PLANE_ENERGY] - problem.tables.plane_noise * problem.noise
+    return int(near.argmax()) if near.max() > _ELEMENTS_SHARE * height else None
 
 
 def suspected_path(fit: Fit) -> int | None:
     """The path whose elements' errors could have made the residual's highest peak, if any."""
-    problem = fit.problem
-    if not (fit.size and fit.leftover) or problem.tables.channels == problem.tables.size:
+    problem, tables = fit.problem, fit.problem.tables
+    if not (fit.size and fit.leftover) or tables.channels == tables.size:
         return None  # with no plane, a path cannot be told from another's misfit
-    place = fit.paths.copy()
-    place[:, DELAY : DOPPLER + 1] = fit.peaks[0, : PLANE_DOPPLER + 1]
-    misfit, near = path_misfit(fit), plane_gaps_rad(fit, place, fit.paths) < 0.6
-    both = misfit.at_ris + misfit.at_vehicle
-    path = int(np.argmax(both * near))
-    if not near[path] or both[path] < _ELEMENTS_SHARE * fit.leftover:
-        return None
-    allowance = problem.noise * 2 * (problem.tables.half_slots + problem.tables.streams)
-    # Paths that share a cell hide their misfit in each other, but not the little that their gains differ by.
-    witnesses = _CLEANER * (both + allowance) < both[path] / misfit.energy[path] * np.minimum(
-        misfit.energy, fit.strengths
-    )
+    misfit = path_misfit(fit)
+    path = path_under(fit, fit.peaks[0], misfit.at_ris + misfit.at_vehicle)
+    if path is None or misfit.at_vehicle[path] > misfit.at_ris[path]:
+        return path
+    # Errors of cells spoil all paths alike. Paths that share a cell hide their misfit in each other, but not the
+    # little that their gains differ by.
+    share, own = misfit.at_ris[path] / misfit.energy[path], np.minimum(misfit.energy, fit.strengths)
+    witnesses = _CLEANER * (misfit.at_ris + 2 * problem.noise * tables.half_slots) < share * own
     return None if witnesses.any() else path
 
 
@@ -87,6 +100,12 @@ def is_real_neighbour(before: Fit, path: int, after: Fit) -> bool:
     """
     problem, old, new = before.problem, path_misfit(before), path_misfit(after)
     pair = np.argsort(plane_gaps_rad(after, after.paths, before.paths[path]))[:2]
+    if old.at_vehicle[path] > old.at_ris[path]:
+        space = problem.space
+        gaps = np.abs(space.gaps(after.paths[:-1], after.paths[-1]) * space.apertures[VEHICLE_PATH])
+        return not (gaps[:, [AZIMUTH, ELEVATION, DELAY, DOPPLER]] < _SAME_CELL_RAD).all(axis=1).any() and (
+            before.cost - after.cost > old.at_vehicle[path] + 0.5 * old.at_ris[path]
+        )
     gap_rad, weaker = plane_gaps_rad(after, *after.paths[pair]), min(after.strengths[each] for each in pair)
     left = max(before.leftover - (before.cost - after.cost), 0.0)
     by_chance_rad = 3 * math.sqrt(problem.space.band_share) + 4 * math.sqrt(
@@ -96,8 +115,7 @@ def is_real_neighbour(before: Fit, path: int, after: Fit) -> bool:
         return True
     allowance = 2 * problem.noise * problem.tables.half_slots
     return (
-        old.at_ris[path] > old.at_vehicle[path]
-        and left < _SURE_LEFT * before.leftover + allowance
+        left < _SURE_LEFT * before.leftover + allowance
         and new.at_ris[pair].sum() < _SURE_LEFT * old.at_ris[path] + allowance
     )
 
@@ -180,6 +198,7 @@ def extra_errors(fit: Fit, left: Unexplained) -> Errors | None:
     if phases is not None:
         levels[:, AZIMUTH : CURVATURE + 1] += phases.quick * misfit.energy[:, None]
     levels[:, DELAY] += problem.space.band_share * (misfit.at_ris + misfit.at_vehicle)
+    levels[:, DOPPLER] += problem.space.ramp_share * levels[:, AZIMUTH]
     of_bs = np.average(levels, axis=0, weights=misfit.energy + 1e-300)
     of_bs[END] = max(left.at_bs / max(min(tables.link.streams, tables.live_symbols) - 1.5, 0.5), around.mean())
     scales = np.sqrt(

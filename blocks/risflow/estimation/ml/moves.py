@@ -5,7 +5,6 @@ from operator import attrgetter
 import numpy as np
 
 from risflow.estimation.ml import misfit
-from risflow.estimation.ml.directions import departures
 from risflow.estimation.ml.fit import NO_PATHS, Fit, Start
 from risflow.kernels.direct import direct
 from risflow.kernels.ml.departures import paths_in_block
@@ -54,7 +53,7 @@ def repick_departures(fit: Fit) -> Fit | None:
     tables, half_slots = fit.problem.tables, fit.remains.half_slots
     for path in _misfitting(fit, half_slots, 2 * tables.half_slots + 6)[:3]:
         old = fit.paths[path : path + 1]
-        new = departures(tables, fit.rows[0], old, half_slots.vectors[path : path + 1])[0, :COLUMNS]
+        new = fit.problem.departures(fit.rows[0], old, half_slots.vectors[path : path + 1], pairs=False)[0, :COLUMNS]
         if np.linalg.norm(tables.space.gaps(new, old) * tables.space.apertures[VEHICLE_PATH]) > 0.7:
             start = fit.start
             start.rows[fit.bs_paths + path] = new
@@ -71,6 +70,7 @@ def _candidates(fit: Fit, forced: bool) -> np.ndarray:
     peaks = [peak for peak in fit.peaks.tolist()[: 1 if fit.leftover else None] if peak[PLANE_ENERGY] > hint]
     if not peaks:
         return NO_PATHS
+    fit.problem.effort.spent += 2 * len(peaks) * fit.problem.effort.costs.scan
     blocks = _blocks_at(fit.residual, space.plane, fit.peaks[: len(peaks)], tables.streams, tables.half_slots)
     known = tables.finder, tables.departures(fit.rows[0]), tables.vehicle_grid, fit.rows[0]
     found = (
@@ -85,8 +85,6 @@ def add_path(fit: Fit, *, forced: bool = False) -> Fit | None:
     """One more path where the residual is strongest, if it pays its price and is no misfit, or if it is `forced`."""
     problem = fit.problem
     if not forced:
-        if misfit.is_diffuse(fit):
-            problem.misfit_level = _MISFIT_MARGIN * fit.leftover
         if (problem.misfit_level or problem.element_errors) and not fit.leftover:
             return None
     proposed = _candidates(fit, forced)
@@ -113,6 +111,15 @@ def add_path(fit: Fit, *, forced: bool = False) -> Fit | None:
         problem.misfit_level = max(problem.misfit_level, max(4 * problem.space.band_share, 2e-3) * fit.first_excess)
         return add_path(fit)
     return best if forced or best.beats(fit) else None
+
+
+def drop_diffuse(fit: Fit) -> Fit | None:
+    """If the residual is diffuse, raise the threshold for paths, and take out those that are only a part of it."""
+    if not (level := misfit.diffuse_level(fit)):
+        return None
+    fit.problem.misfit_level = _MISFIT_MARGIN * level
+    weak = misfit.paths_below(fit, level) if fit.size and fit.problem.space.settings.paths == "auto" else []
+    return fit.problem.refine(fit.changed(weak, NO_PATHS), rough=ROUGH) if weak else None
 
 
 def _splits(fit: Fit, paths: list[int], rough: float) -> list[Fit]:

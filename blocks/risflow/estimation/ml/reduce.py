@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.estimation.holes import NO_ROWS, five_axes, whole_rows
+from risflow.estimation.ml.effort import Effort
 from risflow.estimation.ml.nuisances import Nuisances
 from risflow.estimation.ml.tables import Tables
 from risflow.kernels.direct import direct
@@ -75,17 +76,20 @@ def _as_rows(single: np.ndarray, link: LinkSetup) -> np.ndarray:
 class Subframe:
     """One tensor and its link, from which any number of projections may be made."""
 
-    def __init__(self, tables: Tables, samples: Samples, nuisances: Nuisances | None = None) -> None:
+    def __init__(
+        self, tables: Tables, samples: Samples, nuisances: Nuisances | None = None, effort: Effort | None = None
+    ) -> None:
         self.tables, self.samples, self.nuisances_if_any = tables, samples, nuisances
+        self.effort = effort or Effort(tables.space)
         self._reduced: Reduced | None = None
         self._angles: dict[float, list[list[float]]] = {}
 
     @cached_property
     def tensor(self) -> np.ndarray:
-        """The scaled samples, complex64 (N_b, N_s, N_st, K, M)."""
+        """The scaled samples, complex64 (N_b, N_s, N_st, K, M); not to be written to."""
         shape = five_axes(self.tables.link)
         values = self.samples.values.view(np.complex64)[..., : shape[3] * shape[4]]
-        return (values * np.float32(self.samples.scale)).reshape(shape)
+        return (values if self.samples.scale == 1 else values * np.float32(self.samples.scale)).reshape(shape)
 
     @property
     def nuisances(self) -> Nuisances:
@@ -101,7 +105,9 @@ class Subframe:
     def changed(self, tables: Tables, tensor: np.ndarray, nuisances: Nuisances | None) -> "Subframe":
         """With this scaled tensor for the samples."""
         values = _as_rows(np.ascontiguousarray(tensor), tables.link)
-        return Subframe(tables, Samples(values, 1.0, self.samples.gain_scale, symbols.total_energy(values)), nuisances)
+        samples = Samples(values, 1.0, self.samples.gain_scale, symbols.total_energy(values))
+        self.effort.spent += 3 * self.effort.costs.tensor
+        return Subframe(tables, samples, nuisances, self.effort)
 
     def cleaned(self, model: np.ndarray | None, noise: float) -> "Subframe":
         """Without the nuisances, given the paths' `model_tensor` if there is one yet."""
@@ -157,6 +163,7 @@ class Subframe:
             )
             if near and abs(doppler_hz - last.doppler_hz) * space.symbol_aperture < _NEAR_RAMP_RAD:
                 return last
+        self.effort.spent += self.effort.costs.tensor * len(ends)
         self._reduced = Reduced(self.tables, self.samples, ends, doppler_hz)
         return self._reduced
 
@@ -167,19 +174,19 @@ def prepared(tables: Tables, samples: Samples, missing: np.ndarray | None) -> Su
     subframe = Subframe(tables.without(rows), samples)
     if jammed := subframe.jammed_pilots():
         rows = rows._replace(pilots=tuple(sorted({*rows.pilots, *jammed})))
-        tensor = subframe.tensor
+        tensor = subframe.tensor.copy()
         tensor[..., jammed, :] = 0
         subframe = subframe.changed(tables.without(rows), tensor, None)
     holes = None if missing is None else missing & ~rows.mask(link)
     if (holes is None or not holes.any()) and not tables.space.settings.direct_paths:
         return subframe
-    tables, tensor = subframe.tables, subframe.tensor
+    tables, tensor = subframe.tables, subframe.tensor.copy()
     if tables.without_background:
         tensor[:, :, tables.live_patterns] -= tensor[:, :, tables.live_patterns].mean(axis=2, keepdims=True)
     subframe = subframe.changed(
         tables, tensor, Nuisances(tables, tensor, holes if holes is not None and holes.any() else None)
     )
-    if not subframe.nuisances.tones_hz:
+    if subframe.nuisances.direct is None:
         return subframe
     end, doppler_hz = subframe.first_guess()
     return subframe.cleaned(None, subframe.reduced([end], doppler_hz).projection.reference_energy / tables.size)

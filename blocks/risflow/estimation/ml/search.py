@@ -42,7 +42,7 @@ def _starts(problem: Problem) -> Iterator[Fit]:
         return
     strengths = coarse.strengths
     for bs_row in directions.bs_rows(tables, known, coarse.paths, coarse.gains, strengths):
-        found = directions.departures(tables, bs_row, coarse.paths, coarse.gains, pairs=True).tolist()
+        found = problem.departures(bs_row, coarse.paths, coarse.gains, pairs=True).tolist()
         # A path that no direction explains is left for the later moves.
         kept = [row for row in found if row[SHARE] > _LEAST_SHARE or strengths[int(row[OWNER])] == max(strengths)]
         start = Start(np.array([bs_row.tolist(), *(row[:COLUMNS] for row in kept)]), np.zeros((len(kept), 1), complex))
@@ -75,6 +75,7 @@ def _descend(fit: Fit, keep_price: float | None) -> Fit:
                 moved, tried_echo_at = echoes.add_echo(fit) or echoes.drop_echo(fit), fit.size
                 tried_echo_at = 0 if moved else tried_echo_at
             moved = moved or moves.drop_path(fit, keep_price or fit.problem.path_price, forced=fit.size > limit)
+        moved = moved or moves.drop_diffuse(fit)
         if not moved and fit.size < limit:
             moved = moves.add_path(fit)
         if not moved:

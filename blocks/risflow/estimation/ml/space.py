@@ -98,6 +98,8 @@ class Space:
         self.symbol_s, self.half_slot_s = (float(np.ptp(each)) / max(len(each) - 1, 1) for each in self.times[:2])
         self.symbol_aperture = math.tau * float(np.std(self.times.symbols_s))
         """The phase over the symbols that a hertz of Doppler moves."""
+        self.ramp_share = float(np.var(self.times.half_slots_s) / (sum(map(np.var, self.times)) or 1.0))
+        """The part of what is known of a Doppler that comes from the half slots."""
         self.middle_ratio = float(link.frequency_ratios(link.pilot_subcarriers).mean())
         lead = math.hypot(2 * self.ris.typical_lead, self.bs.typical_lead + self.vehicle.typical_lead)
         self.band = band_nodes(link, link.pilot_subcarriers, lead, _BAND_TOLERANCE)
@@ -120,6 +122,7 @@ class Space:
         self._plans: dict[tuple[tuple[int, int], ...], Plan] = {}
         self.most_paths = max(link.streams * link.half_slots * link.pilots * link.slots // 7, 1)
         """As many as leave half of the reduced tensor to measure the noise by."""
+        self.departure_points = math.prod(axis.size for axis in self._ris_axes(VEHICLE_PATH))
         self._check_sizes()
         extents = (self.spans * self.apertures * self.free).tolist()
         rate = settings.false_alarm_rate
@@ -165,7 +168,7 @@ class Space:
                 f"paths: a tensor of shape {link.tensor_shape} can identify at most {self.most_paths} paths, "
                 f"got {settings.paths}"
             )
-        points = math.prod(axis.size for axis in self._ris_axes(VEHICLE_PATH)) * max(link.half_slots / 8, 1)
+        points = self.departure_points * max(link.half_slots / 8, 1)
         if self.has_wave_grid:
             box = grids.wave_box(self.bounds_of(FIRST_BS_PATH, AZIMUTH), self.bounds_of(VEHICLE_PATH, AZIMUTH), (1, 1))
             points = max(points, np.diff(box).prod() * (self.ris.azimuth_aperture / grids.WAVE_VECTOR_STEP) ** 2)

@@ -1,0 +1,63 @@
+"""The bound on a subframe's work. It counts operations, not time, so that a result never depends on the machine."""
+
+import math
+from functools import lru_cache
+
+from risflow.estimation.ml.space import Space
+from risflow.kernels.ml.factors import DOPPLER, VEHICLE_PATH, Model, Plan
+
+# The unit is about a microsecond of one core. The weights were fitted to timings, which they match within 20%.
+CALL = 50.0
+_OPERATION = 4.5e-4
+_PAIR_SCANS = 7  # a search for a path and its ground bounce, against one for a path
+_TIMES_EASY = 20.0  # what a search may spend, against an easy subframe; the last refinement gets a fifth more
+_MAX_STEPS = 40
+
+
+class Costs:
+    """What each kind of step takes on one link."""
+
+    def __init__(self, space: Space) -> None:
+        link, self._space = space.link, space
+        aliases = max(space.spans[VEHICLE_PATH, DOPPLER] / (space.aliases.period_hz or math.inf), 1.0)
+        self.scan = CALL + _OPERATION * space.departure_points * link.half_slots * aliases
+        """One response matched to all directions at the RIS."""
+        self.pair_scan = self.scan * (_PAIR_SCANS if space.elevated else 1)
+        values = link.streams * link.half_slots * link.pilots * link.slots
+        self.look = 2 * CALL + 15 * _OPERATION * values
+        """A residual examined, and its peaks found."""
+        self.tensor = 2 * CALL + 6 * _OPERATION * values * link.symbols
+        """A pass over the whole tensor."""
+        passes = 6 * self.of_pass(4, 1, len(space.band.weights), space.plan(), values, link.half_slots)
+        self.easy = 8 * CALL + passes + 2 * self.look + self.tensor + 4 * self.scan
+        """A subframe of four clear paths."""
+
+    def of_pass(self, paths: int, bs_paths: int, nodes: int, plan: Plan, values: int, patterns: int) -> float:
+        """One linearisation: the data, the Gram matrix of the derivatives, the RIS's responses and the solution."""
+        atoms, terms = paths * bs_paths * nodes, len(plan.terms)
+        at_ris = self._space.link.ris_cells * (8 + patterns) * (1 + len(plan.ris_slopes)) * (patterns > 1)
+        return _OPERATION * (atoms * (0.6 * values + at_ris) + (atoms * terms) ** 2 + (0.6 * paths * terms) ** 3)
+
+
+_costs_of = lru_cache(maxsize=4)(Costs)
+
+
+class Effort:
+    """The work spent on one subframe. Past the limit, the best fit so far is judged as it is."""
+
+    def __init__(self, space: Space) -> None:
+        self.costs = _costs_of(space)
+        self.spent, self.limit = 0.0, _TIMES_EASY * self.costs.easy
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the search should end."""
+        return self.spent >= self.limit
+
+    def of_pass(self, model: Model, plan: Plan, paths: int, bs_paths: int, values: int) -> float:
+        """The cost of one step of a refinement."""
+        return self.costs.of_pass(paths, bs_paths, len(model.frequency_ratios), plan, values, model.ris.beams)
+
+    def steps_left(self, a_pass: float) -> int:
+        """For a refinement whose steps cost this much. Even the last may take a few."""
+        return min(max(int((1.2 * self.limit - self.spent) / (a_pass + 1)), 2), _MAX_STEPS)
