@@ -11,7 +11,7 @@ CALL = 50.0
 _OPERATION = 4.5e-4
 _PAIR_SCANS = 7  # a search for a path and its ground bounce, against one for a path
 _TIMES_EASY = 20.0  # what a search may spend, against an easy subframe; the last refinement gets a fifth more
-_MAX_STEPS = 40
+MAX_STEPS = 40
 
 
 class Costs:
@@ -29,8 +29,9 @@ class Costs:
         self.tensor = 2 * CALL + 6 * _OPERATION * values * link.symbols
         """A pass over the whole tensor."""
         passes = 6 * self.of_pass(4, 1, len(space.band.weights), space.plan(), values, link.half_slots)
-        self.easy = 8 * CALL + passes + 2 * self.look + self.tensor + 4 * self.scan
-        """A subframe of four clear paths."""
+        table = _OPERATION * space.departure_points * link.ris_cells * link.half_slots / 4
+        self.easy = 8 * CALL + passes + 2 * self.look + self.tensor + 4 * self.scan + table
+        """A subframe of four clear paths, with half the work on the grid of a new link set-up."""
 
     def of_pass(self, paths: int, bs_paths: int, nodes: int, plan: Plan, values: int, patterns: int) -> float:
         """One linearisation: the data, the Gram matrix of the derivatives, the RIS's responses and the solution."""
@@ -60,4 +61,4 @@ class Effort:
 
     def steps_left(self, a_pass: float) -> int:
         """For a refinement whose steps cost this much. Even the last may take a few."""
-        return min(max(int((1.2 * self.limit - self.spent) / (a_pass + 1)), 2), _MAX_STEPS)
+        return min(max(int((1.2 * self.limit - self.spent) / (a_pass + 1)), 2), MAX_STEPS)

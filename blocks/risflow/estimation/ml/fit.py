@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.estimation.ml.directions import departures
-from risflow.estimation.ml.effort import CALL
+from risflow.estimation.ml.effort import CALL, MAX_STEPS
 from risflow.estimation.ml.reduce import Subframe
 from risflow.estimation.ml.space import Places
 from risflow.kernels.direct import direct
@@ -23,7 +23,6 @@ NO_PATHS = np.empty((0, COLUMNS))
 # No path is sought this far below the whole signal: float32 rounding and the model's own limits lie there.
 DYNAMIC_RANGE = 1e-6
 _ROUNDING_SHARE = 1e-13
-_MAX_STEPS = 40
 _PLANE_PEAKS = 3
 
 _refine = direct(refine)
@@ -168,7 +167,7 @@ class Fit:
     @property
     def peaks(self) -> np.ndarray:
         """That residual's highest peaks in the delay-Doppler plane."""
-        if (kind := self.problem.element_errors) not in self._peaks:
+        if (kind := bool(self.problem.element_errors)) not in self._peaks:
             self._peaks[kind] = self.problem.peaks_of(self.residual, _PLANE_PEAKS)
         return self._peaks[kind]
 
@@ -195,8 +194,8 @@ class Problem:
     A `wide` one is also projected on their slopes, and so can fit those angles.
     """
 
-    element_errors = False
-    """Whether the search has found that each path leaves some misfit in its own cell."""
+    element_errors: bool | None = None
+    """Whether each path leaves some misfit in its own cell; None until the search has come to ask."""
     misfit_level = 0.0
     """What a peak in the plane must stand above, besides the noise, since misfit reaches that high."""
 
@@ -234,14 +233,16 @@ class Problem:
         # A prior of gains as strong as the whole signal: too weak to bias them, but it stops pairs that cancel.
         self.ridge = self.noise / self.signal * min(self.reduced.basis.first_energy + 1e-12, 1.0)
 
-    def tuning(self, rough: float = 0.0, least_gain: float = 0.0, *, is_last: bool = False) -> Tuning:
+    def tuning(
+        self, rough: float = 0.0, least_gain: float = 0.0, *, to_beat: float = math.inf, is_last: bool = False
+    ) -> Tuning:
         """For a fit that ends where a step would gain less than `least_gain`, or the share `rough` of the excess."""
         tolerance = max(0.02 * self.noise, _ROUNDING_SHARE * self.signal, least_gain)
-        return Tuning(self.ridge, tolerance, rough, self.noise * self.size, _MAX_STEPS, is_last)
+        return Tuning(self.ridge, tolerance, rough, self.noise * self.size, MAX_STEPS, to_beat, is_last)
 
-    def refine(self, start: Start, *, rough: float = 0.0, prior: Prior = NO_PRIOR) -> Fit:
-        """The nearest optimum, or with `rough` a point close to it."""
-        return self.refine_in(self.model, self.plan, start, self.tuning(rough), prior)
+    def refine(self, start: Start, *, rough: float = 0.0, to_beat: float = math.inf, prior: Prior = NO_PRIOR) -> Fit:
+        """The nearest optimum, or with `rough` a point close to it. It gives up early on a cost that it cannot beat."""
+        return self.refine_in(self.model, self.plan, start, self.tuning(rough, to_beat=to_beat), prior)
 
     def refine_in(self, model: Model, plan: Plan, start: Start, tuning: Tuning, prior: Prior = NO_PRIOR) -> Fit:
         """The same in another model of these data."""

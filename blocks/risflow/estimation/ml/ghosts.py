@@ -26,6 +26,7 @@ class Cluster(NamedTuple):
 
     members: list[int]
     lobes: int
+    scattered: int  # the column in which they differ
 
 
 def find_clusters(fit: Fit) -> list[Cluster]:
@@ -44,8 +45,14 @@ def find_clusters(fit: Fit) -> list[Cluster]:
                 if all(gaps[b][other][scattered] > _APART for other in lobes):
                     lobes.append(b)
             if len(lobes) > 1 and not any(set(members) <= set(cluster.members) for cluster in found):
-                found.append(Cluster(members, len(lobes)))
+                found.append(Cluster(members, len(lobes), scattered))
     return found
+
+
+def suspects(fit: Fit) -> list[Cluster]:
+    """The clusters that could be ghosts. To leave only noise, one must be large enough to span most of the patterns."""
+    least = 0 if fit.leftover else fit.problem.tables.live_half_slots / 4
+    return [each for each in find_clusters(fit) if len(each.members) >= least or each.scattered == END]
 
 
 def _block(fit: Fit, members: list[int]) -> np.ndarray:
@@ -63,7 +70,7 @@ def is_haunted(fit: Fit) -> bool:
     return fit.size >= _DAMNING_LOBES and any(
         cluster.lobes >= _DAMNING_LOBES
         and np.linalg.norm(_block(fit, cluster.members)) ** 2 > _DAMNING_SHARE * fit.problem.signal
-        for cluster in find_clusters(fit)
+        for cluster in suspects(fit)
     )
 
 

@@ -41,7 +41,7 @@ class MaximumLikelihood(Estimator):
         with hushed():
             twin.estimate(y, link)
         fit = search.search(search.first_problem(Subframe(twin._tables_for(link), as_samples(y, link))))
-        ghosts.replaced(fit, ghosts.Cluster([0], 1))
+        ghosts.replaced(fit, ghosts.Cluster([0], 1, 0))
         misfit.extra_errors(fit, misfit.Unexplained(1.0, 1.0, 1.0, 1.0))
         model = model_tensor(fit.problem.tables, fit.rows, fit.gains)
         fit.problem.subframe.nuisances.find_common_phases(model, model, 1.0)

@@ -1,5 +1,6 @@
 """Steps from one local optimum to a better one. Each returns None if it finds none."""
 
+import math
 from operator import attrgetter
 
 import numpy as np
@@ -13,7 +14,7 @@ from risflow.kernels.ml.directions import PEAK_ENERGY
 from risflow.kernels.ml.factors import AZIMUTH, COLUMNS, ELEVATION, END, VEHICLE_PATH
 from risflow.kernels.ml.remains import Unstructured
 
-ROUGH = 1e-3
+ROUGH = 3e-3
 _VERY_ROUGH = 0.02
 _MISFIT_MARGIN = 1.5
 _RIS_PEAKS = 6
@@ -45,7 +46,7 @@ def new_vehicle_angles(fit: Fit) -> Start | None:
 def repick_vehicle_angles(fit: Fit) -> Fit | None:
     """Move to the `new_vehicle_angles`."""
     start = new_vehicle_angles(fit)
-    return moved if start and (moved := fit.problem.refine(start, rough=ROUGH)).beats(fit) else None
+    return moved if start and (moved := fit.problem.refine(start, rough=ROUGH, to_beat=fit.cost)).beats(fit) else None
 
 
 def repick_departures(fit: Fit) -> Fit | None:
@@ -57,7 +58,7 @@ def repick_departures(fit: Fit) -> Fit | None:
         if np.linalg.norm(tables.space.gaps(new, old) * tables.space.apertures[VEHICLE_PATH]) > 0.7:
             start = fit.start
             start.rows[fit.bs_paths + path] = new
-            if (moved := fit.problem.refine(start, rough=ROUGH)).beats(fit):
+            if (moved := fit.problem.refine(start, rough=ROUGH, to_beat=fit.cost)).beats(fit):
                 return moved
     return None
 
@@ -84,27 +85,20 @@ def _candidates(fit: Fit, forced: bool) -> np.ndarray:
 def add_path(fit: Fit, *, forced: bool = False) -> Fit | None:
     """One more path where the residual is strongest, if it pays its price and is no misfit, or if it is `forced`."""
     problem = fit.problem
-    if not forced:
-        if (problem.misfit_level or problem.element_errors) and not fit.leftover:
-            return None
+    if not forced and (problem.misfit_level or problem.element_errors) and not fit.leftover:
+        return None
     proposed = _candidates(fit, forced)
     if not (len(proposed) and (forced or fit.leftover or proposed[0, PEAK_ENERGY] > 0.7 * problem.path_price)):
         return None
-    suspect = None if forced or problem.element_errors else misfit.suspected_path(fit)
+    suspect = None if forced or problem.element_errors is not None else misfit.suspected_path(fit)
     rough = ROUGH if suspect is None else _VERY_ROUGH
-
-    def joined(row: np.ndarray) -> Fit:
-        return problem.refine(fit.changed([], row[None, :COLUMNS]), rough=rough)
-
-    best = joined(proposed[0])
+    best = problem.refine(fit.changed([], proposed[:1, :COLUMNS]), rough=rough)
     if fit.cost - best.cost < 0.8 * fit.leftover and not problem.element_errors:
-        rivals = [
-            joined(row)
-            for row in proposed[1 : 3 if suspect is None else 1]
-            if row[PEAK_ENERGY] > 0.6 * proposed[0, PEAK_ENERGY]
-        ]
-        paths = _misfitting(fit, fit.remains.half_slots, 0.0)[:2] if suspect is None else [suspect]
-        best = min([best, *rivals, *_splits(fit, paths, rough)], key=score_of)
+        near_best = proposed[1:3][proposed[1:3, PEAK_ENERGY] > 0.6 * proposed[0, PEAK_ENERGY]]
+        rivals = [fit.changed([], row[None, :COLUMNS]) for row in near_best if suspect is None]
+        rivals += _splits(fit, _misfitting(fit, fit.remains.half_slots, 0.0)[:2] if suspect is None else [suspect])
+        for start in rivals:
+            best = min(best, problem.refine(start, rough=rough, to_beat=best.cost), key=score_of)
     if suspect is not None and not misfit.is_real_neighbour(fit, suspect, best):
         # The band and the Doppler carry a little of each cell's misfit out of it.
         problem.element_errors = True
@@ -122,7 +116,7 @@ def drop_diffuse(fit: Fit) -> Fit | None:
     return fit.problem.refine(fit.changed(weak, NO_PATHS), rough=ROUGH) if weak else None
 
 
-def _splits(fit: Fit, paths: list[int], rough: float) -> list[Fit]:
+def _splits(fit: Fit, paths: list[int]) -> list[Start]:
     """Each of these paths as two. A close twin barely shows in the residual: the first has absorbed most of it."""
     space, found = fit.problem.space, []
     column = ELEVATION if space.elevated else AZIMUTH
@@ -130,7 +124,7 @@ def _splits(fit: Fit, paths: list[int], rough: float) -> list[Fit]:
         rows = np.tile(fit.paths[path], (2, 1))
         rows[:, column] += np.array([0.28, -0.28]) / space.apertures[VEHICLE_PATH, column]
         rows[:, column] = rows[:, column].clip(*fit.problem.plan.bounds[VEHICLE_PATH, column, :2])
-        found.append(fit.problem.refine(fit.changed([path], rows), rough=rough))
+        found.append(fit.changed([path], rows))
     return found
 
 
@@ -141,7 +135,11 @@ def drop_path(fit: Fit, price: float, *, forced: bool = False) -> Fit | None:
         suspects = [int(np.argmin(fit.strengths))]
     tried = []
     for path in suspects[:3]:
-        tried.append(fit.problem.refine(fit.changed([path], NO_PATHS), rough=ROUGH))
+        tried.append(
+            fit.problem.refine(
+                fit.changed([path], NO_PATHS), rough=ROUGH, to_beat=math.inf if forced else fit.cost + price
+            )
+        )
         if tried[-1].cost < fit.cost + price:
             return tried[-1]
     return min(tried, key=score_of) if forced else None

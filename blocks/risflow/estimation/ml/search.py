@@ -84,11 +84,23 @@ def _descend(fit: Fit, keep_price: float | None) -> Fit:
     return fit
 
 
+def _with_sound_elements(fit: Fit, keep_price: float | None) -> Fit | None:
+    """Where every path has a ground bounce, none fits well enough to clear the elements. So go on as if they had no
+    errors, and keep the result if it explains nearly all without a new ghost cluster."""
+    problem = fit.problem.like(fit.problem.ends, fit.problem.reduced.doppler_hz, wide=fit.problem.wide)
+    problem.element_errors, problem.misfit_level = False, 0.0
+    trial = _descend(problem.refine(fit.start, rough=moves.ROUGH), keep_price)
+    is_sound = trial.excess < 0.1 * fit.excess and len(ghosts.suspects(trial)) <= len(ghosts.suspects(fit))
+    return trial if is_sound and not ghosts.is_haunted(trial) else None
+
+
 def improve(fit: Fit, keep_price: float | None = None) -> Fit:
     """The best fit within reach of this one. A path stays if it is worth `keep_price`, by default a new one's price."""
     fit = _descend(fit, keep_price)
+    if fit.problem.element_errors and fit.problem.space.elevated:
+        fit = _with_sound_elements(fit, keep_price) or fit
     for _ in range(_path_limit(fit.problem)):
-        found = (cluster for cluster in ghosts.find_clusters(fit)[:4] if not fit.problem.effort.is_spent)
+        found = (cluster for cluster in ghosts.suspects(fit)[:4] if not fit.problem.effort.is_spent)
         trials = (_descend(ghosts.replaced(fit, cluster), keep_price) for cluster in found)
         better = next((trial for trial in trials if trial.beats(fit)), None)
         if better is None:

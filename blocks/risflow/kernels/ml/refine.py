@@ -9,6 +9,8 @@ from risflow.kernels.ml.algebra import solve_free
 from risflow.kernels.ml.factors import COLUMNS, HIGH, LOW, SWING, Factors, Model, Plan, path_factors, role_of
 from risflow.kernels.ml.linearise import Linearised, jacobian_of, linearise
 
+_HOPE = 5.0  # times what the next step promises
+
 
 class Prior(NamedTuple):
     """It adds (x − mean)ᵀ·weight·(x − mean) to the cost. Both may be empty."""
@@ -25,6 +27,7 @@ class Tuning(NamedTuple):
     rough: float
     noise_energy: float
     max_steps: int
+    to_beat: float  # a trial is given up once it has no hope of a cost below this
     is_last: bool  # then nobody will look at the residual, and the factors may lag by a last tiny step
 
 
@@ -91,6 +94,8 @@ def refine(
                         trial_gains[a, n] -= best.coupling[a, n, i] * (moved - value)
         enough = tuning.tolerance + tuning.rough * max(best_cost - promised - tuning.noise_energy, 0.0)
         if not promised > enough or step == tuning.max_steps:
+            break
+        if step >= 2 and best_cost - _HOPE * promised > tuning.to_beat:
             break
         # A step so short that the linear model holds all along it lands where it promises, and need not be checked.
         on_trust = (
