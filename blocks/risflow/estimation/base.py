@@ -14,6 +14,7 @@ from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
 from risflow.model.paths import BsPaths, Paths
 from risflow.model.record import Estimate
+from risflow.model.redraw import redrawn
 from risflow.model.signal import pilot_tensor, simulate
 
 MAX_MISSING_SHARE = 0.5
@@ -67,7 +68,7 @@ class Estimator:
         and broadcasts to the shape of `y`; a masked array's mask, and any row that is all zero, count too.
         """
         started = time.perf_counter()
-        if link is not self._given_link:
+        if (link := redrawn(link, int(subframe))) is not self._given_link:
             self._given_link, self._link = link, self.settings.corrected(link)
         masked = y.mask if isinstance(y, np.ma.MaskedArray) else np.ma.nomask
         y, link = _as_tensor(y, link), self._link
@@ -79,6 +80,7 @@ class Estimator:
         else:
             record = self._record(np.where(missing, 0, y), link, time_s, missing)
         record.subframe, record.time_s, record.method = int(subframe), float(time_s), self.method
+        record.relative = link.relative
         if record.reason == "misfit":
             hint_at_the_physical_model(link)
         record.compute_s = time.perf_counter() - started

@@ -122,12 +122,13 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
 
     def delay_bounds_s(self, link: LinkSetup) -> Range:
         """The delay range, cut to one wrap of this link."""
-        low, high = self.delay_range_s or (0.0, math.inf)
+        low, high = self.delay_range_s or (-link.delay_limit_s / 4 if link.relative else 0.0, math.inf)
         return float(low), float(min(high, low + link.delay_limit_s))
 
     def doppler_bounds_hz(self, link: LinkSetup) -> Range:
         """The Doppler range; in the paper's model cut to one wrap. A sweep, with one symbol a pattern, has none."""
         limit_hz = link.doppler_limit_hz if link.slots * link.symbols > 1 else 0.0
+        limit_hz *= 2 if link.relative and link.physical else 1  # such a receiver takes the mean Doppler out
         low, high = self.doppler_range_hz or (-limit_hz, limit_hz)
         spare = 0.0 if link.physical else max(high - low - 2 * link.doppler_limit_hz, 0.0) / 2
         return float(low + spare), float(high - spare)

@@ -215,6 +215,8 @@ class Problem:
         """With what is known of the misfit, on cleaner samples or in another projection."""
         problem = Problem(subframe, ends, doppler_hz, wide=self.wide if wide is None else wide)
         problem.element_errors, problem.misfit_level = self.element_errors, self.misfit_level
+        if not problem.reduced.reference_is_clean and self.noise < problem.noise:
+            problem.set_noise(self.noise)
         return problem
 
     def like(self, ends: list[float], doppler_hz: float, *, wide: bool) -> "Problem":

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.estimation.ml.fit import Fit
+from risflow.kernels.lanes import LANES
 from risflow.kernels.ml.detection import PLANE_DOPPLER, PLANE_ENERGY
 from risflow.kernels.ml.factors import AZIMUTH, CURVATURE, DELAY, DOPPLER, ELEVATION, END, VEHICLE_PATH
 from risflow.kernels.ml.readout import Errors
@@ -20,6 +21,7 @@ SIGMAS = 4.0  # of its scatter, above which an energy is not noise
 _DIFFUSE_CELLS = 5.0  # no cell holds more than one over this of diffuse power; scaled for a `max_paths` above 16
 _ELEMENTS_SHARE = 0.6  # of a cell's residual, that freeing its path's factors must explain
 _SAME_CELL_RAD = 0.6
+_NOISE_BLOCKS = 4
 _CLEANER = 12.0  # a path that fits this many times better than another shows that the elements are not to blame
 _SURE_LEFT = 0.06  # of a cell's misfit, which a false path cannot get below
 _LEAST_SHARE = 1e-5  # of the signal: the model's own limits lie below
@@ -41,6 +43,21 @@ def path_misfit(fit: Fit) -> PathMisfit:
         np.maximum(remains.half_slots.gained - noise * (tables.live_half_slots - 1), 0),
         np.maximum(remains.streams.gained - noise * (tables.streams - 1), 0),
     )
+
+
+def noise_between_paths(fit: Fit) -> float:
+    """With no spare symbol, misfit would pass for noise. But it leaves most of the plane empty, so the residual's median
+    there bounds the noise from above."""
+    tables, packs = fit.problem.tables, fit.remains.residual[:_NOISE_BLOCKS]
+    slots, pilots = packs.shape[1:3]
+    if slots * pilots < 16 or any(tables.left_out) or fit.problem.subframe.kept_share < 1:
+        return math.inf
+    window, channels = np.hanning(pilots + 2)[1:-1], min(tables.channels, LANES * len(packs))
+    values = (packs[..., :LANES] + 1j * packs[..., LANES:]) * window[:, None]
+    spectra = np.fft.fft2(values, axes=(1, 2)).transpose(1, 2, 0, 3).reshape(slots * pilots, -1)[:, :channels]
+    level = np.median(np.sum(np.abs(spectra) ** 2, axis=1)) / (slots * np.sum(window**2))
+    freedom = channels * tables.live_channels / tables.channels
+    return float(level / (freedom - 1 / 3) * (1 + 4 / math.sqrt(freedom * slots * pilots)))
 
 
 def diffuse_level(fit: Fit) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from risflow.estimation.ml import cleaning, directions, echoes, ghosts, moves
+from risflow.estimation.ml import cleaning, directions, echoes, ghosts, misfit, moves
 from risflow.estimation.ml.detect import coarse_fit
 from risflow.estimation.ml.fit import NO_PATHS, Fit, Problem, Start, mean_doppler_hz
 from risflow.estimation.ml.reduce import Subframe
@@ -67,6 +67,8 @@ def _descend(fit: Fit, keep_price: float | None) -> Fit:
     limit, tried_echo_at = _path_limit(fit.problem), 0 if fit.problem.space.settings.max_bs_paths > 1 else math.inf
     for _ in range(4 * limit + 8):
         fit, moved = cleaning.refitted(fit), None
+        if not fit.problem.reduced.reference_is_clean and fit.leftover:
+            fit.problem.set_noise(min(fit.problem.noise, misfit.noise_between_paths(fit)))
         if fit.problem.effort.is_spent and fit.size <= limit:
             break
         if fit.size:
