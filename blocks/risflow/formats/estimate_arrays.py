@@ -10,8 +10,9 @@ from typing import Any, get_args
 
 import numpy as np
 
-from risflow.errors import InputError
+from risflow.errors import InputError, hushed
 from risflow.formats.captures import open_capture
+from risflow.formats.mat5_text import text_column
 from risflow.formats.output import check_writable, replacing, writing
 from risflow.model.paths import BS_PATH_FIELDS, PATH_FIELDS
 from risflow.model.record import RECORD_VERSION, Estimate, Status
@@ -40,7 +41,8 @@ def check_arrays_path(path: str | os.PathLike[str]) -> Path:
         raise InputError(f"{path}: expected a name that ends in .npz or .mat")
     check_writable(path)
     try:
-        open_capture(path)
+        with hushed():
+            open_capture(path)
     except InputError:
         return path
     # `--out *.npz` must not cost the user a measurement.
@@ -122,8 +124,10 @@ def _save_npz(file: Any, arrays: dict[str, Any]) -> None:
 def _save_mat(file: Any, arrays: dict[str, Any]) -> None:
     from scipy.io import savemat
 
-    # Text as cell arrays, and counts as doubles: MATLAB's integers round whatever they are multiplied with.
-    kinds = {"U": object, "i": np.float64}
+    # Counts as doubles: MATLAB's integers round whatever they are multiplied with.
     arrays = {name: np.asarray(values) for name, values in arrays.items()}
-    arrays = {name: values.astype(kinds.get(values.dtype.kind, values.dtype)) for name, values in arrays.items()}
-    savemat(file, arrays, oned_as="column")
+    numbers = {name: values + 0.0 for name, values in arrays.items() if name not in _TEXT}
+    savemat(file, numbers, oned_as="column")
+    for name in arrays:
+        if name not in numbers:
+            file.write(text_column(name, arrays[name].tolist()))

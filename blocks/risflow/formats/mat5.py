@@ -5,7 +5,7 @@ import math
 import struct
 import zlib
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from risflow.errors import InputError
-from risflow.formats.stored import Reader, SerialArray, Variable, check_expansion
+from risflow.formats.stored import MAX_STRUCT_DEPTH, Reader, SerialArray, Variable, check_expansion
+from risflow.inputs import limits
 
 HEADER_BYTES = 128
 
@@ -102,23 +103,28 @@ class _Header:
 
 
 def mat5_variables(path: Path, wanted: Collection[str]) -> Iterator[Variable]:
-    """Every variable, and those fields of 1×1 structs whose lower-case names are `wanted`."""
-    stored_bytes = expanded_bytes = 0
+    """Every variable, and the fields of 1×1 structs at any depth.
+
+    A field is found only by inflating those before it. So a struct with no field whose lower-case name is `wanted` is
+    passed over if it is damaged, or once such structs have expanded to the limit.
+    """
+    stored_bytes = expanded_bytes = others_bytes = 0
     for cursor in _top_level(path):
         header = _read_header(cursor)
         yield _variable(cursor, header, header.name, "")
-        if header.array_class != _STRUCT or math.prod(header.shape) != 1:
-            continue
-        fields = _field_names(cursor)
+        fields = _field_names(cursor, header)
         if any(field.lower() in wanted for field in fields):
-            # A field is found only by inflating those before it.
             stored_bytes += cursor.stored_bytes
             expanded_bytes += cursor.length
             try:
                 check_expansion(stored_bytes, expanded_bytes)
-                yield from _fields(cursor, header.name, fields, wanted)
+                yield from _fields(cursor, header.name, fields)
             except InputError as error:
                 raise InputError(f"{header.name}: {error}") from None
+        elif fields and others_bytes + cursor.length <= limits.MAX_EXPANDED_BYTES:
+            others_bytes += cursor.length
+            with suppress(ValueError, zlib.error):
+                yield from _fields(cursor, header.name, fields)
 
 
 def _top_level(path: Path) -> Iterator[_Cursor]:
@@ -148,18 +154,23 @@ def _read_header(cursor: _Cursor) -> _Header:
     return _Header(flags & 0xFF, bool(flags & _COMPLEX_FLAG), shape, cursor.element().decode("latin-1"))
 
 
-def _field_names(cursor: _Cursor) -> list[str]:
+def _field_names(cursor: _Cursor, header: _Header) -> list[str]:
+    if header.array_class != _STRUCT or math.prod(header.shape) != 1:
+        return []
     width = max([1, *cursor.integers()])
     names = cursor.element()
     return [names[start : start + width].split(b"\0")[0].decode("latin-1") for start in range(0, len(names), width)]
 
 
-def _fields(cursor: _Cursor, owner: str, fields: list[str], wanted: Collection[str]) -> Iterator[Variable]:
+def _fields(cursor: _Cursor, owner: str, fields: list[str], depth: int = 1) -> Iterator[Variable]:
     for field in fields:
         _, size, padding = cursor.tag()
-        if field.lower() in wanted and size:
+        if size:
             inner = cursor.fork()
-            yield _variable(inner, _read_header(inner), field, owner)
+            header = _read_header(inner)
+            yield (variable := _variable(inner, header, field, owner))
+            if depth < MAX_STRUCT_DEPTH:
+                yield from _fields(inner, variable.label, _field_names(inner, header), depth + 1)
         cursor.skip(size + padding)
 
 
@@ -170,6 +181,7 @@ def _variable(cursor: _Cursor, header: _Header, name: str, owner: str) -> Variab
         name=name,
         struct=owner,
         shape=header.shape,
+        real=not header.is_complex,
         single=header.array_class in _SINGLE_CLASSES,
         stored_bytes=cursor.stored_bytes,
         expanded_bytes=cursor.length,

@@ -19,7 +19,7 @@ _DAMAGED_HEADER = (ValueError, TypeError, SyntaxError, RecursionError, tokenize.
 
 
 def npz_variables(path: Path) -> Iterator[Variable]:
-    """Every array, and every field of a one-element structured array. Only headers are read."""
+    """Every array, and every field of a one-element structured array at any depth. Only headers are read."""
     with zipfile.ZipFile(path) as archive:
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
@@ -28,6 +28,7 @@ def npz_variables(path: Path) -> Iterator[Variable]:
 
 def _member_variables(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[Variable]:
     struct, _, name = member.filename.removesuffix(".npy").rpartition("/")
+    struct = struct.replace("/", ".")
     # zipfile puts no bound on what the other methods expand to in one read.
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) or member.flag_bits & 1:
         yield Variable(name=name, struct=struct, unusable="a member packed in a way that NumPy does not write")
@@ -56,6 +57,7 @@ def _member_variables(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipI
             struct=struct,
             shape=shape,
             unusable=unusable,
+            real=kind.kind != "c",
             single=fits_single(kind),
             stored_bytes=min(member.compress_size, path.stat().st_size),
             expanded_bytes=member.file_size,
@@ -63,10 +65,13 @@ def _member_variables(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipI
             parts=[partial(_open_member, path, member, offset, kind)],
         )
 
-    yield variable(name, struct, shape, dtype, head.tell())
-    if math.prod(shape) == 1:
-        for field, (kind, offset, *_) in (dtype.fields or {}).items():
-            yield variable(field, name, kind.shape, kind.base, head.tell() + offset)
+    def with_fields(name: str, struct: str, shape: tuple[int, ...], kind: np.dtype, offset: int) -> Iterator[Variable]:
+        yield (found := variable(name, struct, shape, kind, offset))
+        if math.prod(shape) == 1:
+            for field, (inner, start, *_) in (kind.fields or {}).items():
+                yield from with_fields(field, found.label, inner.shape, inner.base, offset + start)
+
+    yield from with_fields(name, struct, shape, dtype, head.tell())
 
 
 @contextmanager

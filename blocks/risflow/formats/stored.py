@@ -15,6 +15,7 @@ from risflow.model.link import LinkSetup
 
 TILE_BYTES = 2 * 2**20
 BATCH_BYTES = 8 * 2**20
+MAX_STRUCT_DEPTH = 8  # structs within structs are searched this far
 
 Tile = tuple[tuple[slice, ...], np.ndarray]
 
@@ -48,9 +49,10 @@ class Variable:
     """A name in a file. This base class stands for whatever is not an array of numbers."""
 
     name: str
-    struct: str = ""  # of which it is a field
+    struct: str = ""  # of which it is a field; dots part the names of structs within structs
     shape: tuple[int, ...] = ()
     unusable: str = ""  # what it is instead of numbers
+    real: bool = False  # stored without an imaginary part
     single: bool = False  # single precision holds every value
     stored_bytes: int = 0
     expanded_bytes: int = 0
@@ -68,6 +70,14 @@ class Variable:
     def read(self) -> np.ndarray:
         """The whole array."""
         raise NotImplementedError
+
+    def whole(self) -> np.ndarray:
+        """`read` for an array that may be a bomb, with its name in any error."""
+        try:
+            check_expansion(self.stored_bytes, self.expanded_bytes)
+            return self.read()
+        except InputError as error:
+            raise InputError(f"{self.label}: {error}") from None
 
     def slices(self, axis: Literal[0, -1]) -> Iterator[np.ndarray]:
         """The array's slices along its first or last axis, in order."""

@@ -14,11 +14,11 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import ArrayLike
 
-from risflow.errors import InputError, warn
+from risflow.errors import InputError
 from risflow.inputs import limits
+from risflow.model.plausible import doubt_spacing
 
 _SAME_WAVELENGTHS = 1e-6  # also covers positions that were saved in single precision
-_CLOSEST_WAVELENGTHS = 0.1  # no real elements are closer
 
 
 def line_positions(elements: int, spacing_wavelengths: float = 0.5) -> np.ndarray:
@@ -87,11 +87,7 @@ def checked_positions(value: Any, key: str, elements: int, wavelength_m: float) 
         raise InputError(f"{key}: {farthest:g} wavelengths is past the limit of {limits.MAX_RIS_RADIUS_WAVELENGTHS:g}")
     gaps = np.linalg.norm(positions[:: max(elements // 8, 1), None] - positions, axis=2)
     spacing = float(np.median(np.where(gaps > 0, gaps, np.inf).min(axis=1)))
-    if spacing < _CLOSEST_WAVELENGTHS < spacing / wavelength_m < 2:
-        warn(
-            f"{key}: neighbours are {spacing:.2g} wavelengths apart, which looks like metres; "
-            f"if so, divide by the wavelength, {wavelength_m:.4g} m"
-        )
+    doubt_spacing(key, spacing, wavelength_m)
     positions.flags.writeable = False
     return positions
 

@@ -10,6 +10,7 @@ import numpy as np
 from risflow.errors import InputError
 from risflow.inputs import limits
 from risflow.model.arrays import ElementArray, checked_positions, line_positions, ring_positions
+from risflow.model.plausible import PAPER_RADIUS_WAVELENGTHS, doubt_grid, doubt_matrix, doubt_ring
 
 SPEED_OF_LIGHT_MPS = 299_792_458.0
 
@@ -57,7 +58,7 @@ class LinkSetup:
     carrier_hz: float = 30e9
     scs_hz: float = 480e3
     subcarriers: int = 256  # N
-    ris_radius_wavelengths: float = 20.0
+    ris_radius_wavelengths: float = PAPER_RADIUS_WAVELENGTHS
     slot_period_s: float = 0.0  # 0 stands for the paper's N_b·N_st / scs_hz
     pilot_stride: int = 1
     pilot_offset: int = 0
@@ -94,6 +95,19 @@ class LinkSetup:
             if (given := getattr(self, key)) is not None:
                 positions = checked_positions(given, key, len(getattr(self, matrix)), self.wavelength_m)
                 object.__setattr__(self, key, positions)
+        self._check_units()
+
+    def _check_units(self) -> None:
+        if self.physical and self.carrier_hz <= self.subcarriers * self.scs_hz / 2:
+            raise InputError(
+                f"carrier_hz: around {self.carrier_hz:g} Hz, {self.subcarriers} subcarriers at scs_hz = "
+                f"{self.scs_hz:g} would reach below 0 Hz; both are in Hz, and not in GHz, MHz or kHz"
+            )
+        doubt_grid(self.carrier_hz, self.scs_hz, self.subcarriers, self.slot_period_s, self.symbols * self.half_slots)
+        if self.ris_positions_wavelengths is None:
+            doubt_ring(self.ris_radius_wavelengths, self.ris_cells, self.wavelength_m)
+        for name, symbol in _MATRICES.items():
+            doubt_matrix(symbol, getattr(self, name))
 
     def _check_shapes(self) -> None:
         if self.combiner.shape[1] != self.streams:
