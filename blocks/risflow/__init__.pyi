@@ -31,6 +31,7 @@ from .model.paths import BsPaths as BsPaths
 from .model.paths import Paths as Paths
 from .model.record import Estimate as Estimate
 from .model.record import PathEstimate as PathEstimate
+from .model.redraw import redrawn as redrawn
 from .model.signal import cascade_channel as cascade_channel
 from .model.signal import noise_variance_at as noise_variance_at
 from .model.signal import pilot_tensor as pilot_tensor

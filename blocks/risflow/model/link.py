@@ -68,6 +68,7 @@ class LinkSetup:
     ms_positions_wavelengths: np.ndarray | None = None
     cyclic_prefix_samples: tuple[int, ...] | None = None  # of each OFDM symbol from the start of a slot; it repeats
     relative: bool = False  # the receiver has its own clock: the paths' common delay, Doppler and gain are not known
+    redraw_seed: int | None = None  # if set, F, W and Ξ are those of subframe 0, and `redrawn` gives any other's
 
     def __post_init__(self) -> None:
         for name, symbol in _MATRICES.items():
@@ -75,6 +76,8 @@ class LinkSetup:
         for name in ("pilots", "slots", "subcarriers", "pilot_stride"):
             object.__setattr__(self, name, _whole(name, getattr(self, name), 1))
         object.__setattr__(self, "pilot_offset", _whole("pilot_offset", self.pilot_offset, 1 - self.pilot_stride))
+        if self.redraw_seed is not None:
+            object.__setattr__(self, "redraw_seed", _whole("redraw_seed", self.redraw_seed, 0))
         if self.physical not in (0, 1):
             raise InputError(f"physical: expected 0 or 1, got {self.physical}")
         object.__setattr__(self, "physical", int(self.physical))
