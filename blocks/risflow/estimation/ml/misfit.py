@@ -46,7 +46,7 @@ def path_misfit(fit: Fit) -> PathMisfit:
 
 
 def noise_between_paths(fit: Fit) -> float:
-    """With no spare symbol, misfit would pass for noise. But it leaves most of the plane empty, so the residual's median
+    """With no spare symbol, misfit would pass for noise. But it leaves most of the plane empty, so the median
     there bounds the noise from above."""
     tables, packs = fit.problem.tables, fit.remains.residual[:_NOISE_BLOCKS]
     slots, pilots = packs.shape[1:3]
