@@ -1,3 +1,5 @@
+from .calibration.result import Calibration as Calibration
+from .calibration.rounds import calibrate as calibrate
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .errors import RunError as RunError
@@ -8,6 +10,7 @@ from .formats.captures import Capture as Capture
 from .formats.captures import open_capture as open_capture
 from .formats.path_table import read_path_table as read_path_table
 from .formats.recording import RecordingWriter as RecordingWriter
+from .formats.sionna import path_table_from_sionna as path_table_from_sionna
 from .inputs.parameters import Parameters as Parameters
 from .messages import Burst as Burst
 from .messages import Grid as Grid
@@ -23,6 +26,7 @@ from .model.arrays import panel_positions as panel_positions
 from .model.arrays import ring_positions as ring_positions
 from .model.crb import Bound as Bound
 from .model.crb import cramer_rao_bound as cramer_rao_bound
+from .model.gains import ElementGains as ElementGains
 from .model.link import LinkSetup as LinkSetup
 from .model.link_settings import LinkSettings as LinkSettings
 from .model.metrics import cascade_nmse as cascade_nmse

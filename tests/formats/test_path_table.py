@@ -116,7 +116,11 @@ def test_refusals_name_the_file_the_line_and_the_column(tmp_path, text, message)
 
 @settings(derandomize=True, max_examples=60, deadline=None)
 @given(
-    st.lists(st.tuples(*[st.floats(-1e6, 1e6)] * 4), min_size=1, max_size=4),
+    st.lists(
+        st.tuples(st.floats(-20, 1e6), st.floats(-0.1, 0.1), st.floats(0, 3e-5), st.floats(-1e6, 1e6)),
+        min_size=1,
+        max_size=4,
+    ),
     st.permutations(range(8)),
     st.sampled_from([(",", "."), (";", ","), ("\t", ","), ("\t", ".")]),
 )

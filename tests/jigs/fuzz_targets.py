@@ -3,15 +3,24 @@
 A target returns whether the input was accepted. It may be refused only in the way that the parser promises.
 """
 
+import io
+import json
 import re
+import tarfile
 import tempfile
+import zipfile
 from collections.abc import Callable
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.io import savemat
 
-from risflow.errors import InputError
+from capture_files import save_mat5, save_mat73, simulated
+from risflow import RecordingWriter, open_capture
+from risflow.errors import InputError, hushed
 from risflow.formats import gr_stream, pmt
 from risflow.formats.path_table import parse_path_table
 from risflow.inputs.text import decode_toml
@@ -36,7 +45,8 @@ class Target(NamedTuple):
 
     def __call__(self, data: bytes) -> bool:
         try:
-            self.parse(data)
+            with hushed():
+                self.parse(data)
         except self.refusal:
             return False
         return True
@@ -111,10 +121,114 @@ def _flowgraph_seeds():
     return [_EVERY_KEY, *(shipped_flowgraphs()[name].read_bytes() for name in ("paper", "realtime", "link"))]
 
 
+def _play_path_table(data):
+    assert len((table := parse_path_table(data)).unbroken_ids) == len(table)
+
+
 def _path_table_seeds():
     text = b"\n".join((shipped_flowgraphs()["street"].parent / "drives" / "canyon.csv").read_bytes().split(b"\n")[:6])
     spreadsheet = b"A title\r\n" + text.replace(b",", b";").replace(b".", b",").replace(b"\n", b"\r\n")
     return [text, spreadsheet, text.replace(b",", b"\t").decode().encode("utf-16")]
+
+
+def _read_capture(files):
+    """Opens the first of these files, and reads its first subframes."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, data in files.items():
+            Path(folder, name).write_bytes(data)
+        with open_capture(Path(folder, next(iter(files)))) as capture:
+            for subframe in islice(capture.subframes(), 3):
+                assert subframe.y.shape == capture.link.tensor_shape
+                assert subframe.missing is None or subframe.missing.shape == subframe.y.shape
+
+
+def _read_file(data):
+    _read_capture({"capture": data})
+
+
+def _captures():
+    """Tiny ones, which between them have every key."""
+    sizes = {"bs_antennas": 2, "ms_antennas": 2, "ris_cells": 2, "half_slots": 2, "symbols": 1, "streams": 1}
+    variables, link, _ = simulated(2, **sizes, pilots=2, slots=1, ris_radius_wavelengths=0.25)
+    plain = {key: variables[key] for key in ("F", "W", "X", "Xi")} | {"Y": variables["Y"][0]}
+    more = {"physical": 1, "pilot_offset": 3, "cyclic_prefix_samples": np.array([4, 2]), "subframes_last": 0}
+    more |= {"missing": variables["Y"].real > 0, "ris_positions_wavelengths": link.ris_array.positions}
+    return link, plain, variables | more
+
+
+def _saved(save, variables):
+    with tempfile.TemporaryDirectory() as folder:
+        save(path := Path(folder, "capture"), variables)
+        return path.read_bytes()
+
+
+def _zipped(members):
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        parts = (member.partition(b"=") for member in members.split(_NEXT_FRAME))
+        for name, content in {name[:99].split(b"\0")[0].decode("latin-1"): rest for name, _, rest in parts}.items():
+            archive.writestr(zipfile.ZipInfo(name), content)
+    return file.getvalue()
+
+
+def _read_npz(data):
+    """An archive, or its members as NAME=CONTENT: checksums would stop every change to those."""
+    _read_file(data if data.startswith(b"PK") else _zipped(data))
+
+
+def _npz_seeds():
+    def npy(value):
+        np.save(file := io.BytesIO(), value)
+        return file.getvalue()
+
+    _, plain, full = _captures()
+    nested = plain | {"cfg": np.array(((2e5,), 1.0), [("radio", [("scs_hz", "f8")]), ("snr", "f4")])}
+    seeds = [
+        _NEXT_FRAME.join(f"{key}.npy=".encode() + npy(value) for key, value in each.items()) for each in (nested, full)
+    ]
+    np.savez_compressed(packed := io.BytesIO(), **plain)
+    return [*seeds, packed.getvalue()]
+
+
+def _matlab_seeds():
+    _, plain, full = _captures()
+    nested = {"c": plain | {"note": "text", "cfg": {"scs_hz": 2e5, "snr": 1}}}
+    return [
+        _saved(partial(save_mat5, order=">"), full),
+        *(_saved(partial(savemat, appendmat=False, do_compression=packed), nested) for packed in (False, True)),
+    ]
+
+
+def _hdf5_seeds():
+    _, plain, full = _captures()
+    return [_saved(save_mat73, {"c": plain | {"cfg": {"scs_hz": 2e5}}}), _saved(partial(save_mat73, chunks=True), full)]
+
+
+def _read_sigmf(data):
+    """An archive, or the metadata and then the samples."""
+    meta, pair, samples = data.partition(_NEXT_FRAME)
+    _read_capture({"a.sigmf-meta": meta, "a.sigmf-data": samples} if pair else {"a.sigmf": data})
+
+
+def _sigmf_seeds():
+    link, plain, _ = _captures()
+    with tempfile.TemporaryDirectory() as folder:
+        with RecordingWriter(Path(folder, "a"), link) as writer:
+            writer.write(plain["Y"])
+            writer.write(plain["Y"], subframe=5, missing=plain["Y"].real > 0)
+        meta, samples = (Path(folder, f"a.sigmf-{part}").read_bytes() for part in ("meta", "data"))
+        with tarfile.open(fileobj=(packed := io.BytesIO()), mode="w", format=tarfile.USTAR_FORMAT) as archive:
+            archive.add(folder, "a")
+    own = json.loads(meta)
+    foreign = {
+        "global": {"core:datatype": "ci16_le", "core:offset": 0, "core:num_channels": 1, "core:trailing_bytes": 0},
+        "captures": [
+            {"core:sample_start": 0, "core:frequency": 28e9},
+            {"core:sample_start": 6, "core:global_index": 9},
+        ],
+        "annotations": [{"core:sample_start": 9, "risflow:lost": True}],
+    }
+    foreign["global"]["risflow:link"] = own["global"]["risflow:link"]
+    return [*(json.dumps(each).encode() + _NEXT_FRAME + samples for each in (own, foreign)), packed.getvalue()[:5632]]
 
 
 def _recorded(pattern):
@@ -126,5 +240,9 @@ TARGETS = {
     "flowgraph": Target(_parse_flowgraph, InputError, _flowgraph_seeds),
     "pmt": Target(pmt.decode, InputError, _recorded("pmt_*.bin")),
     "gr-header": Target(gr_stream.decode_message, InputError, _recorded("stream_push_*tag*.bin")),
-    "path-table": Target(parse_path_table, InputError, _path_table_seeds),
+    "path-table": Target(_play_path_table, InputError, _path_table_seeds),
+    "npz": Target(_read_npz, InputError, _npz_seeds),
+    "matlab": Target(_read_file, InputError, _matlab_seeds),
+    "matlab-hdf5": Target(_read_file, InputError, _hdf5_seeds),
+    "sigmf": Target(_read_sigmf, InputError, _sigmf_seeds),
 }

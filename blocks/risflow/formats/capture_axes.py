@@ -92,7 +92,7 @@ def doubt_real(y: Stack) -> None:
         if not np.nan_to_num(next(arrays)).any():
             return
     label = y.variable.label
-    if y.count == 2:
+    if 2 in (y.count, *y.shape[2:]):
         raise InputError(f"{label}: expected complex samples{joining_hint(y.variable)}")
     warn(
         f"{label} is real, so it may hold magnitudes, real parts alone, or real and imaginary parts in turn; "

@@ -8,10 +8,12 @@ from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
+from pathlib import Path
 
 import numpy as np
 
-from risflow.errors import InputError
+from risflow.errors import InputError, about
+from risflow.formats.output import check_writable, replacing
 from risflow.inputs import limits
 from risflow.inputs.parameters import suggest
 from risflow.inputs.text import decode_text, read_bytes
@@ -40,6 +42,15 @@ def read_path_table(path: str | os.PathLike[str]) -> PathTable:
     return parse_path_table(read_bytes(path, limits.MAX_TEXT_FILE_BYTES), os.fspath(path))
 
 
+def write_path_table(path: str | os.PathLike[str], table: PathTable) -> None:
+    """A CSV file from which `read_path_table` gets every digit back."""
+    check_writable(path := Path(path).expanduser())
+    columns = vars(table) | {"gain_re": table.gain.real, "gain_im": table.gain.imag}
+    with replacing(path) as file:
+        for row in [_COLUMNS, *zip(*(columns[name].tolist() for name in _COLUMNS), strict=True)]:
+            file.write(f"{','.join(map(str, row))}\n".encode())
+
+
 def parse_path_table(data: bytes, where: str = "path table") -> PathTable:
     """`read_path_table` for a file's content."""
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
@@ -47,7 +58,8 @@ def parse_path_table(data: bytes, where: str = "path table") -> PathTable:
     # Names and numbers are ASCII, so a wrong code page can only spoil text that is ignored.
     text = decode_text(data, where, fallback="cp1252")
     try:
-        return _parse(text)
+        with about(where):
+            return _parse(text)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
 

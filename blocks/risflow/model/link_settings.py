@@ -1,7 +1,7 @@
 """The dimensions of a link, from which its beams, pilots and patterns are drawn."""
 
 import math
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
@@ -70,7 +70,7 @@ class LinkSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
         def phases(rows: int, columns: int) -> np.ndarray:
             return np.exp(2j * np.pi * rng.random((rows, columns)))
 
-        positions = {key: self._positions(key) for key in _REPLACED}
+        positions: dict[str, Any] = {key: self._positions(key) for key in _REPLACED}
         cells, bs_antennas, ms_antennas = (
             getattr(self, names[0]) if (given := positions[key]) is None else len(given)
             for key, names in _REPLACED.items()

@@ -1,18 +1,21 @@
 """Snapshots of one leg, as a ray tracer or a geometry gives them."""
 
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 
 import numpy as np
 
-from risflow.errors import InputError
+from risflow.errors import InputError, warn
 from risflow.inputs import limits
+from risflow.model.jumps import unbroken_ids
+from risflow.model.table_units import check_units
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PathTable:
     """One array entry for each path and snapshot, in any order. `path` is an id that is stable over time.
 
-    Azimuths are in one global frame. Zeniths default to π/2.
+    Azimuths are in one global frame. Zeniths default to π/2. A tracer's padding, gain 0 with delay −1, is dropped.
     """
 
     time_s: np.ndarray
@@ -36,15 +39,15 @@ class PathTable:
                 values = np.full(rows, np.pi / 2)
             if len(values) != rows:
                 raise InputError(f"{name}: expected {rows} values, one for each time_s, got {len(values)}")
+            columns[name] = values
+        for name, values in (columns := _without_padding(columns)).items():
             if not np.isfinite(values).all():
                 raise InputError(f"{name}: expected finite values, found NaN or infinity")
-            if name.endswith("_rad") and np.abs(values).max() > 2 * np.pi + 0.02:
-                raise InputError(f"{name}: expected radians, found {values[np.abs(values).argmax()]:g}")
-            columns[name] = values
         ids = columns["path"]
         if (ids != np.round(ids)).any() or np.abs(ids).max() > 2**53:
             raise InputError("path: expected whole numbers")
         columns["path"] = ids.astype(np.int64)
+        check_units(columns)
         order = np.lexsort((ids, columns["time_s"]))
         for name, values in columns.items():
             object.__setattr__(self, name, values[order])
@@ -63,3 +66,27 @@ class PathTable:
 
     def __len__(self) -> int:
         return len(self.time_s)
+
+    @cached_property
+    def unbroken_ids(self) -> np.ndarray:
+        """`path`, with a new id for a path from where it jumps."""
+        return unbroken_ids(vars(self))
+
+
+def _without_padding(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    padding = (columns["gain"] == 0) & (columns["delay_s"] == -1)
+    if not padding.any():
+        return columns
+    if padding.all():
+        raise InputError("the path table has only padding (gain 0, delay −1), and no path")
+    rows = int(padding.sum())
+    warn(f"dropped {rows} row{'s' * (rows != 1)} of padding (gain 0, delay -1), as Sionna writes for absent paths")
+    return with_silent_snapshots({name: values[~padding] for name, values in columns.items()}, columns["time_s"])
+
+
+def with_silent_snapshots(columns: dict[str, np.ndarray], times_s: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns, with a path of gain 0 at each of these times that has no row, so that the paths before it end."""
+    blocked_s = np.setdiff1d(times_s, columns["time_s"])
+    silent = {name: values[0] for name, values in columns.items()}
+    silent |= {"time_s": blocked_s, "path": columns["path"].max() + 1, "gain": 0, "doppler_hz": 0}
+    return {name: np.append(values, np.full(len(blocked_s), silent[name])) for name, values in columns.items()}

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from risflow.errors import InputError, warn
+from risflow.errors import InputError, hushed, warn
 from risflow.inputs import limits
 from risflow.model import packed
 from risflow.model.arrays import ElementArray
 from risflow.model.link import SPEED_OF_LIGHT_MPS, LinkSetup
 from risflow.model.path_table import PathTable
 from risflow.model.paths import BS_PATH_FIELDS, BsPaths, wrap_angle
+from risflow.model.table_units import doubt_dopplers
 from risflow.simulation.motion import Motion
 
 BS_AOD_RAD, RIS_AOA_RAD, BS_DELAY_S, BS_DISTANCE_M = 0.9, -2.2, 100e-9, 30.0
@@ -41,7 +42,7 @@ class Drive(Motion):
 
     Angles, delay, Doppler and the gain's magnitude run straight from one snapshot to the next. A path takes its phase
     from the snapshot in which it appears, and its Doppler turns it from there. It lasts until the first snapshot that
-    lacks it. The last snapshot lasts as long as the one before; then the drive starts again with a jump.
+    lacks it, or in which it has jumped. The last snapshot lasts as long as the one before; then the drive starts again.
     The vehicle's array is along `heading_rad`. On a physical link each wave comes from as far as its delay says, as it
     does after flat mirrors. The paths stand behind `bs_paths`, whose first delay is that from the BS to the RIS.
     """
@@ -55,10 +56,10 @@ class Drive(Motion):
         heading_rad: float = 0.0,
         end: ElementArray | None = None,
     ) -> None:
-        self.link, self._ids, self._heading_rad = link, table.path, heading_rad
+        self.link, self._ids, self._heading_rad = link, table.unbroken_ids, heading_rad
         self._bs_paths, self._end = bs_paths or one_bs_path(link), end or link.ms_array
         self._curved = bool(link.physical)
-        shortest_m = table.delay_s.min() * SPEED_OF_LIGHT_MPS
+        shortest_m = table.delay_s[table.gain != 0].min(initial=np.inf) * SPEED_OF_LIGHT_MPS
         if self._curved and shortest_m < _LEAST_RADII * link.ris_array.radius_wavelengths * link.wavelength_m:
             warn(
                 f"delay_s: a path of {shortest_m:.2g} m ends at the RIS itself, so the delays seem to be relative; "
@@ -83,8 +84,8 @@ class Drive(Motion):
 
     def _join_snapshots(self, table: PathTable, snapshot: np.ndarray) -> None:
         """Each row's rates of change and phase, from the same path's rows in the snapshots beside it."""
-        order = np.lexsort((snapshot, table.path))
-        joined = (np.diff(table.path[order]) == 0) & (np.diff(snapshot[order]) == 1)
+        order = np.lexsort((snapshot, self._ids))
+        joined = (np.diff(self._ids[order]) == 0) & (np.diff(snapshot[order]) == 1)
         earlier, later = order[:-1][joined], order[1:][joined]
         step_s = table.time_s[later] - table.time_s[earlier]
         change = self._values[later] - self._values[earlier]
@@ -95,6 +96,7 @@ class Drive(Motion):
         self._rates[later, :_MAGNITUDE] = change[:, :_MAGNITUDE] / step_s[:, None]
         self._rates[:, _DELAY] = -table.doppler_hz / self.link.carrier_hz
         self._rates[earlier] = change / step_s[:, None]
+        doubt_dopplers(table.doppler_hz[earlier], self._rates[earlier, _DELAY], self.link.carrier_hz)
 
         steps = np.zeros(len(table))
         steps[1:][joined] = np.pi * (table.doppler_hz[earlier] + table.doppler_hz[later]) * step_s
@@ -138,7 +140,9 @@ class BothLegs(Motion):
         turned |= {"aoa_az_rad": table.aod_az_rad, "aoa_zenith_rad": table.aod_zenith_rad}
         # Seen from the RIS, the BS is one more vehicle.
         alone = one_bs_path(link, delay_s=0.0)
-        self._bs = Drive(replace(table, **turned), link, bs_paths=alone, heading_rad=heading_rad, end=link.bs_array)
+        with hushed():  # its columns have been looked at, under their own names
+            table = replace(table, **turned)
+        self._bs = Drive(table, link, bs_paths=alone, heading_rad=heading_rad, end=link.bs_array)
         self._vehicle = vehicle
         self.max_speed_kmh = vehicle.max_speed_kmh + self._bs.max_speed_kmh
         self.max_delay_s = vehicle.max_delay_s + self._bs.max_delay_s
