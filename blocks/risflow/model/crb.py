@@ -1,15 +1,17 @@
 """The Cramér-Rao bound of one subframe."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from risflow.model.derivatives import Derivatives, Parameter
 from risflow.model.link import LinkSetup
 from risflow.model.metrics import cascade_nmse
 from risflow.model.paths import FIRST_BS_PATH, Paths
-from risflow.model.signal import Cascades, cascades, delay_response, doppler_response, phasors, pilot_runs, whitener
-from risflow.model.unknowns import UNKNOWNS, Factor, Unknown
+from risflow.model.signal import pilot_runs
+from risflow.model.unknowns import Factor
 
 _ECHO = "bs_echoes."
 
@@ -76,84 +78,24 @@ def cramer_rao_bound(
     `surveyed_ris_aoa` takes `ris_aoa_rad` as known, and `surveyed_bs_distance` the first BS path's curvature.
     A parameter that the tensor says nothing of gets a vast variance.
     """
-    known = {"delay_s", "gain_re", "gain_im", "ris_elevation_rad"}
-    known |= {"ris_aoa_rad"} if surveyed_ris_aoa else set()
-    known |= {"ris_curvature_per_m"} if surveyed_bs_distance else set()
     left_out = {"ris_elevation_rad": not elevation, "ris_curvature_per_m": not link.physical}
-    unknowns = [unknown for unknown in UNKNOWNS if not left_out.get(unknown.name)]
-    unknowns += [Unknown(leg, name, "", ()) for leg in ("vehicle", "bs") for name in ("gain_re", "gain_im")]
-    rays, bs_gains = cascades(link, paths), paths.bs_paths.gain
-    bs_path, path = np.indices((len(bs_gains), len(paths))).reshape(2, -1)
-
-    # A parameter's derivative is a sum of terms: one for each factor that it moves, in each cascade that it is part of.
-    terms = [(unknown, factor) for unknown in unknowns for factor in unknown.moves or (None,)]
-    labels, columns = [], []
-    for unknown in unknowns:
-        on_bs = unknown.leg == "bs"
-        weights = rays.gain if unknown.moves else paths.gain[path] if on_bs else bs_gains[bs_path]
-        weights = np.outer([own is unknown for own, _ in terms], weights * (1j if unknown.name == "gain_im" else 1))
-        for index in range(len(bs_gains) if on_bs else len(paths)):
-            if not (on_bs and index == 0 and unknown.name in known):
-                labels.append(_label(unknown, index))
-                columns.append((weights * ((bs_path if on_bs else path) == index)).ravel())
-    mixing = np.array(columns).T
-    fisher = 2 * (mixing.conj().T @ _gram(link, rays, terms) @ mixing).real
+    surveyed = {"ris_aoa_rad": surveyed_ris_aoa, "bs_curvature_per_m": surveyed_bs_distance}
+    derivatives = Derivatives(link, paths, lambda p: bool(left_out.get(p.unknown.name) or surveyed.get(_label(p))))
+    mixing = derivatives.mixing
+    gram = np.zeros((len(mixing),) * 2, complex)
+    for run, ratios in pilot_runs(link, derivatives.rays, link.effects):
+        vectors = (derivatives.vectors(factor, run, ratios) for factor in Factor)
+        gram += np.sum(reduce(np.multiply, (each.conj() @ each.mT for each in vectors)), axis=0)
+    fisher = 2 * (mixing.conj().T @ gram @ mixing).real
     scale = np.sqrt(np.maximum(np.diag(fisher), 1e-100))
     power, basis = np.linalg.eigh(fisher / np.outer(scale, scale))
     inverse = (basis / np.maximum(power, 1e-16)) @ basis.T
-    return Bound(link, paths, tuple(labels), noise_variance * inverse / np.outer(scale, scale))
+    labels = tuple(map(_label, derivatives.parameters))
+    return Bound(link, paths, labels, noise_variance * inverse / np.outer(scale, scale))
 
 
-def _label(unknown: Unknown, index: int) -> str:
-    if unknown.leg == "vehicle":
-        return unknown.name
-    return _ECHO + unknown.name if index else FIRST_BS_PATH[unknown.name]
-
-
-def _phase_slope(rays: Cascades, unknown: Unknown) -> np.ndarray | None:
-    """The derivative of each element's lead, for an unknown that an array sees."""
-    at_ris = rays.into_ris if unknown.leg == "bs" else rays.out_of_ris
-    return {
-        "bs_aod_rad": rays.at_bs.by_azimuth,
-        "ms_aoa_rad": rays.at_vehicle.by_azimuth,
-        "ris_aoa_rad": at_ris.by_azimuth,
-        "ris_aod_rad": at_ris.by_azimuth,
-        "ris_elevation_rad": at_ris.by_elevation,
-        "ris_curvature_per_m": at_ris.by_curvature,
-    }.get(unknown.name)
-
-
-def _gram(link: LinkSetup, rays: Cascades, terms: list[tuple[Unknown, Factor | None]]) -> np.ndarray:
-    """The whitened terms' inner products. On one pilot each has rank one, so they multiply factor by factor."""
-    times = dict(zip((Factor.SYMBOLS, Factor.HALF_SLOTS, Factor.SLOTS), link.symbol_times(), strict=True))
-    arrays = {
-        Factor.SYMBOLS: (link.bs_array, rays.at_bs.value, 1, link.precoder @ link.pilot_symbols),
-        Factor.STREAMS: (link.ms_array, rays.at_vehicle.value, 1, link.combiner @ whitener(link).T),
-        Factor.HALF_SLOTS: (link.ris_array, rays.ris_leads, 2, link.ris_patterns),
-    }
-    total = np.zeros((len(terms) * len(rays.gain),) * 2, complex)
-    for run, ratios in pilot_runs(link, rays, link.effects):
-        product, subcarriers = np.ones((1, 1, 1), complex), link.pilot_subcarriers[run]
-        for factor in Factor:
-            turn = doppler_response(rays.doppler_hz, times[factor])[None] if factor in times else 1.0
-            if factor in arrays:
-                array, leads, legs, beams = arrays[factor]
-                waves = phasors(array, leads, ratios, legs)
-                value, axis = waves @ beams * turn, times.get(factor)
-            elif factor == Factor.PILOTS:
-                numbers = subcarriers.reshape(len(ratios), -1)
-                value, axis = delay_response(link, rays.delay_s, numbers).mT, -link.scs_hz * numbers[:, None]
-            else:
-                value, axis = np.asarray(turn), times[factor]
-            vectors = []
-            for unknown, moved in terms:
-                if moved != factor:
-                    vectors.append(value)
-                elif (slope := _phase_slope(rays, unknown)) is None:
-                    vectors.append(2j * np.pi * np.asarray(axis) * value)
-                else:
-                    vectors.append(2j * np.pi * ratios[:, None, None] * (waves * slope) @ beams * turn)
-            stacked = np.concatenate(vectors, axis=1)
-            product = product * (stacked.conj() @ stacked.mT)
-        total += product.sum(axis=0)
-    return total
+def _label(parameter: Parameter) -> str:
+    name = parameter.unknown.name
+    if parameter.unknown.leg == "vehicle":
+        return name
+    return _ECHO + name if parameter.path else FIRST_BS_PATH.get(name, name)

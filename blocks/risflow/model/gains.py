@@ -19,6 +19,11 @@ class ElementGains(NamedTuple):
     bs_gains: np.ndarray
     ms_gains: np.ndarray
 
+    @classmethod
+    def ones(cls, link: LinkSetup) -> "ElementGains":
+        """Those of a link that is as it is drawn."""
+        return cls(*(np.ones(len(getattr(link, name)), complex) for name in MATRIX_OF.values()))
+
     def applied_to(self, link: LinkSetup) -> LinkSetup:
         """The link with these gains on the rows of Ξ, F and W."""
         changed = {}

@@ -1,0 +1,59 @@
+"""What a calibration gives."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from risflow.formats.output import check_writable, replacing
+from risflow.model.gains import ElementGains
+from risflow.model.gains_file import write_gains
+from risflow.model.link import LinkSetup
+
+PRIOR_STD = 0.2  # of a gain around its first value, before any capture is seen
+ARRAY_NAMES = {"ris_gains": "the RIS's cells", "bs_gains": "the BS's antennas", "ms_gains": "the vehicle's antennas"}
+
+_DETERMINED_DB = -27.0  # a twentieth of the prior's variance
+
+
+class Round(NamedTuple):
+    """The fits of all subframes with one set of gains."""
+
+    misfit_db: float  # the median of what the paths leave along the arrays' axes, noise included, against the paths
+    subframes: int  # that had paths
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Calibration:
+    """The learnt `gains`, and how far they can be trusted.
+
+    `rounds` starts with the gains as they were given and ends with these. `errors_db` has the expected mean square
+    error of each array's gains, apart from what paths can mimic; None for an array that has nothing else.
+    """
+
+    gains: ElementGains
+    rounds: tuple[Round, ...]
+    errors_db: dict[str, float | None]
+    link: LinkSetup  # of the first subframe, for the elements' positions
+
+    @property
+    def improvement_db(self) -> float:
+        """By how much the gains lower the misfit of the captures."""
+        return self.rounds[0].misfit_db - self.rounds[-1].misfit_db
+
+    @property
+    def undetermined(self) -> list[str]:
+        """The names of the gains that the captures do not settle."""
+        return [key for key, error_db in self.errors_db.items() if error_db is not None and error_db > _DETERMINED_DB]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the .npz file that the estimator's `calibration` takes."""
+        check_writable(target := Path(path).expanduser())
+        with replacing(target) as file:
+            write_gains(file, self.gains)
+
+    def draw(self, path: str | os.PathLike[str]) -> None:
+        """Write a figure of the gains, in the format that the name's suffix says."""
+        from risflow.calibration.figure import draw_gains
+
+        draw_gains(self, Path(path).expanduser())

@@ -1,0 +1,95 @@
+"""`risflow calibrate`: the gains of the cells and antennas, from ordinary captures."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from risflow.errors import InputError
+from risflow.runtime.log import tell
+
+if TYPE_CHECKING:
+    from risflow.calibration.result import Calibration
+    from risflow.calibration.rounds import Progress
+
+
+def command(
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Captures: .npz, MATLAB .mat, or SigMF.")],
+    out: Annotated[str, typer.Option(metavar="GAINS.npz", help="Where to write the gains.")],
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="PARAM=VALUE", help="A parameter of the estimator, such as a survey."),
+    ] = None,
+    figure: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Where to draw the gains. [default: GAINS.png]")
+    ] = None,
+    max_subframes: Annotated[
+        int, typer.Option(metavar="N", min=1, help="Of more subframes, take this many at even steps.")
+    ] = 256,
+) -> None:
+    """Learn the gains of the RIS's cells and of the antennas from captures whose paths are unknown.
+
+    The captures should differ in their paths, beams and patterns. Apply the result with --set calibration=GAINS.npz.
+    """
+    from risflow.calibration.figure import check_figure_path
+    from risflow.calibration.rounds import calibrate_with
+    from risflow.estimator import EstimatorBlock
+    from risflow.formats.output import check_writable
+    from risflow.inputs.parameters import assign, convert, parse_assignment
+
+    table: dict[str, Any] = {}
+    for key, value in map(parse_assignment, assignments or ()):
+        assign(table, key.removeprefix("estimator."), value)
+    settings = convert(table, EstimatorBlock.Params).settings(Path)
+    check_writable(gains_path := Path(out).expanduser())
+    check_figure_path(figure_path := Path(figure).expanduser() if figure else gains_path.with_suffix(".png"))
+    taken = {os.path.realpath(os.path.expanduser(file)) for file in files}
+    for path in (gains_path, figure_path):
+        if (real := os.path.realpath(path)) in taken:
+            raise InputError(f"{path}: this would overwrite a capture or the gains; choose another name")
+        taken.add(real)
+    with _showing() as show:
+        calibration = calibrate_with(files, settings, max_subframes, show)
+    calibration.save(gains_path)
+    calibration.draw(figure_path)
+    print(*_report(calibration), f"wrote {gains_path} and {figure_path}", sep="\n")
+
+
+@contextmanager
+def _showing() -> Iterator[Callable[["Progress"], None]]:
+    """A line for each round, and on a terminal a bar for the one under way."""
+    from rich.console import Console
+    from rich.progress import Progress as Bar
+
+    tell("calibrating; the first run compiles the kernels")
+    with Bar(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
+        task = bar.add_task("fitting")
+
+        def show(progress: "Progress") -> None:
+            bar.update(task, completed=progress.done, total=progress.total)
+            if last := progress.outcome:
+                tell(f"round {progress.round}: misfit {last.misfit_db:.1f} dB in {last.subframes} subframes")
+
+        yield show
+
+
+def _report(calibration: "Calibration") -> Iterator[str]:
+    import numpy as np
+
+    first, last = calibration.rounds[0], calibration.rounds[-1]
+    yield (
+        f"The gains improved the fit by {calibration.improvement_db:.1f} dB: the misfit of {last.subframes} subframes "
+        f"went from {first.misfit_db:.1f} to {last.misfit_db:.1f} dB."
+    )
+    for key, gains in calibration.gains._asdict().items():
+        if (error_db := calibration.errors_db[key]) is not None:
+            yield (
+                f"{key}: {len(gains)} elements, off by {np.angle(gains, deg=True).std():.1f}° and "
+                f"{100 * np.abs(gains).std():.1f}%; expected error {error_db:.0f} dB"
+                + ", not determined"
+                * (key in calibration.undetermined)
+            )
