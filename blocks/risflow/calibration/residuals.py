@@ -41,8 +41,12 @@ class ResidualFit(MaximumLikelihood):
         if record.paths:
             tables, cleaned = fit.problem.tables, fit.problem.subframe
             link, model = tables.left_out.silenced(link), model_tensor(tables, fit.rows, fit.gains)
+            received, nuisances = cleaned.tensor, cleaned.nuisances_if_any
+            if nuisances is not None and nuisances.phases_rad is not None:
+                # A common phase that comes again in every slot may be the elements' doing, so it is put back.
+                received = received * np.exp(1j * nuisances.phases_rad.mean(axis=2))[:, None, :, None, None]
             white = whitener(link) / samples.gain_scale
-            left, model = (np.einsum("rs,ns...->nr...", white, each) for each in (cleaned.tensor - model, model))
+            left, model = (np.einsum("rs,ns...->nr...", white, each) for each in (received - model, model))
             explained = float(np.vdot(model, model).real)
             self.residual = Residual(link, record.to_paths(), left, explained, tables.without_background)
         return record
