@@ -3,6 +3,7 @@
 import functools
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
+import msgspec
 import numpy as np
 from msgspec import Meta
 
@@ -10,15 +11,18 @@ from risflow.errors import InputError
 from risflow.estimation.base import Estimator
 from risflow.inputs.parameters import Parameters
 from risflow.model.crb import cramer_rao_bound
+from risflow.model.frame import Layout
 from risflow.model.link import Effects, LinkSetup
 from risflow.model.link_settings import LinkSettings
 from risflow.model.metrics import cascade_nmse, parameter_errors
 from risflow.model.paths import Paths
 from risflow.model.signal import noise_tensor, noise_variance_at, pilot_tensor, with_noise
+from risflow.simulation.impairments import Impairments, air_for
 from risflow.simulation.scenario import Scenario
 from risflow.studies.trial import Measure, Point, Trial
 
 GROSS_RATIO = 10**1.5  # of a trial's NMSE to its own bound
+WRONG_NMSE = 10**-1.5  # a gross failure where the bound does not apply
 _BOUND_DRAWS = 25
 
 # A path that was not found is charged about the error of a guess.
@@ -34,7 +38,8 @@ _PARAMETERS = {
 
 
 class Accuracy(Trial):
-    """The MSE of the seven kinds of parameter, and the cascade NMSE. `crb` knows nothing of impulses."""
+    """The MSE of the seven kinds of parameter, and the cascade NMSE. `crb` knows nothing of impulses and
+    impairments."""
 
     class Options(Parameters, frozen=True, kw_only=True):
         impulse_share: Annotated[
@@ -57,15 +62,27 @@ class Accuracy(Trial):
             raise InputError("scenario.paths: an SNR needs at least one path")
         if point.options.effect != "all" and not point.link.physical:
             raise InputError("options.effect: the paper's model has no effects to choose from; set link.physical = 1")
+        if point.options.effect != "all" and point.impairments != Impairments():
+            raise InputError("options.effect: impairments come on top of all effects; leave this unset")
+        air_for(point.link.draw(np.random.default_rng(0)), Layout(), 0, point.impairments)
 
     def __init__(self, point: Point, seed: np.random.SeedSequence) -> None:
         super().__init__(point, seed)
         self._draw = point.link, point.scenario, (seed.entropy, seed.spawn_key)
         self.link, self.paths, rng = _channel(*self._draw)
+        if point.snapshots:
+            self.paths = point.channel.paths(point.snapshots, self.link, self.paths)
         effects = Effects(
             *(bool(self.link.physical) and point.options.effect in (name, "all") for name in Effects._fields)
         )
-        self.y = with_noise(self.link, pilot_tensor(self.link, self.paths, effects), point.snr_db, rng)
+        self._impaired = (impairments := point.impairments) != Impairments()
+        if self._impaired:
+            hardware = msgspec.structs.replace(
+                impairments, hardware_seed=impairments.hardware_seed or int(seed.generate_state(1)[0])
+            )
+            self.y = hardware.simulate(self.link, self.paths, point.snr_db, rng)
+        else:
+            self.y = with_noise(self.link, pilot_tensor(self.link, self.paths, effects), point.snr_db, rng)
         self._effects = effects
         if point.options.impulse_share:
             link = self.link
@@ -78,7 +95,7 @@ class Accuracy(Trial):
         known = _Known(
             settings.ris_aoa_rad is not None, settings.bs_distance_m is not None, not settings.max_elevation_rad
         )
-        bound = _bound(*self._draw, self.point.snr_db, known, pilot_band)
+        bound = {} if self.point.snapshots else _bound(*self._draw, self.point.snr_db, known, pilot_band)
         if estimator is None:
             return bound
         record = estimator.estimate(self.y.copy(), self.link)
@@ -96,7 +113,8 @@ class Accuracy(Trial):
             pilot_band=pilot_band,
             effects=(self._effects, settings.corrected(self.link).effects),
         )
-        gross = not len(found) or nmse > GROSS_RATIO * bound["nmse.median"]
+        wrong = WRONG_NMSE if self._impaired or not bound else 0.0
+        gross = not len(found) or nmse > max(GROSS_RATIO * bound.get("nmse.median", 0.0), wrong)
         return result | {"nmse": nmse, "gross": gross, "compute_s": record.compute_s}
 
 

@@ -15,6 +15,7 @@ from risflow.link.detection import bit_errors, decide
 from risflow.model import packed
 from risflow.model.noma import draw_symbol_numbers, superpose
 from risflow.model.signal import noise_variance_at, simulate
+from risflow.simulation.impairments import Impairments
 from risflow.simulation.motion import MovingPaths, MovingScenario
 from risflow.studies.trial import Measure, Point, Trial
 
@@ -38,6 +39,8 @@ class Ber(Trial):
     def check(cls, point: Point) -> None:
         if point.link.pilots >= point.link.subcarriers:
             raise InputError("link.pilots: the pilots leave no subcarrier for data")
+        if point.channel.names or point.impairments != Impairments():
+            raise InputError("channel, impairments: the trial ber has drawn paths and ideal hardware")
         if not point.scenario.paths:
             raise InputError("scenario.paths: data need at least one path")
 

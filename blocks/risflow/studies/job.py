@@ -11,7 +11,9 @@ from risflow.errors import InputError
 from risflow.estimation.base import Estimator
 from risflow.estimation.methods import METHODS, estimator_for
 from risflow.estimation.settings import EstimatorSettings
+from risflow.inputs import limits
 from risflow.inputs.parameters import convert, load_class, search_in, suggest
+from risflow.model.path_table import PathTable
 from risflow.studies.trial import Point, Trial
 
 TRIALS = {
@@ -25,7 +27,7 @@ _ERROR_LENGTH = 200
 
 
 class Job(NamedTuple):
-    """Plain values only, so that a worker can read it before it has found the user's modules."""
+    """Nothing of the user's own, so that a worker can read it before it has found the user's modules."""
 
     point: int
     trial: int
@@ -34,6 +36,7 @@ class Job(NamedTuple):
     methods: tuple[str, ...]
     table: dict[str, Any]
     directory: str | None
+    snapshots: dict[str, PathTable]
 
 
 class Outcome(msgspec.Struct):
@@ -66,6 +69,8 @@ def make_point(trial: type[Trial], table: Mapping[str, Any]) -> Point:
             known[name] = low - margin, high + margin
     known["max_elevation_rad"] = max(map(abs, scenario.ris_elevation_range_rad))
     known["ris_aoa_elevation_rad"] = scenario.ris_aoa_elevation_rad or None
+    known["max_bs_paths"] = min(1 + scenario.bs_echoes, limits.MAX_BS_PATHS)
+    known |= point.channel.searched()
     known = {name: value for name, value in known.items() if name not in table.get("estimator", {})}
     estimator = EstimatorSettings(**msgspec.structs.asdict(point.estimator) | known)
     options = convert(table.get("options", {}), trial.Options, prefix="options")
@@ -102,7 +107,7 @@ def warm_up(method: str) -> None:
 def run_job(job: Job) -> Outcome:
     """A method that raises, or gives what is no number, has failed that trial; it does not end the study."""
     kind = load_trial(job.kind, job.directory)
-    point = make_point(kind, job.table)
+    point = msgspec.structs.replace(make_point(kind, job.table), snapshots=job.snapshots)
     trial = kind(point, np.random.SeedSequence(job.seed, spawn_key=(job.trial,)))
     results = {}
     for method in job.methods:

@@ -44,6 +44,8 @@ def _identity(study: Study) -> dict[str, Any]:
     identity |= {"vary": list(study.vary)} | {f"vary.{key}": values for key, values in study.vary.items()}
     identity |= _flat_point(study, study.table(0))
     identity["estimator keys given"] = sorted(file.estimator)
+    identity |= {f"cases.{name}": file.cases[name] for name in study.vary.get("case", ())}
+    identity |= {f"content of {name}": table.digest for name, table in study.tables.items()}
     for name, path in user_modules(study).items():
         identity[f"source of {name}"] = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
     return dict(json.loads(json.dumps(identity)))

@@ -4,7 +4,7 @@ import itertools
 import math
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any
@@ -17,19 +17,26 @@ from risflow.errors import InputError
 from risflow.inputs import limits
 from risflow.inputs.parameters import assign, convert, describe, suggest
 from risflow.inputs.text import check_version, read_toml
+from risflow.runtime.graph.spec import shipped_flowgraphs
 from risflow.studies.job import Job, load_trial, make_point, method_settings, new_estimator
+from risflow.studies.tables import TABLE_KEYS, Snapshots
 from risflow.studies.trial import Point, Trial
 
 STUDY_VERSION = 1
 SHIPPED = Path(__file__).with_name("shipped")
 
-_POINT_KEYS = ("snr_db", "link", "scenario", "estimator", "options")
+_POINT_KEYS = ("snr_db", "link", "scenario", "channel", "impairments", "estimator", "options")
+_CASE = "case"
 
 
 class _Span(msgspec.Struct, kw_only=True):
     start: float
     stop: float
     step: float = 1
+
+
+class _Cases(msgspec.Struct):
+    cases: dict[str, dict[str, Any]]
 
 
 class StudyFile(msgspec.Struct, kw_only=True):
@@ -45,14 +52,20 @@ class StudyFile(msgspec.Struct, kw_only=True):
     snr_db: Any = None
     link: dict[str, Any] = {}
     scenario: dict[str, Any] = {}
+    channel: dict[str, Any] = {}
+    impairments: dict[str, Any] = {}
     estimator: dict[str, Any] = {}
     options: dict[str, Any] = {}
+    cases: dict[str, dict[str, Any]] = {}
     vary: dict[str, Any] = {}
 
 
 @dataclass(frozen=True)
 class Study:
-    """`vary` holds each varied key's values, and `points` their combinations, the last key changing fastest."""
+    """`vary` holds each varied key's values, and `points` their combinations, the last key changing fastest.
+
+    `tables` holds the path tables that any point names.
+    """
 
     name: str
     file: StudyFile
@@ -60,18 +73,24 @@ class Study:
     trial: type[Trial]
     vary: dict[str, list[Any]]
     points: list[tuple[Any, ...]]
+    tables: dict[str, Snapshots] = field(default_factory=dict)
 
     def table(self, point: int) -> dict[str, Any]:
         """The settings at one point, as a user would write them."""
         table = {key: value for key in _POINT_KEYS if (value := getattr(self.file, key)) is not None}
-        for key, value in zip(self.vary, self.points[point], strict=True):
+        varied = dict(zip(self.vary, self.points[point], strict=True))
+        for key, value in (self.file.cases.get(varied.pop(_CASE, ""), {}) | varied).items():
             assign(table, key, value)
         return table
 
     def job(self, point: int, trial: int) -> Job:
         """All that a worker needs for one trial."""
-        file = self.file
-        return Job(point, trial, file.seed, file.trial, tuple(file.methods), self.table(point), self.directory)
+        file, table = self.file, self.table(point)
+        named = {key: name for key, name in table.get("channel", {}).items() if key in TABLE_KEYS and name is not None}
+        snapshots = {
+            key: self.tables[name].at(np.random.default_rng([file.seed, trial]).random()) for key, name in named.items()
+        }
+        return Job(point, trial, file.seed, file.trial, tuple(file.methods), table, self.directory, snapshots)
 
     def estimators(self) -> list[str]:
         """The methods that are no references."""
@@ -101,11 +120,13 @@ def load_study(
         file.methods += [method for method in add_methods if method not in file.methods]
         trial = load_trial(file.trial, directory)
         vary = {key: _values(key, values) for key, values in file.vary.items()}
+        if file.cases and _CASE not in vary:
+            vary = {_CASE: list(file.cases)} | vary
         _check_size(math.prod(map(len, vary.values())), file.trials)
         study = Study(path.stem, file, directory, trial, vary, list(itertools.product(*vary.values())))
         _check_names(study)
         for point in range(len(study.points)):
-            _check_point(study, point)
+            _read_tables(study, _check_point(study, point), settings or {})
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     return study
@@ -114,15 +135,22 @@ def load_study(
 def _changed(table: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     """The file's table with flat keys under `vary`. A setting for a varied key holds it still."""
     vary = dict(_flat(table.pop("vary", {})))
+    cases = convert({"cases": table.pop("cases", {})}, _Cases).cases
+    cases = {name: dict(_flat(case)) for name, case in cases.items()}
     for key, value in settings.items():
         if key == "vary":
             vary = dict(_flat(value))
+        elif key == _CASE:
+            vary[key] = [value]
+        elif key == "cases":
+            cases = {name: dict(_flat(case)) for name, case in convert({key: value}, _Cases).cases.items()}
         elif key.startswith("vary."):
             vary.update(_flat({key.removeprefix("vary."): value}))
         else:
-            vary.pop(key, None)
+            for overruled in (vary, *cases.values()):
+                overruled.pop(key, None)
             assign(table, key, value)
-    return table | {"vary": vary}
+    return table | {"vary": vary, "cases": cases}
 
 
 def _flat(table: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -173,18 +201,39 @@ def _check_names(study: Study) -> None:
     for stem in study.file.figures or ():
         if stem not in study.trial.figures:
             raise InputError(f"figures: there is no figure {stem!r}; {suggest(stem, study.trial.figures)}")
-    if "method" in study.file.estimator or "estimator.method" in study.vary:
+    changed = {key: f"cases.{name}.{key}" for name, case in study.file.cases.items() for key in case}
+    changed |= {key: f"vary.{key}" for key in study.vary if key != _CASE}
+    for name in study.vary.get(_CASE, ()):
+        if not isinstance(name, str) or name not in study.file.cases:
+            raise InputError(f"case: there is no case {name!r}; {suggest(str(name), study.file.cases)}")
+    if "method" in study.file.estimator or "estimator.method" in changed:
         raise InputError("estimator.method: a study lists its methods at the top, under `methods`")
     keys = [each.name for each in (*describe(Point), *describe(study.trial.Options, "options"))]
-    keys.remove("options")
-    for key in study.vary:
-        if key not in keys and not key.startswith("estimator.options."):
+    keys = [key for key in keys if key not in ("options", "snapshots")]
+    for key, where in changed.items():
+        if key not in keys and not key.startswith("estimator.options.") and key.rpartition(".")[0] not in keys:
             same_end = [each for each in keys if each.endswith(f".{key}")]
-            raise InputError(f"vary.{key}: unknown key; {suggest(key, same_end or keys)}")
+            raise InputError(f"{where}: unknown key; {suggest(key, same_end or keys)}")
 
 
-def _check_point(study: Study, index: int) -> None:
+def _read_tables(study: Study, point: Point, settings: Mapping[str, Any]) -> None:
+    """A table that the file names is sought beside it first; a shipped study has those of the shipped flowgraphs."""
+    folder = Path(study.directory or shipped_flowgraphs()["street"].parent)
+    for key, name in point.channel.names.items():
+        if name not in study.tables:
+            typed = any(each.removeprefix("vary.") == f"channel.{key}" for each in settings)
+            path = folder / name if not typed and (folder / name).exists() else Path(name).expanduser()
+            try:
+                study.tables[name] = Snapshots(path)
+            except InputError as error:
+                raise InputError(f"channel.{key}: {error}") from None
+
+
+def _check_point(study: Study, index: int) -> Point:
     point = make_point(study.trial, study.table(index))
+    point.channel.check(point.scenario)
+    if point.channel.names and (references := set(study.file.methods) & set(study.trial.references)):
+        raise InputError(f"methods: {min(references)} needs drawn paths; leave it out beside a path table")
     try:
         link = point.link.draw(np.random.default_rng(0))
     except InputError as error:
@@ -199,3 +248,4 @@ def _check_point(study: Study, index: int) -> None:
         except InputError as error:
             where = ", ".join(f"{key} = {value}" for key, value in zip(study.vary, study.points[index], strict=True))
             raise InputError(f"{error} (at {where})" if where else str(error)) from None
+    return point

@@ -1,7 +1,6 @@
 """Run a study to its end, or on from where it was stopped."""
 
 import os
-import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from risflow.errors import InputError
+from risflow.runtime import log
 from risflow.studies import workers as backends
 from risflow.studies.journal import Journal, user_modules
 from risflow.studies.results import write_tables
@@ -35,7 +35,7 @@ def run_study(
         raise InputError("--workers: expected at least 1, and no --scheduler, which has workers of its own")
     loaded = load_study(study, settings, tuple(add_methods))
     directory = Path("results", loaded.name) if out is None else Path(out).expanduser()
-    tell: Callable[[str], None] = (lambda text: None) if quiet else _tell
+    tell: Callable[[str], None] = (lambda text: None) if quiet else log.tell
     if scheduler is not None:
         backends.check_scheduler(scheduler)
     with Journal(directory, loaded) as journal:
@@ -70,15 +70,11 @@ def run_study(
     }.items():
         raised[method] += count
     for method, error in errors.items():
-        _tell(
+        log.tell(
             f"warning: {method} raised in {raised[method]} of {total} trials, which count as failures; first: {error}"
         )
     tell(f"wrote to {directory}: {', '.join(['results.csv', 'trials.csv', *(path.name for path in figures)])}")
     return directory / "results.csv"
-
-
-def _tell(text: str) -> None:
-    print(f"risflow: {text}", file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -105,7 +101,7 @@ def _progress(study: Study, done: int, total: int, quiet: bool) -> Iterator[Call
         now = int(bar.tasks[0].completed)
         if bar.disable and not quiet and now * _LOG_STEPS // total > (now - 1) * _LOG_STEPS // total:
             rate = (now - done) / max(bar.get_time() - started, 1e-9)
-            _tell(f"{study.name}: {now}/{total} trials, {rate:.1f} a second, {(total - now) / rate:.0f} s left")
+            log.tell(f"{study.name}: {now}/{total} trials, {rate:.1f} a second, {(total - now) / rate:.0f} s left")
 
     if not bar.disable:
         bar.start()

@@ -11,17 +11,25 @@ from risflow.estimation.base import Estimator
 from risflow.estimation.settings import EstimatorSettings
 from risflow.inputs.parameters import Parameters
 from risflow.model.link_settings import LinkSettings
+from risflow.simulation.impairments import Impairments
 from risflow.simulation.scenario import Scenario
+from risflow.studies.tables import TableSettings
 
 
 class Point(msgspec.Struct, frozen=True, kw_only=True):
-    """The settings at one point of a study. `options` is an instance of the trial's `Options`."""
+    """The settings at one point of a study. `options` is an instance of the trial's `Options`.
+
+    `snapshots` holds one trial's `PathTable` for each table of `channel`.
+    """
 
     snr_db: Annotated[float, Meta(ge=-200, le=300, description="The pilots' energy over the noise's")] = 20.0
     link: LinkSettings = LinkSettings()
     scenario: Scenario = Scenario()
+    channel: TableSettings = TableSettings()
+    impairments: Impairments = Impairments()
     estimator: EstimatorSettings = EstimatorSettings()
     options: Any = None
+    snapshots: Any = None
 
 
 class Measure(NamedTuple):
