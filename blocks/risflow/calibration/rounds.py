@@ -12,7 +12,7 @@ from scipy.linalg import cho_factor, cho_solve, orth
 from risflow.calibration.equations import equations_of
 from risflow.calibration.residuals import ResidualFit
 from risflow.calibration.result import ARRAY_NAMES, PRIOR_STD, Calibration, Round
-from risflow.calibration.subframes import Given, Received, gather, naming
+from risflow.calibration.subframes import Given, Received, gather, is_pair, naming
 from risflow.errors import InputError, hushed, warn
 from risflow.estimation.methods import estimator_for
 from risflow.estimation.settings import EstimatorSettings
@@ -57,7 +57,7 @@ def calibrate(
     Of more than `max_subframes` subframes, that many are taken at even steps. `settings` are those of the estimator,
     such as a survey; with `calibration` the rounds start from that file. Gains that stay undetermined give a warning.
     """
-    is_one = isinstance(captures, str | os.PathLike) or not isinstance(captures, Iterable)
+    is_one = isinstance(captures, str | os.PathLike) or not isinstance(captures, Iterable) or is_pair(captures)
     several: Any = [captures] if is_one else captures
     return calibrate_with(several, convert(settings, EstimatorSettings, "calibrate"), max_subframes, progress)
 

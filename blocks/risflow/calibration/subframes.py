@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -69,13 +69,18 @@ def gather(captures: Iterable[Given], estimator: Estimator, most: int) -> list[R
     return chosen
 
 
+def is_pair(given: object) -> TypeGuard[tuple[np.ndarray, LinkSetup]]:
+    """Whether this is one tensor with its set-up."""
+    return isinstance(given, tuple | list) and len(given) == 2 and isinstance(given[1], LinkSetup)
+
+
 def _opened(given: Given, index: int) -> tuple[str, Capture | Received]:
     name = f"captures[{index}]"
     if isinstance(given, str | os.PathLike):
         return os.fspath(given), open_capture(given)
     if isinstance(given, Capture):
         return name, given
-    if isinstance(given, tuple | list) and len(given) == 2 and isinstance(given[1], LinkSetup):
+    if is_pair(given):
         if redrawn(given[1], 0) is not given[1]:
             raise InputError(f"{name}: this link changes with the subframe; give redrawn(link, subframe)")
         return name, Received(name, *given)
