@@ -31,7 +31,7 @@ class NomaSource(Source):
     class Params(LinkSettings, frozen=True, kw_only=True):
         link_file: Annotated[
             str | None,
-            Meta(description="A capture whose F, W, X, Xi and grid are used in place of the dimensions above"),
+            Meta(description="A capture or link file whose set-up is used in place of the dimensions above"),
         ] = None
         redraw: Annotated[
             bool, Meta(description="Draw new beams and RIS patterns for every subframe, so that a tracker sees more")
@@ -49,19 +49,18 @@ class NomaSource(Source):
         """The link set-up of the whole run. Override it to send a set-up of your own."""
         if self.params.link_file is None:
             return self.params.draw(np.random.default_rng(self.context.seed))
-        from risflow.formats.captures import open_capture
+        from risflow.formats.captures import read_link
 
         usual = LinkSettings()
         for name in usual.__struct_fields__:
             if name != "power_share" and getattr(self.params, name) != getattr(usual, name):
                 raise InputError(f"{name}: this has no effect beside link_file, which gives the whole set-up")
-        with open_capture(self.context.find(self.params.link_file)) as capture:
-            return capture.link
+        return read_link(self.context.find(self.params.link_file))
 
     def check(self, streams: Mapping[str, Any]) -> dict[str, Stream]:
         params, self.link = self.params, self.make_link()
         if params.redraw:
-            self.link = replace(self.link, redraw_seed=self.context.seed % 2**31)  # type: ignore[call-arg,unused-ignore]
+            self.link = replace(self.link, redraw_seed=self.context.seed % 2**31)
         self.layout = Layout(
             data=params.data,
             training_share=params.training_share,

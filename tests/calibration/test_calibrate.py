@@ -20,7 +20,7 @@ ANTENNAS = {"bs_antennas": 8, "ms_antennas": 9, "pilots": 12}
 
 
 def test_the_equations_hold_for_a_small_change_of_the_gains_whatever_the_paths_do():
-    narrow = {"pilot_stride": 1, "scs_hz": 15e3, "slot_period_s": 1e-4}
+    narrow = {"pilot_stride": 1, "scs_hz": 15e3}
     link, paths, _, _ = draw_trial(0, link=CROOKED_LINK | narrow, bs_echoes=1, **CROOKED_SCENARIO)
     change = 1e-4 * complex_normal(np.random.default_rng(0), 85)
     real = ElementGains(*np.split(1 + change, [61, 72])).applied_to(link)

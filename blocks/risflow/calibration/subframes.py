@@ -81,7 +81,7 @@ def _opened(given: Given, index: int) -> tuple[str, Capture | Received]:
     if isinstance(given, Capture):
         return name, given
     if is_pair(given):
-        if redrawn(given[1], 0) is not given[1]:
+        if given[1].redraw_seed is not None:
             raise InputError(f"{name}: this link changes with the subframe; give redrawn(link, subframe)")
         return name, Received(name, *given)
     raise InputError(f"{name}: expected a file's name, a Capture, or a pair (y, link), got {type(given).__name__}")

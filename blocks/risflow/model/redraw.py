@@ -16,7 +16,7 @@ def redrawn(link: LinkSetup, subframe: int) -> LinkSetup:
     Subframe 0 has the link's own F, W and Ξ. In the others each entry is turned by a phase of its own, in the steps
     that the RIS can make. The phases come from SHAKE-128, so that any language, in any version, draws the same.
     """
-    if (seed := getattr(link, "redraw_seed", None)) is None:
+    if (seed := link.redraw_seed) is None:
         return link
     drawn = copy.copy(link)  # the checks of a new set-up would take longer than its subframe lasts
     object.__setattr__(drawn, "redraw_seed", None)
