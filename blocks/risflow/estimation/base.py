@@ -1,12 +1,13 @@
 """The interface of every estimator, and what they all do around their fit."""
 
+import math
 import time
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from risflow.errors import InputError, hushed
+from risflow.errors import InputError, hushed, warn
 from risflow.estimation.holes import missing_samples, whole_rows
 from risflow.estimation.quality import hint_at_the_physical_model, is_finite, judge
 from risflow.estimation.settings import EstimatorSettings
@@ -19,6 +20,9 @@ from risflow.model.signal import pilot_tensor, simulate
 
 MAX_MISSING_SHARE = 0.5
 _MAX_FILL_ROUNDS = 30
+_HINT_DB = -25.0
+_OUTSIDE_DB = -20.0  # a fit that leaves more may have missed a path outside its ranges
+_BETTER_DB = 3.0
 
 
 class Estimator:
@@ -30,6 +34,9 @@ class Estimator:
     """Whether `settings.track` means anything to this method."""
     _given_link: LinkSetup | None = None
     _link: LinkSetup
+    _hint: str | None = None  # what the user can change about the last record
+    _wide: "Estimator | None" = None  # this method with the whole for each unset range
+    _stays_wide = False
 
     def __init__(self, settings: EstimatorSettings | None = None) -> None:
         self.settings = settings or EstimatorSettings()
@@ -69,31 +76,60 @@ class Estimator:
         """
         started = time.perf_counter()
         if (link := redrawn(link, int(subframe))) is not self._given_link:
+            if self._given_link is None:
+                self.settings.doubt_units(link)
             self._given_link, self._link = link, self.settings.corrected(link)
         masked = y.mask if isinstance(y, np.ma.MaskedArray) else np.ma.nomask
         y, link = _as_tensor(y, link), self._link
         time_s = subframe * link.subframe_period_s if time_s is None else time_s
         if (missing := missing_samples(y, link, missing, masked)) is None:
-            record = self._record(y, link, time_s, None)
+            record = self._in_best_ranges(y, link, time_s, None)
         elif np.count_nonzero(missing) > MAX_MISSING_SHARE * missing.size:
             record = Estimate(status="invalid", reason="too_much_missing")
         else:
-            record = self._record(np.where(missing, 0, y), link, time_s, missing)
+            record = self._in_best_ranges(np.where(missing, 0, y), link, time_s, missing)
         record.subframe, record.time_s, record.method = int(subframe), float(time_s), self.method
         record.relative = link.relative
-        if record.reason == "misfit":
+        if record.status == "poor_fit" and self._hint:
+            warn(self._hint)
+        if record.reason == "misfit" or (record.unexplained_db or -math.inf) > _HINT_DB:
             hint_at_the_physical_model(link)
         record.compute_s = time.perf_counter() - started
         return record
+
+    def _in_best_ranges(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
+        """In the paper's ranges where they are unset, and in the whole if that fits badly. A tracker stays there."""
+        record = None if self._stays_wide else self._record(y, link, time_s, missing)
+        if record is not None and not (self._may_lie_outside(record) and self._widen(link)):
+            return record
+        assert self._wide is not None
+        wide = self._wide._record(y, link, time_s, missing)
+        if record is not None and not _is_better(wide, record):
+            return record
+        self._hint, self._stays_wide = self._wide._hint, self.settings.track
+        return wide
+
+    def _may_lie_outside(self, record: Estimate) -> bool:
+        return record.status == "poor_fit" and (record.unexplained_db or 0.0) > _OUTSIDE_DB
+
+    def _widen(self, link: LinkSetup) -> bool:
+        """Whether there are wider ranges to try. A user's own method is run once, with its settings as they are."""
+        if not type(self).__module__.startswith("risflow.") or (settings := self.settings.widened(link)) is None:
+            return False
+        if self._wide is None or self._wide.settings != settings:
+            self._wide = type(self)(settings)
+        try:
+            self._wide.check(link)
+        except InputError:  # the grids would be too large
+            return False
+        return True
 
     def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
         if not np.isfinite(y.view(y.real.dtype)).all():
             return Estimate(status="invalid", reason="not_finite")
         if not y.any():
             return Estimate(status="no_signal", reason="silence")
-        if (
-            missing is not None
-        ):  # whole streams, symbols and patterns are left out: the link says that they carry nothing
+        if missing is not None:  # whole streams, symbols and patterns are left out: on this link they carry nothing
             link = whole_rows(missing, link).silenced(link)
         paths = self.fit(y, link)
         if missing is not None:
@@ -116,6 +152,15 @@ class Estimator:
                 break
             paths = self.fit(y, link)
         return paths, y
+
+
+def _is_better(wide: Estimate, narrow: Estimate) -> bool:
+    """Wider ranges have more false peaks, so they must do clearly better."""
+    if wide.status != narrow.status:
+        return wide.status == "ok"
+    if (wide_db := wide.unexplained_db or -math.inf) == (narrow_db := narrow.unexplained_db or -math.inf):
+        return wide.status == "ok" and len(wide.paths) < len(narrow.paths)
+    return wide_db < narrow_db - _BETTER_DB
 
 
 def made_up_subframe(*, echo: bool = False, **dimensions: Any) -> tuple[np.ndarray, LinkSetup]:

@@ -7,18 +7,20 @@ from functools import lru_cache
 from typing import Annotated, Literal
 
 import msgspec
+import numpy as np
 from msgspec import Meta
 
-from risflow.errors import InputError
+from risflow.errors import InputError, warn
 from risflow.inputs import limits
 from risflow.model import ranges
 from risflow.model.gains import ElementGains
 from risflow.model.gains_file import read_gains
 from risflow.model.link import LinkSetup
-from risflow.model.ranges import Range
+from risflow.model.ranges import Range, Unset, Whole
 
 # Users type π as 3.1416 or 3.15, and mean it.
 _ROUNDING_RAD = 0.02
+_FAR_M = 5e3
 
 
 class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -43,10 +45,18 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
     max_elevation_rad: Annotated[
         float, Meta(ge=0, le=math.pi / 2 + _ROUNDING_RAD, description="Above 0, each path's elevation is estimated")
     ] = 0.0
-    bs_aod_range_rad: Annotated[Range, Meta(description="Where to look for bs_aod_rad")] = ranges.BS_AOD_RANGE_RAD
-    ris_aoa_range_rad: Annotated[Range, Meta(description="Where to look for ris_aoa_rad")] = ranges.RIS_AOA_RANGE_RAD
-    ris_aod_range_rad: Annotated[Range, Meta(description="Where to look for ris_aod_rad")] = ranges.RIS_AOD_RANGE_RAD
-    ms_aoa_range_rad: Annotated[Range, Meta(description="Where to look for ms_aoa_rad")] = ranges.MS_AOA_RANGE_RAD
+    bs_aod_range_rad: Annotated[
+        Range, Meta(description="Where to look for bs_aod_rad; unset, first here, then all round")
+    ] = Unset(ranges.BS_AOD_RANGE_RAD)
+    ris_aoa_range_rad: Annotated[
+        Range, Meta(description="Where to look for ris_aoa_rad; unset, first here, then all round")
+    ] = Unset(ranges.RIS_AOA_RANGE_RAD)
+    ris_aod_range_rad: Annotated[
+        Range, Meta(description="Where to look for ris_aod_rad; unset, first here, then all round")
+    ] = Unset(ranges.RIS_AOD_RANGE_RAD)
+    ms_aoa_range_rad: Annotated[Range, Meta(description="Where to look for ms_aoa_rad")] = Unset(
+        ranges.MS_AOA_RANGE_RAD
+    )
     delay_range_s: Annotated[
         Range | None, Meta(description="Where to look for delay_s; unset, from 0 to where delay wraps")
     ] = None
@@ -120,6 +130,25 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
         if self.doppler_range_hz is not None and max(map(abs, self.doppler_range_hz)) > 1e12:
             raise InputError(f"doppler_range_hz: {list(self.doppler_range_hz)} is past any carrier")
 
+    def doubt_units(self, link: LinkSetup) -> None:
+        """Warn of values that could be meant, but more likely are in another unit."""
+        for name in EstimatorSettings.__struct_fields__:
+            value = getattr(self, name)
+            if name.endswith("_rad") and value is not None and np.abs(value).max() > math.tau + _ROUNDING_RAD:
+                warn(f"{name}: {np.asarray(value).tolist()} is past a full turn; angles are in radians, not degrees")
+        lines = {"bs_aod_range_rad": link.bs_positions_wavelengths, "ms_aoa_range_rad": link.ms_positions_wavelengths}
+        for name, positions in lines.items():
+            low, high = getattr(self, name)
+            if positions is None and -math.pi + _ROUNDING_RAD < low < -0.1 and high < math.pi - _ROUNDING_RAD:
+                warn(f"{name}: a line's angles run from 0 to π, from its axis, not from broadside; got {[low, high]}")
+        if self.delay_range_s is not None and max(map(abs, self.delay_range_s)) > max(1e-2, 10 * link.delay_limit_s):
+            warn(f"delay_range_s: {list(self.delay_range_s)} is implausible in seconds; is it in ns or µs?")
+        if self.doppler_range_hz is not None and 0 < max(map(abs, self.doppler_range_hz)) < link.doppler_limit_hz / 300:
+            warn(f"doppler_range_hz: {list(self.doppler_range_hz)} is very narrow in hertz; is it in kHz?")
+        for name in ("bs_distance_m", "min_distance_m"):
+            if (getattr(self, name) or 0) > _FAR_M:
+                warn(f"{name}: {getattr(self, name):g} is implausible in metres; is it in mm or wavelengths?")
+
     def delay_bounds_s(self, link: LinkSetup) -> Range:
         """The delay range, cut to one wrap of this link."""
         low, high = self.delay_range_s or (-link.delay_limit_s / 4 if link.relative else 0.0, math.inf)
@@ -133,6 +162,23 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
         spare = 0.0 if link.physical else max(high - low - 2 * link.doppler_limit_hz, 0.0) / 2
         return float(low + spare), float(high - spare)
 
+    def widened(self, link: LinkSetup) -> "EstimatorSettings | None":
+        """For a `corrected` link, with the whole in place of each range that is unset; None if there is none."""
+        circle = (-math.pi, math.pi)
+        wholes = {
+            "bs_aod_range_rad": (0.0, math.pi) if link.bs_positions_wavelengths is None else circle,
+            "ms_aoa_range_rad": None if link.ms_positions_wavelengths is None else circle,
+            "ris_aoa_range_rad": circle if self.ris_aoa_rad is None or self.max_bs_paths > 1 else None,
+            "ris_aod_range_rad": circle,
+        }
+        if len(link.precoder) == 1:
+            del wholes["bs_aod_range_rad"]
+        changes = {
+            name: Whole(whole) for name, whole in wholes.items() if whole and isinstance(getattr(self, name), Unset)
+        }
+        as_corrected = {"physical": None, "calibration": None, "hermitian_combiner": False}
+        return msgspec.structs.replace(self, **changes, **as_corrected) if changes else None
+
     def corrected(self, link: LinkSetup) -> LinkSetup:
         """The link set-up as these settings take it to be."""
         if self.physical not in (None, link.physical):
@@ -141,10 +187,8 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
             link = replace(link, combiner=link.combiner.conj())
         if self.calibration is None:
             return link
-        gains = _gains_in(
-            self.calibration,
-            os.stat(name).st_mtime_ns if os.path.exists(name := os.path.expanduser(self.calibration)) else 0,
-        )
+        name = os.path.expanduser(self.calibration)
+        gains = _gains_in(self.calibration, os.stat(name).st_mtime_ns if os.path.exists(name) else 0)
         try:
             return gains.applied_to(link)
         except InputError as error:

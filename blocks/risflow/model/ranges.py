@@ -4,6 +4,15 @@ import math
 
 Range = tuple[float, float]
 
+
+class Unset(tuple[float, float]):
+    """A range that the user did not give. It is tried first, and the `Whole` if it fits badly."""
+
+
+class Whole(tuple[float, float]):
+    """What takes the place of an `Unset` range."""
+
+
 BS_AOD_RANGE_RAD = (0.0, math.pi / 2)
 RIS_AOA_RANGE_RAD = (-math.pi, -math.pi / 2)
 MS_AOA_RANGE_RAD = (0.0, math.pi)

@@ -5,12 +5,15 @@ from functools import lru_cache
 
 from risflow.estimation.ml.space import Space
 from risflow.kernels.ml.factors import DOPPLER, VEHICLE_PATH, Model, Plan
+from risflow.model.ranges import Unset, Whole
 
 # The unit is about a microsecond of one core. The weights were fitted to timings, which they match within 20%.
 CALL = 50.0
 _OPERATION = 4.5e-4
 _PAIR_SCANS = 7  # a search for a path and its ground bounce, against one for a path
-_TIMES_EASY = 20.0  # what a search may spend, against an easy subframe; the last refinement gets a fifth more
+# What a search may spend, against an easy subframe; the last refinement gets a tenth more. Where ranges are unset, the
+# paper's and the whole share it.
+_TIMES_EASY, _IN_PAPERS_RANGES, _IN_WHOLE_RANGES = 20.0, 13.0, 4.0
 MAX_STEPS = 40
 
 
@@ -32,6 +35,10 @@ class Costs:
         table = _OPERATION * space.departure_points * link.ris_cells * link.half_slots / 4
         self.easy = 8 * CALL + passes + 2 * self.look + self.tensor + 4 * self.scan + table
         """A subframe of four clear paths, with half the work on the grid of a new link set-up."""
+        kind = type(space.settings.ris_aod_range_rad)
+        self.limit = self.easy * (
+            _IN_PAPERS_RANGES if kind is Unset else _IN_WHOLE_RANGES if kind is Whole else _TIMES_EASY
+        )
 
     def of_pass(self, paths: int, bs_paths: int, nodes: int, plan: Plan, values: int, patterns: int) -> float:
         """One linearisation: the data, the Gram matrix of the derivatives, the RIS's responses and the solution."""
@@ -48,12 +55,16 @@ class Effort:
 
     def __init__(self, space: Space) -> None:
         self.costs = _costs_of(space)
-        self.spent, self.limit = 0.0, _TIMES_EASY * self.costs.easy
+        self.spent, self.limit = 0.0, self.costs.limit
 
     @property
     def is_spent(self) -> bool:
         """Whether the search should end."""
         return self.spent >= self.limit
+
+    def allow(self, times_easy: float) -> None:
+        """Make sure that this much is left."""
+        self.limit = max(self.limit, self.spent + times_easy * self.costs.easy)
 
     def of_pass(self, model: Model, plan: Plan, paths: int, bs_paths: int, values: int) -> float:
         """The cost of one step of a refinement."""
@@ -61,4 +72,4 @@ class Effort:
 
     def steps_left(self, a_pass: float) -> int:
         """For a refinement whose steps cost this much. Even the last may take a few."""
-        return min(max(int((1.2 * self.limit - self.spent) / (a_pass + 1)), 2), MAX_STEPS)
+        return min(max(int((1.1 * self.limit - self.spent) / (a_pass + 1)), 2), MAX_STEPS)

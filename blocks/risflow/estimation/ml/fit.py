@@ -12,7 +12,7 @@ from risflow.estimation.ml.reduce import Subframe
 from risflow.estimation.ml.space import Places
 from risflow.kernels.direct import direct
 from risflow.kernels.ml.detection import PLANE_ENERGY, plane_peaks
-from risflow.kernels.ml.factors import COLUMNS, DOPPLER, END, FIRST_BS_PATH, Model, Plan
+from risflow.kernels.ml.factors import COLUMNS, DOPPLER, END, FIRST_BS_PATH, VALUE, Model, Plan
 from risflow.kernels.ml.readout import Errors, covariance, gain_variances, strengths
 from risflow.kernels.ml.refine import Prior, Refined, Tuning, refine
 from risflow.kernels.ml.remains import Remains, examine, without_cells
@@ -144,6 +144,12 @@ class Fit:
         gram = self.remains.plane_gram
         return (gram.real**2 + gram.imag**2) / gram.item(0).real ** 2
 
+    def correlations(self, factor: np.ndarray) -> np.ndarray:
+        """Of each two paths' responses along one axis, in magnitude."""
+        responses = factor[:: len(factor) // self.size, VALUE]
+        responses = responses / (np.linalg.norm(responses, axis=1, keepdims=True) + 1e-30)
+        return np.abs(responses @ responses.conj().T)
+
     @property
     def first_excess(self) -> float:
         """The part of the excess that arrives along the first BS path."""
@@ -160,9 +166,14 @@ class Fit:
         return self._without_cells[1]
 
     @property
+    def between_cells(self) -> np.ndarray:
+        """The residual without all that lies in those cells."""
+        return self._without_cells[0]
+
+    @property
     def residual(self) -> np.ndarray:
         """In which further paths are sought. Where the elements have errors, the paths' own cells are left out."""
-        return self._without_cells[0] if self.problem.element_errors and self.size else self.remains.residual
+        return self.between_cells if self.problem.element_errors and self.size else self.remains.residual
 
     @property
     def peaks(self) -> np.ndarray:

@@ -9,16 +9,32 @@ from typing import NamedTuple
 
 import numpy as np
 
+from risflow.estimation.ml import misfit
 from risflow.estimation.ml.fit import Fit
 from risflow.estimation.ml.moves import ROUGH
 from risflow.kernels.ml.detection import blocks_at
-from risflow.kernels.ml.factors import AZIMUTH, COLUMNS, DELAY, DOPPLER, END, VEHICLE_PATH, spatial_signatures
+from risflow.kernels.ml.factors import (
+    AZIMUTH,
+    COLUMNS,
+    CURVATURE,
+    DELAY,
+    DOPPLER,
+    END,
+    VEHICLE_PATH,
+    spatial_signatures,
+)
 
 # In radians of phase, root mean square over the aperture.
 _TOGETHER = 0.5
 _APART = 1.5
 _DAMNING_LOBES = 3
-_DAMNING_SHARE = 0.01
+_DAMNING_SHARE = 0.003
+_SPANNING = 0.35  # paths a value, with which a cluster can mimic any response
+_VALUES_A_PATH = 5.0
+_ERROR_PER_GHOST = 3.0
+_HIDING_DB = 55.0  # at a load of 1; measured on ray-traced channels
+_LEAST_SHARE = 0.02
+_FALSE_PEAK = 0.1  # of a path's response over the patterns, left unexplained
 
 
 class Cluster(NamedTuple):
@@ -27,6 +43,7 @@ class Cluster(NamedTuple):
     members: list[int]
     lobes: int
     scattered: int  # the column in which they differ
+    strays: list[int]  # the members outside the first lobe
 
 
 def find_clusters(fit: Fit) -> list[Cluster]:
@@ -45,7 +62,8 @@ def find_clusters(fit: Fit) -> list[Cluster]:
                 if all(gaps[b][other][scattered] > _APART for other in lobes):
                     lobes.append(b)
             if len(lobes) > 1 and not any(set(members) <= set(cluster.members) for cluster in found):
-                found.append(Cluster(members, len(lobes), scattered))
+                strays = [b for b in members if gaps[seed][b][scattered] > _APART]
+                found.append(Cluster(members, len(lobes), scattered, strays))
     return found
 
 
@@ -65,13 +83,37 @@ def _block(fit: Fit, members: list[int]) -> np.ndarray:
     return own.reshape(left.shape) + left
 
 
+def _ghost_share(fit: Fit) -> float:
+    """Of the signal, in the weaker lobes of clusters that can mimic any response."""
+    if fit.size < _DAMNING_LOBES or not (clusters := find_clusters(fit)):
+        return 0.0
+    tables, energies, ghosts = fit.problem.tables, misfit.path_misfit(fit).energy, set()
+    for cluster in clusters:
+        length = tables.streams if cluster.scattered == END else tables.live_half_slots
+        if cluster.lobes >= _DAMNING_LOBES and len(cluster.members) >= _SPANNING * length:
+            ghosts.update(cluster.strays)
+    return float(energies[list(ghosts)].sum()) / max(fit.explained, fit.problem.noise)
+
+
 def is_haunted(fit: Fit) -> bool:
-    """Whether a cluster that chance does not explain carries a part of the signal that matters."""
-    return fit.size >= _DAMNING_LOBES and any(
-        cluster.lobes >= _DAMNING_LOBES
-        and np.linalg.norm(_block(fit, cluster.members)) ** 2 > _DAMNING_SHARE * fit.problem.signal
-        for cluster in suspects(fit)
-    )
+    """Whether ghosts carry a part of the signal that matters."""
+    return _ghost_share(fit) > _DAMNING_SHARE
+
+
+def looks_wrong(fit: Fit) -> bool:
+    """Whether a search has ended where another might do better: with a path in the residual, or on a ghost cluster."""
+    return fit.leftover > 0 or is_haunted(fit)
+
+
+def may_lie_outside(fit: Fit) -> bool:
+    """Whether some path sits on a false peak at the RIS, as one outside the ranges must: alone, or in a cluster."""
+    if any(each.scattered == AZIMUTH for each in suspects(fit)):
+        return True
+    if not fit.leftover and not fit.problem.element_errors:
+        return False
+    own, tables = misfit.path_misfit(fit), fit.problem.tables
+    around = 4 * (fit.cell_energies - own.at_ris) / tables.streams + 10 * fit.problem.noise
+    return bool(np.any(own.at_ris > np.maximum(_FALSE_PEAK * own.energy, around)))
 
 
 def replaced(fit: Fit, cluster: Cluster) -> Fit:
@@ -83,6 +125,42 @@ def replaced(fit: Fit, cluster: Cluster) -> Fit:
     return fit.problem.refine(fit.changed(cluster.members, rows), rough=ROUGH)
 
 
-def is_too_crowded(fit: Fit) -> bool:
-    """Whether the paths of some cell of the plane are more than the training can tell apart."""
-    return fit.remains.crowding > 0.8 * fit.problem.tables.live_half_slots or is_haunted(fit)
+class Doubts(NamedTuple):
+    """What the shape of a fit says of the channel's error, as shares of the signal."""
+
+    ghosts: float = 0.0  # in paths that the training cannot tell from others
+    copies: float = 0.0  # in rows of paths that differ only in delay or in Doppler, as along a miswired axis
+    hiding: float = 1.0  # how many times more than is left unexplained the crowded paths have taken in
+    is_tied: bool = False  # another angle at the BS fits as well
+
+
+def doubts_about(fit: Fit) -> Doubts:
+    """A cell of the plane holds N_s·N_st values, and paths that also share an angle at the vehicle only N_st. Each path
+    can mimic about five of them, with its unknowns and its choice among the lobes."""
+    tables, explained = fit.problem.tables, max(fit.explained, fit.problem.noise)
+    copies = _copied_share(fit)
+    if fit.remains.crowding < 1.2:
+        return Doubts(copies=copies)
+    crowds, energies = fit.overlaps.sum(axis=1), misfit.path_misfit(fit).energy
+    alike = (fit.overlaps * fit.correlations(fit.refined.factors.streams) ** 2).sum(axis=1)
+    load = np.maximum(4 * (crowds - 1) / tables.live_channels, (alike - 1) / tables.live_half_slots)
+    is_full = crowds > max(tables.live_channels / _VALUES_A_PATH, 1.5)
+    ghosts = _ERROR_PER_GHOST * _ghost_share(fit) + energies[is_full].sum() / explained
+    heaviest = float(load[energies >= _LEAST_SHARE * min(explained, energies.max())].max())
+    return Doubts(ghosts, copies, 10 ** (_HIDING_DB * min(heaviest, 1.0) / 10))
+
+
+def _copied_share(fit: Fit) -> float:
+    """Real paths that share both angles and the Doppler, or the delay, are too rare to come in threes."""
+    space = fit.problem.space
+    if fit.size < _DAMNING_LOBES or not space.free[VEHICLE_PATH, END]:
+        return 0.0
+    ends = sorted(fit.paths[:, END].tolist())
+    if min(c - a for a, c in zip(ends, ends[2:], strict=False)) * space.vehicle.azimuth_aperture > _TOGETHER:
+        return 0.0
+    gaps = np.abs(space.gaps(fit.paths[:, None], fit.paths) * space.apertures[VEHICLE_PATH])
+    in_plane = gaps[..., DELAY : DOPPLER + 1]
+    same = (gaps[..., END:CURVATURE].max(axis=2) < _TOGETHER / 2) & (in_plane.min(axis=2) < _TOGETHER / 2)
+    copies, energies = same & (in_plane.max(axis=2) > _TOGETHER), np.abs(fit.gains[:, 0]) ** 2
+    weaker = (copies & (energies[:, None] < energies)).any(axis=1) & (copies.sum(axis=1) >= _DAMNING_LOBES - 1)
+    return _ERROR_PER_GHOST * float(energies[weaker].sum() / energies.sum())

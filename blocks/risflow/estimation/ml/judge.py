@@ -1,45 +1,36 @@
 """Stage 5: judge a fit. `ok` promises that the channel's expected error on the pilots is below `max_error_db`.
 
 That error has three sources: noise, what the paths leave unexplained, and training too thin to tell paths apart. The
-last shows in neither the residual nor the error bars, only in how the paths crowd.
+last shows in neither the residual nor the error bars, only in how the paths crowd (ghosts.py).
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from risflow.errors import warn
-from risflow.estimation.ml import ghosts, misfit, report
+from risflow.estimation.ml import ghosts, hints, misfit, report
 from risflow.estimation.ml.fit import Fit
-from risflow.estimation.quality import hint_at_the_physical_model
 from risflow.kernels.ml.factors import END, FIRST_BS_PATH, VEHICLE_PATH
 from risflow.kernels.ml.readout import Errors
 from risflow.model.metrics import to_db
 from risflow.model.record import Estimate
 
-# Rms and greatest common phase. An oscillator by TR 38.803 gives 0.03 rad at 30 GHz.
-_FAULTY_RMS_RAD, _FAULTY_PEAK_RAD = 0.3, 1.2
-# How many times what is left along each axis the channel is off by; measured with tools/accuracy.
-_ERROR_PER_LEFT = misfit.Unexplained(at_ris=0.6, at_vehicle=1.5, at_bs=1.5, elsewhere=1.5)
-_HINT_DB = -25.0
+# How many times what is left along each axis the channel is off by. Behind few beams, much of an error goes unseen.
+_ERROR_PER_LEFT = misfit.Unexplained(at_ris=0.6, at_vehicle=3.0, at_bs=3.0, elsewhere=1.5)
 _NOISE_PER_UNKNOWN = 0.8  # variances: a half, and more because the training sees only a part of the channel
-_AXIS_HINTS = {
-    "at_ris": "the RIS's patterns: check the order of Xi's rows and columns and the cells' positions, or calibrate",
-    "at_vehicle": "the streams: check their order and phases, and whether W was saved for Wᴴy (hermitian_combiner)",
-    "at_bs": "the symbols: check the order of X and F; echoes from the BS need max_bs_paths, and a path that does not "
-    "pass the RIS direct_paths",
-    "elsewhere": "the pilots or the slots: check their order, which is by rising frequency and time, not the FFT's; "
-    "or the channel is diffuse",
-}
+_HOPELESS = 0.4  # an expected error at which false paths do more harm than true ones do good
+_FALSE_PEAK = 0.025  # of the signal, left along the symbols: too much for errors of antennas
 
 
 class Verdict(NamedTuple):
     """`reason` is None for `ok`."""
 
-    reason: str | None
-    left: misfit.Unexplained
-    unexplained_db: float | None
+    reason: str | None = None
+    left: misfit.Unexplained = misfit.NOTHING
+    unexplained_db: float | None = None
+    hint: str | None = None
+    is_hopeless: bool = False
+    may_lie_outside: bool = False
 
     def onto(self, record: Estimate) -> Estimate:
         """The record with this verdict."""
@@ -48,9 +39,7 @@ class Verdict(NamedTuple):
         return record
 
 
-def looks_wrong(fit: Fit) -> bool:
-    """Whether a search has ended where another might do better: with a path in the residual, or on a ghost cluster."""
-    return fit.leftover > 0 or ghosts.is_haunted(fit)
+_FLAWLESS = Verdict()
 
 
 class Outcome(NamedTuple):
@@ -61,44 +50,54 @@ class Outcome(NamedTuple):
     verdict: Verdict
 
 
-def conclude(fit: Fit, errors: Errors, ambiguous: bool) -> Outcome:
-    """For a converged fit with the error bars that noise gives it; `ambiguous` if other paths would fit as well."""
+class Judged(NamedTuple):
+    """A fit and its record, what the user can change, and whether paths outside the ranges could be to blame."""
+
+    fit: Fit
+    record: Estimate
+    hint: str | None = None
+    may_lie_outside: bool = False
+
+
+def conclude(fit: Fit, errors: Errors | None, doubts: ghosts.Doubts) -> Outcome:
+    """For a converged fit, with the error bars that a tracker gives it, if any."""
     left = misfit.unexplained(fit)
-    judged, extra = _verdict(fit, errors, left, ambiguous), misfit.extra_errors(fit, left)
-    if judged.reason or judged.unexplained_db:
-        _tell(fit, judged)
+    errors, extra = errors or fit.errors, misfit.extra_errors(fit, left)
+    verdict = _verdict(fit, errors, left, doubts)
     if extra is not None:
         size = len(extra.spread)
         errors = Errors(errors.spread[:size, :size] + extra.spread, errors.gain_noise + extra.gain_noise)
-    return Outcome(errors, extra, judged)
+    return Outcome(errors, extra, verdict)
 
 
-def _verdict(fit: Fit, errors: Errors, left: misfit.Unexplained, ambiguous: bool) -> Verdict:
+def _verdict(fit: Fit, errors: Errors, left: misfit.Unexplained, doubts: ghosts.Doubts) -> Verdict:
     problem, nuisances = fit.problem, fit.problem.subframe.nuisances_if_any
-    explained, tolerance = max(fit.explained, problem.noise), 10 ** (problem.space.settings.max_error_db / 10)
-    narrowing = (
-        min(float(np.mean(errors.spread.diagonal()[: len(fit.places.rows)] / fit.errors.spread.diagonal())), 1.0)
-        if errors is not fit.errors and len(fit.places.rows)
-        else 1.0
-    )
-    by_noise = _NOISE_PER_UNKNOWN * (len(fit.places.rows) * narrowing + 2 * fit.size) * problem.noise / explained
-    by_misfit = float(np.dot(_ERROR_PER_LEFT, left)) / explained + _false_peaks(fit, left) if left.total else 0.0
+    explained, unknowns = max(fit.explained, problem.noise), float(len(fit.places.rows))
+    if errors is not fit.errors and unknowns:  # a tracker knows them better
+        unknowns *= min(np.mean(errors.spread.diagonal()[: int(unknowns)] / fit.errors.spread.diagonal()), 1.0)
+    shown = float(np.dot(_ERROR_PER_LEFT, left)) / explained + _false_peaks(fit, left) if left.total else 0.0
+    hidden = (doubts.hiding - 1) * (left.at_ris + left.elsewhere) / explained
+    causes = {
+        "misfit": shown + doubts.copies,
+        "thin_training": doubts.ghosts + hidden + (doubts.is_tied or _is_blind(fit)),
+        "low_snr": _NOISE_PER_UNKNOWN * (unknowns + 2 * fit.size) * problem.noise / explained,
+    }
     reason = None
-    if nuisances is not None and nuisances.phases_rad is not None and _is_faulty(nuisances.phases_rad, fit):
+    if nuisances is not None and shown < _HOPELESS and nuisances.phases_are_faulty(problem.noise):
         reason = "common_phase"
-    elif by_misfit > tolerance:
-        reason = "misfit"
-    elif ambiguous or _is_blind(fit):
-        reason = "thin_training"
-    elif by_noise + by_misfit > tolerance:
-        reason = "low_snr" if by_noise > by_misfit else "misfit"
-    return Verdict(reason, left, to_db(left.total / explained) if left.total else None)
-
-
-def _is_faulty(phases_rad: np.ndarray, fit: Fit) -> bool:
-    by_noise = phases_rad.size * fit.problem.noise / max(fit.explained, fit.problem.noise) / 2
-    peak_rad = max(_FAULTY_PEAK_RAD, 20 * math.sqrt(by_noise))
-    return np.var(phases_rad) - 3 * by_noise > _FAULTY_RMS_RAD**2 or np.quantile(np.abs(phases_rad), 0.99) > peak_rad
+    elif sum(causes.values()) > 10 ** (problem.space.settings.max_error_db / 10):
+        reason = "misfit" if causes["misfit"] > _HOPELESS / 2 else max(causes, key=causes.__getitem__)
+    elif not left.total:
+        return _FLAWLESS
+    is_hopeless = reason is not None and doubts.ghosts + hidden + shown > _HOPELESS
+    return Verdict(
+        reason,
+        left,
+        to_db(left.total / explained) if left.total else None,
+        hints.hint_for(reason, fit, left),
+        is_hopeless,
+        is_hopeless or left.at_bs > _FALSE_PEAK * explained,
+    )
 
 
 def _false_peaks(fit: Fit, left: misfit.Unexplained) -> float:
@@ -121,28 +120,10 @@ def _is_blind(fit: Fit) -> bool:
     )
 
 
-def _tell(fit: Fit, judged: Verdict) -> None:
-    """Say once what the user can change."""
-    link = fit.problem.tables.link
-    if judged.reason == "thin_training":
-        warn(
-            f"the training is too thin for this channel: {link.half_slots} patterns, {link.streams} streams and "
-            f"{link.symbols} symbols cannot tell its paths apart. Give the air time to more patterns, as with "
-            "--set source.half_slots=28 --set source.symbols=2, or track with --set source.redraw=true"
-        )
-    elif judged.reason == "misfit":
-        axis = max(judged.left._fields, key=lambda name: getattr(judged.left, name))
-        warn(f"the paths do not fit along {_AXIS_HINTS[axis]}")
-    elif judged.reason == "common_phase":
-        warn("the phase jumps between symbols or slots far more than an oscillator's; check their order and timing")
-    if (judged.unexplained_db or -math.inf) > _HINT_DB:
-        hint_at_the_physical_model(link)
-
-
-def empty_record(fit: Fit) -> Estimate:
+def empty(fit: Fit) -> Judged:
     """For a tensor in which no path was found."""
     problem, subframe = fit.problem, fit.problem.subframe
     noise_variance = report.at_input_scale(problem.noise / subframe.kept_share, subframe.samples.gain_scale)
     if fit.excess > (misfit.SIGMAS + 1) * problem.excess_std:
-        return Estimate(status="poor_fit", reason="misfit", noise_variance=noise_variance)
-    return Estimate(status="no_signal", reason="below_threshold", noise_variance=noise_variance)
+        return Judged(fit, Estimate(status="poor_fit", reason="misfit", noise_variance=noise_variance), None, True)
+    return Judged(fit, Estimate(status="no_signal", reason="below_threshold", noise_variance=noise_variance))

@@ -6,8 +6,7 @@ import numpy as np
 
 from risflow.errors import hushed
 from risflow.estimation.base import Estimator, made_up_subframe
-from risflow.estimation.ml import bs_leg, ghosts, judge, misfit, report, search
-from risflow.estimation.ml.fit import Fit
+from risflow.estimation.ml import bs_leg, caution, ghosts, judge, misfit, moves, report, search
 from risflow.estimation.ml.nuisances import model_tensor
 from risflow.estimation.ml.reduce import Subframe, as_samples, prepared, single_values
 from risflow.estimation.ml.space import Space, dimensions_of
@@ -29,9 +28,10 @@ class MaximumLikelihood(Estimator):
         super().__init__(settings)
         self._tables: Tables | None = None
         self._tracker: Tracker | None = None
+        self._is_suspicious = False
 
     def check(self, link: LinkSetup) -> None:
-        Space(self.settings.corrected(link), self.settings)
+        self._tables_for(self.settings.corrected(link))
 
     def warm_up(self) -> None:
         super().warm_up()
@@ -41,10 +41,11 @@ class MaximumLikelihood(Estimator):
         with hushed():
             twin.estimate(y, link)
         fit = search.search(search.first_problem(Subframe(twin._tables_for(link), as_samples(y, link))))
-        ghosts.replaced(fit, ghosts.Cluster([0], 1, 0))
+        ghosts.replaced(fit, ghosts.Cluster([0], 1, 0, []))
         misfit.extra_errors(fit, misfit.Unexplained(1.0, 1.0, 1.0, 1.0))
         model = model_tensor(fit.problem.tables, fit.rows, fit.gains)
         fit.problem.subframe.nuisances.find_common_phases(model, model, 1.0)
+        moves.drop_path(fit, math.inf)
         if self.settings.max_bs_paths > 1:
             y, link = made_up_subframe(echo=True)
             MaximumLikelihood(EstimatorSettings(max_bs_paths=2)).estimate(y, link)
@@ -53,7 +54,7 @@ class MaximumLikelihood(Estimator):
         return self.estimate(y, link).to_paths()
 
     def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
-        tables = self._tables_for(link)
+        tables, self._is_suspicious = self._tables_for(link), False
         if self._tracker is not None and missing is None:
             record = self._tracker.follow(tables, single_values(y, link), time_s)
             if record is not None:
@@ -64,9 +65,12 @@ class MaximumLikelihood(Estimator):
         if not samples.scale:
             return Estimate(status="no_signal", reason="silence")
         subframe = prepared(tables, samples, missing)
-        if self._tracker is not None:
-            return self._tracker.step(subframe, time_s)
-        return one_subframe(subframe)[1]
+        judged = one_subframe(subframe) if self._tracker is None else self._tracker.step(subframe, time_s)
+        self._hint, self._is_suspicious = judged.hint, judged.may_lie_outside
+        return judged.record
+
+    def _may_lie_outside(self, record: Estimate) -> bool:
+        return self._is_suspicious
 
     def _tables_for(self, link: LinkSetup) -> Tables:
         tables = self._tables
@@ -81,12 +85,17 @@ class MaximumLikelihood(Estimator):
         return tables
 
 
-def one_subframe(subframe: Subframe) -> tuple[Fit, Estimate]:
-    """From the samples to their fit and its record, with nothing known beforehand."""
+def one_subframe(subframe: Subframe) -> judge.Judged:
+    """From the samples to their record, with nothing known beforehand."""
     fit = search.with_wanted_count(search.search(search.first_problem(subframe)))
     if not search.holds_signal(fit):
-        return fit, judge.empty_record(fit)
-    crowded = ghosts.is_too_crowded(fit)
-    fit, tied = bs_leg.settle(fit)
-    outcome = judge.conclude(fit, fit.errors, crowded or tied)
-    return fit, outcome.verdict.onto(report.record(fit, outcome.errors))
+        return judge.empty(fit)
+    doubts, may_lie_outside = ghosts.doubts_about(fit), ghosts.may_lie_outside(fit)
+    fit, is_tied = bs_leg.settle(fit)
+    errors, _, verdict = judge.conclude(fit, None, doubts._replace(is_tied=is_tied) if is_tied else doubts)
+    if verdict.is_hopeless and subframe.tables.space.settings.paths == "auto":
+        if not (fit := caution.credible_part(fit)).size:
+            return judge.Judged(fit, verdict.onto(judge.empty(fit).record), verdict.hint, True)
+        errors = judge.conclude(fit, None, doubts).errors
+    record = verdict.onto(report.record(fit, errors))
+    return judge.Judged(fit, record, verdict.hint, may_lie_outside or verdict.may_lie_outside)

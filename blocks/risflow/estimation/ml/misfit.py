@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.estimation.ml.fit import Fit
-from risflow.kernels.lanes import LANES
 from risflow.kernels.ml.detection import PLANE_DOPPLER, PLANE_ENERGY
 from risflow.kernels.ml.factors import AZIMUTH, CURVATURE, DELAY, DOPPLER, ELEVATION, END, VEHICLE_PATH
 from risflow.kernels.ml.readout import Errors
@@ -21,7 +20,7 @@ SIGMAS = 4.0  # of its scatter, above which an energy is not noise
 _DIFFUSE_CELLS = 5.0  # no cell holds more than one over this of diffuse power; scaled for a `max_paths` above 16
 _ELEMENTS_SHARE = 0.6  # of a cell's residual, that freeing its path's factors must explain
 _SAME_CELL_RAD = 0.6
-_NOISE_BLOCKS = 4
+_SAME_LOBE = 0.4  # a correlation
 _CLEANER = 12.0  # a path that fits this many times better than another shows that the elements are not to blame
 _SURE_LEFT = 0.06  # of a cell's misfit, which a false path cannot get below
 _LEAST_SHARE = 1e-5  # of the signal: the model's own limits lie below
@@ -45,19 +44,14 @@ def path_misfit(fit: Fit) -> PathMisfit:
     )
 
 
-def noise_between_paths(fit: Fit) -> float:
-    """With no spare symbol, misfit would pass for noise. But it leaves most of the plane empty, so the median
-    there bounds the noise from above."""
-    tables, packs = fit.problem.tables, fit.remains.residual[:_NOISE_BLOCKS]
-    slots, pilots = packs.shape[1:3]
-    if slots * pilots < 16 or any(tables.left_out) or fit.problem.subframe.kept_share < 1:
-        return math.inf
-    window, channels = np.hanning(pilots + 2)[1:-1], min(tables.channels, LANES * len(packs))
-    values = (packs[..., :LANES] + 1j * packs[..., LANES:]) * window[:, None]
-    spectra = np.fft.fft2(values, axes=(1, 2)).transpose(1, 2, 0, 3).reshape(slots * pilots, -1)[:, :channels]
-    level = np.median(np.sum(np.abs(spectra) ** 2, axis=1)) / (slots * np.sum(window**2))
-    freedom = channels * tables.live_channels / tables.channels
-    return float(level / (freedom - 1 / 3) * (1 + 4 / math.sqrt(freedom * slots * pilots)))
+def measure_noise_between_paths(fit: Fit) -> None:
+    """With no spare symbol the residual has to tell the noise. The paths' own cells are left out, where misfit lies."""
+    problem, tables = fit.problem, fit.problem.tables
+    if not problem.reduced.reference_is_clean and fit.size and tables.size >= 4 * fit.size * tables.live_channels:
+        overlaps = np.linalg.eigvalsh(fit.remains.plane_gram) / fit.remains.plane_gram.item(0).real
+        cells = float(np.sum(1 - (1e-4 / (overlaps + 1e-4)) ** 2))
+        between = float(np.vdot(fit.between_cells, fit.between_cells)) / (problem.size - cells * tables.live_channels)
+        problem.set_noise(min(problem.noise, between))
 
 
 def diffuse_level(fit: Fit) -> float:
@@ -109,6 +103,14 @@ def plane_gaps_rad(fit: Fit, rows: np.ndarray, others: np.ndarray) -> np.ndarray
     return np.hypot(gaps[..., DELAY], gaps[..., DOPPLER])
 
 
+def is_split(before: Fit, after: Fit) -> bool:
+    """With one value a pattern, nothing tells noise from misfit. Then paths within a lobe of each other are taken for
+    one, unless they explain nearly all that was left."""
+    if before.problem.tables.channels < before.problem.tables.size or after.cost < 0.1 * before.cost:
+        return False
+    return bool(np.triu(after.correlations(after.refined.factors.half_slots), 1).max() > _SAME_LOBE)
+
+
 def is_real_neighbour(before: Fit, path: int, after: Fit) -> bool:
     """Whether the path that `after` has more, in the cell of `path`, is no stand-in for the errors of elements.
 
@@ -156,6 +158,7 @@ NOTHING = Unexplained(0.0, 0.0, 0.0, 0.0)
 def unexplained(fit: Fit) -> Unexplained:
     """All that a fit on a wide projection leaves, by the axis along which it lies."""
     problem, tables = fit.problem, fit.problem.tables
+    measure_noise_between_paths(fit)
     spare, least = tables.live_symbols - len(problem.model.basis), _LEAST_SHARE * problem.signal
     outside = (problem.subframe.samples.energy - problem.reduced.projection.coloured_energy) / tables.noise_gain
     outside -= spare * tables.size * problem.noise

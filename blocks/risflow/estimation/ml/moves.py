@@ -82,7 +82,7 @@ def _candidates(fit: Fit, forced: bool) -> np.ndarray:
     return rows[np.argsort(-rows[:, PEAK_ENERGY])]
 
 
-def add_path(fit: Fit, *, forced: bool = False) -> Fit | None:
+def add_path(fit: Fit, *, forced: bool = False, twins: bool = True) -> Fit | None:
     """One more path where the residual is strongest, if it pays its price and is no misfit, or if it is `forced`."""
     problem = fit.problem
     if not forced and (problem.misfit_level or problem.element_errors) and not fit.leftover:
@@ -96,7 +96,9 @@ def add_path(fit: Fit, *, forced: bool = False) -> Fit | None:
     if fit.cost - best.cost < 0.8 * fit.leftover and not problem.element_errors:
         near_best = proposed[1:3][proposed[1:3, PEAK_ENERGY] > 0.6 * proposed[0, PEAK_ENERGY]]
         rivals = [fit.changed([], row[None, :COLUMNS]) for row in near_best if suspect is None]
-        rivals += _splits(fit, _misfitting(fit, fit.remains.half_slots, 0.0)[:2] if suspect is None else [suspect])
+        rivals += _splits(
+            fit, _misfitting(fit, fit.remains.half_slots, 0.0)[: 2 * twins] if suspect is None else [suspect]
+        )
         for start in rivals:
             best = min(best, problem.refine(start, rough=rough, to_beat=best.cost), key=score_of)
     if suspect is not None and not misfit.is_real_neighbour(fit, suspect, best):
@@ -104,7 +106,7 @@ def add_path(fit: Fit, *, forced: bool = False) -> Fit | None:
         problem.element_errors = True
         problem.misfit_level = max(problem.misfit_level, max(4 * problem.space.band_share, 2e-3) * fit.first_excess)
         return add_path(fit)
-    return best if forced or best.beats(fit) else None
+    return best if forced or (best.beats(fit) and not misfit.is_split(fit, best)) else None
 
 
 def drop_diffuse(fit: Fit) -> Fit | None:

@@ -14,6 +14,8 @@ from risflow.estimation.ml.tables import Tables
 from risflow.kernels.ml.factors import path_factors, spatial_signatures
 from risflow.kernels.ml.symbols import symbol_sums
 
+_FAULTY_RAD = 0.22  # root mean square; an oscillator by TR 38.803 gives 0.03 at 30 GHz
+
 
 def model_tensor(tables: Tables, rows: np.ndarray, gains: np.ndarray) -> np.ndarray:
     """What these paths would be received as, at the scale of their fit: complex64 (N_b, N_s, N_st, K, M)."""
@@ -32,12 +34,13 @@ class Nuisances:
     """Those of one subframe, whose scaled samples are `received`, (N_b, N_s, N_st, K, M)."""
 
     def __init__(self, tables: Tables, received: np.ndarray, holes: np.ndarray | None) -> None:
-        self._received = received
+        self._received, self._noise_gain = received, tables.noise_gain
         self._holes = None if holes is None else np.flatnonzero(holes)
         self.kept_share = 1.0 if self._holes is None else 1 - len(self._holes) / (received.size * tables.kept_share)
         """Of the samples that were not left out, those that are no holes."""
         self.phases_rad: np.ndarray | None = None
         """The common phase of each symbol, (N_b, N_st, M), once they are found to matter."""
+        self._energies: np.ndarray | None = None  # of the model, in each symbol
         self.phases_sought_at = math.inf
         """The fit's excess energy at the last search for them."""
         moving = tables.space.settings.direct_paths and not tables.without_background
@@ -58,10 +61,23 @@ class Nuisances:
         if self.direct is not None:
             y -= self.direct.part_of(y if model is None else y - model, noise)
         if self.phases_rad is not None and model is not None:
-            turns = np.angle(symbol_sums(model, y)[0])
+            matched, self._energies = symbol_sums(model, y)
+            turns = np.angle(matched)
             y *= np.exp(-1j * turns).astype(np.complex64)[:, None, :, None, :]
             self.phases_rad = self.phases_rad + turns
         return y
+
+    def phase_variance(self, noise: float) -> float:
+        """Of the common phases, weighted by their symbols' energy, without what noise could have made of it."""
+        if self.phases_rad is None or self._energies is None:
+            return 0.0
+        turns, total = np.exp(1j * self.phases_rad), self._energies.sum() + 1e-30
+        spread = 2 - 2 * abs(np.sum(turns * self._energies)) / total
+        return max(spread - turns.size * noise * self._noise_gain / total, 0.0)
+
+    def phases_are_faulty(self, noise: float) -> bool:
+        """Whether they are far larger than an oscillator's."""
+        return self.phase_variance(noise) > _FAULTY_RAD**2
 
     def expect_common_phases(self) -> None:
         """Fit them from now on."""
@@ -76,10 +92,9 @@ class Nuisances:
             return False
         matched, energies = symbol_sums(model, y)
         strays = np.log(np.where(energies > 0, matched + 1e-30, 1) / np.where(energies > 0, energies, 1))
-        # What a pattern has in all of its symbols is the RIS's misfit.
-        strays -= (strays * energies).sum(axis=(0, 2), keepdims=True) / (
-            energies.sum(axis=(0, 2), keepdims=True) + 1e-30
-        )
+        # What a pattern has in all of its symbols is the RIS's misfit, and what a symbol has in all patterns the BS's.
+        for axes in ((0, 2), (1, 2)):
+            strays -= (strays * energies).sum(axes, keepdims=True) / (energies.sum(axes, keepdims=True) + 1e-30)
         steps = np.diff(strays, axis=0) * np.sqrt(energies[1:] * energies[:-1] / (energies[1:] + energies[:-1] + 1e-30))
         quick = steps.size > 0 and np.sum(steps.imag**2) > (1 + 10 / math.sqrt(steps.size)) * np.sum(steps.real**2)
         slow = (strays * energies).sum(axis=0) / np.sqrt(energies.sum(axis=0) + 1e-30)

@@ -28,7 +28,7 @@ def search(problem: Problem) -> Fit:
     found = []
     for start in _starts(problem):
         found.append(improve(start))
-        if problem.effort.is_spent or not (found[-1].leftover or ghosts.is_haunted(found[-1])):
+        if problem.effort.is_spent or not ghosts.looks_wrong(found[-1]):
             break
     return min(found, key=moves.score_of)
 
@@ -67,8 +67,7 @@ def _descend(fit: Fit, keep_price: float | None) -> Fit:
     limit, tried_echo_at = _path_limit(fit.problem), 0 if fit.problem.space.settings.max_bs_paths > 1 else math.inf
     for _ in range(4 * limit + 8):
         fit, moved = cleaning.refitted(fit), None
-        if not fit.problem.reduced.reference_is_clean and fit.leftover:
-            fit.problem.set_noise(min(fit.problem.noise, misfit.noise_between_paths(fit)))
+        misfit.measure_noise_between_paths(fit)
         if fit.problem.effort.is_spent and fit.size <= limit:
             break
         if fit.size:

@@ -45,7 +45,7 @@ def _search(subframe: Subframe, tracked: Fit | None, predicted: Tracks | None) -
         start = tracked.changed(_faded(tracked, predicted), NO_PATHS)
         if (fit := going_on.refine(start)).excess < 0.5 * problem.signal:
             found.append(search.improve(fit, _keep_price(problem)))
-    if not found or judge.looks_wrong(found[0]):
+    if not found or ghosts.looks_wrong(found[0]):
         found.append(search.search(problem))
     return search.with_wanted_count(min(found, key=moves.score_of))
 
@@ -60,7 +60,7 @@ class Tracker:
         self._noise = 0.0  # at the input's scale
         self._since_search, self._search_after = 0, FIRST_SEARCH_AFTER
         self._tolerated_share = 0.0  # of the signal: what the last search could not explain either
-        self._ambiguous = self._had_phases = False
+        self._doubts, self._had_phases = ghosts.Doubts(), False
         self._unsteadiness = 1.0  # how many times the noise the paths seem to stray by, from subframe to subframe
         self._follower: Follower | None = None
 
@@ -88,7 +88,7 @@ class Tracker:
         (self._tracks, record), self._since_search = followed, since
         return record
 
-    def step(self, subframe: Subframe, time_s: float) -> Estimate:
+    def step(self, subframe: Subframe, time_s: float) -> judge.Judged:
         """The record of the window that starts at `time_s`, after a look at its residual, and a search if need be."""
         predicted, fit, overlap = None, None, self._overlap(subframe.tables, time_s)
         if self._tracks is not None and overlap is not None:
@@ -100,8 +100,9 @@ class Tracker:
         fit = _search(subframe, fit, predicted)
         if not search.holds_signal(fit, known=predicted is not None):
             self._tracks = None
-            return judge.empty_record(fit)
-        self._since_search, crowded = 0, ghosts.is_too_crowded(fit)
+            return judge.empty(fit)
+        self._since_search, doubts = 0, ghosts.doubts_about(fit)
+        suspicious = ghosts.may_lie_outside(fit)
         left = (
             max(fit.excess, fit.leftover)
             if fit.leftover or fit.excess > _SEARCH_SIGMAS * fit.problem.excess_std
@@ -109,14 +110,14 @@ class Tracker:
         )
         self._tolerated_share = _TOLERANCE * left / fit.problem.signal
         fit, tied = bs_leg.settle(fit)
-        self._ambiguous = crowded or tied
+        self._doubts = doubts._replace(is_tied=tied)
         self._tolerated_share = max(self._tolerated_share, _TOLERANCE * fit.excess / fit.problem.signal) * (
             left > 0 or fit.excess > _SEARCH_SIGMAS * fit.problem.excess_std
         )
         fit, tracks = self._continue(fit, predicted, time_s, overlap or 1.0)
         unchanged = predicted is not None and set(tracks.ids) == set(predicted.ids)
         self._search_after = min(2 * self._search_after, LONGEST_SEARCH_AFTER) if unchanged else FIRST_SEARCH_AFTER
-        return self._accept(fit, tracks)
+        return self._accept(fit, tracks, suspicious)
 
     def _look(self, subframe: Subframe, predicted: Tracks, overlap: float) -> tuple[Fit, Tracks, bool]:
         """The prediction fitted to this subframe, on clean samples."""
@@ -165,14 +166,16 @@ class Tracker:
                 return fused, heirs
         return tracks.fused(problem, problem.noise)[:2]
 
-    def _accept(self, fit: Fit, tracks: Tracks) -> Estimate:
+    def _accept(self, fit: Fit, tracks: Tracks, suspicious: bool | None = None) -> judge.Judged:
         problem, nuisances = fit.problem, fit.problem.subframe.nuisances_if_any
-        outcome = judge.conclude(fit, Errors(tracks.state.spread, np.full(fit.size, problem.noise)), self._ambiguous)
+        outcome = judge.conclude(fit, Errors(tracks.state.spread, np.full(fit.size, problem.noise)), self._doubts)
         self._tables, self._tracks = problem.tables, tracks
         self._noise = problem.noise / tracks.gain_scale / tracks.gain_scale
-        self._had_phases = nuisances is not None and nuisances.phases_rad is not None
+        self._had_phases = nuisances is not None and nuisances.phase_variance(problem.noise) > 0
         self._unsteadiness = misfit.unsteadiness(fit, outcome.verdict.left)
         limits = self._limits(problem, problem.noise * (2 * problem.tables.size) ** 0.5 * fit.bs_paths)
         is_plain = not (problem.space.settings.direct_paths or (nuisances is not None and nuisances.active))
         self._follower = Follower(fit, tracks, limits, outcome) if is_plain else None
-        return outcome.verdict.onto(report.record(fit, outcome.errors, tracks.ids))
+        record = outcome.verdict.onto(report.record(fit, outcome.errors, tracks.ids))
+        may_lie_outside = suspicious is not None and (suspicious or outcome.verdict.may_lie_outside)
+        return judge.Judged(fit, record, outcome.verdict.hint, may_lie_outside)

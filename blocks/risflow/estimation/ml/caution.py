@@ -1,0 +1,40 @@
+"""What is reported of a fit that cannot be trusted. Its many false paths would predict the channel worse than none, so
+only the paths are kept that stand out from all else in their own cell of the plane."""
+
+import numpy as np
+
+from risflow.estimation.ml import misfit, moves
+from risflow.estimation.ml.fit import NO_PATHS, Fit, Start
+from risflow.kernels.ml.factors import END, VEHICLE_PATH
+
+_MAX_PATHS = 4
+_MOST_FALSE_PEAKS = 0.1
+_POINTS_A_LOBE = 2.0
+
+
+def credible_part(doubtful: Fit) -> Fit:
+    """Greedy from nothing, with the first BS path as it was found, up to the first path that chance could have
+    given."""
+    problem = doubtful.problem.like(doubtful.problem.ends[:1], doubtful.problem.reduced.doppler_hz, wide=False)
+    problem.element_errors, problem.misfit_level = False, 0.0
+    fit = problem.refine(Start.of(doubtful.rows[0], NO_PATHS))
+    for _ in range(min(doubtful.size, _MAX_PATHS)):
+        problem.effort.allow(0.5)
+        if (trial := moves.add_path(fit, forced=True, twins=False)) is None:
+            break
+        trial = moves.repick_vehicle_angles(trial) or trial
+        if _false_peaks(trial).max() > _MOST_FALSE_PEAKS:
+            break
+        fit = trial
+    return fit
+
+
+def _false_peaks(fit: Fit) -> np.ndarray:
+    """For each path, how many directions would fit as well if its cell held random values: a unit vector takes the
+    share s of N of them with probability (1 − s)^(N − 1). The values may be free, or alike over the streams."""
+    tables, space, own = fit.problem.tables, fit.problem.space, misfit.path_misfit(fit)
+    at_ris = space.departure_points / _POINTS_A_LOBE
+    at_vehicle = max(2 * space.spans[VEHICLE_PATH, END] * space.apertures[VEHICLE_PATH, END], 1.0)
+    strengths, left = np.array(fit.strengths) + 1e-300, fit.cell_energies
+    alike = at_ris * (own.at_ris / (own.at_ris + strengths)) ** (tables.live_half_slots - 1)
+    return alike + at_ris * at_vehicle * (left / (left + strengths)) ** (tables.live_channels - 1)
