@@ -29,7 +29,7 @@ from risflow.model.link import POSITIONS, LinkSetup
 MATRICES = {"F": "precoder", "W": "combiner", "X": "pilot_symbols", "Xi": "ris_patterns"}
 SCALARS = (
     *("carrier_hz", "scs_hz", "subcarriers", "ris_radius_wavelengths", "slot_period_s"),
-    *("pilot_stride", "pilot_offset", "physical"),
+    *("pilot_stride", "pilot_offset", "physical", "redraw_seed"),
 )
 PREFIX_KEY = "cyclic_prefix_samples"
 
