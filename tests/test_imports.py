@@ -12,7 +12,7 @@ import risflow
 PACKAGE = Path(risflow.__file__).parent
 BASE = {"errors", "inputs"}
 MATHEMATICS = BASE | {"model", "kernels"}
-BELOW_BLOCKS = MATHEMATICS | {"estimation", "formats", "runtime", "simulation"}
+BELOW_BLOCKS = MATHEMATICS | {"estimation", "formats", "runtime", "simulation", "sync"}
 # What each part may import besides itself. Any other module at the top, and each feature's folder, are "blocks".
 ALLOWED = {
     **dict.fromkeys(BASE, BASE),
@@ -20,7 +20,8 @@ ALLOWED = {
     "model": MATHEMATICS,
     "estimation": MATHEMATICS,
     "simulation": MATHEMATICS,
-    "formats": MATHEMATICS,
+    "sync": MATHEMATICS | {"estimation"},
+    "formats": MATHEMATICS | {"estimation", "sync"},  # raw samples are synchronised as they are read
     "catalogue": set(),  # names alone: the runtime looks block types up in it
     "runtime": BASE | {"catalogue"},
     "blocks": BELOW_BLOCKS,
@@ -52,7 +53,7 @@ def test_imports_run_one_way(part):
         names = list(imported_by(path))
         found = {part_of(name.split(".")[1]) for name in names if name.startswith("risflow.")}
         assert found <= ALLOWED[part] | {part}, path
-        if part in MATHEMATICS | {"estimation", "simulation"}:
+        if part in MATHEMATICS | {"estimation", "simulation", "sync"}:
             assert "zmq" not in {name.split(".")[0] for name in names}, path
 
 

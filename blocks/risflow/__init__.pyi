@@ -8,13 +8,16 @@ from .estimation.methods import make_estimator as make_estimator
 from .estimation.settings import EstimatorSettings as EstimatorSettings
 from .formats.captures import Capture as Capture
 from .formats.captures import open_capture as open_capture
+from .formats.captures import read_link as read_link
 from .formats.path_table import read_path_table as read_path_table
 from .formats.recording import RecordingWriter as RecordingWriter
 from .formats.sionna import path_table_from_sionna as path_table_from_sionna
 from .inputs.parameters import Parameters as Parameters
 from .messages import Burst as Burst
 from .messages import Grid as Grid
+from .messages import OfdmSymbols as OfdmSymbols
 from .messages import Payload as Payload
+from .messages import Samples as Samples
 from .messages import Slots as Slots
 from .messages import Steering as Steering
 from .messages import Symbols as Symbols
@@ -52,3 +55,4 @@ from .simulation.impairments import Impairments as Impairments
 from .simulation.scenario import Scenario as Scenario
 from .studies.sweep import run_study as run_study
 from .subscriber import Subscriber as Subscriber
+from .sync.state import LockState as LockState

@@ -1,66 +1,86 @@
 """Plays a capture file, one subframe at a time.
 
-out: Tensor    samples: Burst
+out: Tensor    samples: Burst    raw: Samples
 """
 
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar
 
-import numpy as np
+import msgspec
 from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.formats.captures import open_capture
-from risflow.formats.stored import Subframe
-from risflow.messages import Burst, Stream, Tensor
+from risflow.messages import Burst, Samples, Stream, Tensor, bursts_of
 from risflow.model.frame import tensor_to_samples
 from risflow.runtime import Parameters, Port, Source
 
+Name = Annotated[str, Meta(min_length=1)]
+
 
 class FileSource(Source):
-    """Reads a capture (.npz, MATLAB or SigMF) in constant memory, and ends with it."""
+    """Reads a capture (.npz, MATLAB or SigMF) or a radio's raw samples in constant memory, and ends with it."""
 
     outputs: ClassVar = {
-        "out": Port(Tensor, "Each subframe as it is stored, for an estimator", optional=True),
+        "out": Port(Tensor, "The pilots of each subframe, for an estimator", optional=True),
         "samples": Port(Burst, "The same as complex64 samples, for an assembler or GNU Radio", optional=True),
+        "raw": Port(Samples, "Raw samples as they were recorded, for a synchroniser", optional=True),
     }
 
     class Params(Parameters, frozen=True, kw_only=True):
-        path: Annotated[str, Meta(min_length=1, description="The capture")]
+        path: Annotated[
+            Name | Annotated[tuple[Name, ...], Meta(min_length=1)],
+            Meta(description="The capture; with sample_format, a list of files, one a channel"),
+        ]
         paced: Annotated[bool, Meta(description="Send in real time, not as fast as the graph takes it")] = False
+        link_file: Annotated[Name | None, Meta(description="The link set-up of a recording that has none")] = None
+        sample_format: Annotated[Name | None, Meta(description="Of files without a header: cf32, ci16, ...")] = None
+        sample_rate_hz: Annotated[float | None, Meta(description="Their sample rate")] = None
 
     def check(self, streams: Mapping[str, Any]) -> dict[str, Stream]:
-        if not self.context.connected:
+        params, find, connected = self.params, self.context.find, self.context.connected
+        if not connected:
             raise InputError("out: connect this output or `samples`")
         try:
-            self._capture = open_capture(self.context.find(self.params.path))
+            self._capture = capture = open_capture(
+                [find(name) for name in ([params.path] if isinstance(params.path, str) else params.path)],
+                link=params.link_file and find(params.link_file),
+                sample_format=params.sample_format,
+                sample_rate_hz=params.sample_rate_hz,
+            )
         except InputError as error:
             raise InputError(f"path: {error}") from None
-        return dict.fromkeys(self.outputs, Stream(link=self._capture.link))
+        if connected == {"raw"} and capture.raw is None:
+            raise InputError("raw: this capture holds pilots, and no raw samples; connect `out` or `samples`")
+        self._stream = Stream(link=capture.link)
+        raw = Stream(link=capture.raw.sent_link) if capture.raw else self._stream
+        return {"out": self._stream, "samples": self._stream, "raw": raw}
 
     def start(self) -> None:
-        self.period_s = self._capture.link.subframe_period_s if self.params.paced else None
-        self._subframes = self._capture.subframes()
+        capture = self._capture
+        self.period_s = capture.link.subframe_period_s if self.params.paced else None
+        self._subframes = capture.subframes() if self.context.connected - {"raw"} else iter(())
+        self._pieces = capture.raw.samples() if capture.raw and "raw" in self.context.connected else None
 
     def produce(self) -> int | None:
+        piece = None if self._pieces is None else next(self._pieces, None)
+        if piece is not None and self._capture.raw is not None:
+            self.hand_over(Samples(link=self._capture.raw.sent_link, offset=piece.offset, values=piece.values), "raw")
         if (subframe := next(self._subframes, None)) is None:
-            return None
+            return None if piece is None else 1
         number, time_s, y, missing = subframe
         self.emit(Tensor(link=self._capture.link, subframe=number, time_s=time_s, y=y, missing=missing))
         if "samples" in self.context.connected:
-            self._send_samples(subframe)
+            lost = None if missing is None else tensor_to_samples(missing) != 0
+            for burst in bursts_of(self._stream, number, tensor_to_samples(y), lost):
+                self.emit(burst, "samples")
         return 1
 
-    def _send_samples(self, subframe: Subframe) -> None:
-        link, samples = self._capture.link, tensor_to_samples(subframe.y)
-        offset, runs = subframe.number * len(samples), [(0, len(samples))]
-        if subframe.missing is not None:
-            present = tensor_to_samples(subframe.missing) == 0
-            edges = np.flatnonzero(np.diff(present, prepend=False, append=False))
-            # Empty bursts mark both ends, in case they were lost.
-            runs = [(0, 0), *zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True), (len(samples), len(samples))]
-        for start, stop in runs:
-            self.emit(Burst(link=link, offset=offset + start, samples=samples[start:stop]), "samples")
+    def metrics(self) -> dict[str, Any]:
+        raw = self._capture.raw
+        return {"lock": msgspec.structs.asdict(raw.state)} if raw and self.context.connected - {"raw"} else {}
 
     def close(self) -> None:
+        if self._pieces is not None:
+            self._pieces.close()
         self._capture.close()

@@ -3,8 +3,14 @@
     source ─Grid→ channel ─Burst→ assembler ─Slots→ buffer ─Tensor→ estimator ─Estimate→ sinks
                      └──────────────────────── Truth ──────────────────────────────────→ metrics
 
+With a radio, the channel's place is taken by
+
+    modulator ─Samples→ the air ─Samples→ synchroniser ─OfdmSymbols→ demodulator
+
 Arrays are complex64 unless said otherwise.
 """
+
+from collections.abc import Iterator
 
 import msgspec
 import numpy as np
@@ -57,6 +63,43 @@ class Burst(msgspec.Struct, kw_only=True, gc=False):
     samples: np.ndarray
     aligned: bool = True
     tags: tuple[Tag, ...] = ()
+
+
+def bursts_of(stream: Stream, subframe: int, samples: np.ndarray, missing: np.ndarray | None) -> Iterator[Burst]:
+    """The flat samples of one subframe, without those that are `missing`."""
+    offset, runs = subframe * len(samples), [(0, len(samples))]
+    if missing is not None:
+        edges = np.flatnonzero(np.diff(~missing, prepend=False, append=False))
+        # Empty bursts mark both ends, in case they were lost.
+        runs = [(0, 0), *zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True), (len(samples), len(samples))]
+    for start, stop in runs:
+        yield Burst(link=stream.link, layout=stream.layout, offset=offset + start, samples=samples[start:stop])
+
+
+class Samples(msgspec.Struct, kw_only=True, gc=False):
+    """Any number of a radio's consecutive samples, (samples, N_s), at N times the subcarrier spacing.
+
+    `offset` counts the stream's samples before these; if it jumps forward, those between were lost.
+    """
+
+    link: Shared[LinkSetup]
+    layout: Shared[Layout] = Layout()
+    offset: int
+    values: np.ndarray
+    sent_scale: float | None = (
+        None  # from a modulator: this times the unitary transform, and sample 0 starts subframe 0
+    )
+
+
+class OfdmSymbols(msgspec.Struct, kw_only=True, gc=False):
+    """N samples of each OFDM symbol of one subframe, without the carrier offset. A subframe without a lock has none."""
+
+    link: Shared[LinkSetup]
+    layout: Shared[Layout] = Layout()
+    subframe: int
+    windows: np.ndarray  # (M·N_st·N_b, N_s, N)
+    late: np.ndarray  # float64; how many samples after the end of its prefix each window starts, mostly below 0
+    missing: np.ndarray | None = None  # True for a symbol that lacks a sample
 
 
 class Slots(msgspec.Struct, kw_only=True, gc=False):

@@ -1,35 +1,50 @@
 """Captures: received pilots with their link set-up, in .npz, MATLAB or SigMF files."""
 
+import lzma
 import os
 import struct
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-from risflow.errors import InputError, RunError, about
-from risflow.formats.capture_keys import KEYS, content_of
-from risflow.formats.stored import Content, Subframe
+from risflow.errors import InputError, RunError, about, warn
+from risflow.formats import sigmf_files
+from risflow.formats.capture_keys import KEYS, content_of, link_of
+from risflow.formats.link_file import of_known_version
+from risflow.formats.sigmf_files import Recording
+from risflow.formats.sigmf_reader import pilot_content
+from risflow.formats.stored import Content, Subframe, Variable
 from risflow.model.link import LinkSetup
 
+if TYPE_CHECKING:
+    from risflow.estimation.settings import EstimatorSettings
+    from risflow.formats.raw import RawContent
+
+File = str | os.PathLike
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _EXPECTED = "expected a capture: .npz, MATLAB v5 to v7.3, or SigMF"
-# What zipfile, zlib, tarfile and h5py raise on damaged input.
+# What zipfile, zlib, lzma, tarfile and h5py raise on damaged input.
 _DAMAGE = (
-    *(zipfile.BadZipFile, tarfile.TarError, zlib.error, struct.error),
+    *(zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, struct.error),
     *(EOFError, OSError, ValueError, KeyError, TypeError, RuntimeError, OverflowError),
 )
 
 
 class Capture:
-    """An opened capture. Its `len` counts the subframes, which stay in the file until `subframes` reads them."""
+    """An opened capture. Its `len` counts the subframes, which stay in the file until `subframes` reads them.
+
+    Of raw samples it counts the most that there could be.
+    """
 
     def __init__(self, name: str, content: Content) -> None:
         self.link: LinkSetup = content.link
         self._name, self._content = name, content
+        self.raw: RawContent | None = content if hasattr(content, "samples") else None  # type: ignore[assignment]
+        """A radio's samples as they were recorded, and the receiver's `state`; None for a capture of pilots."""
         self._reading: list[Generator[Subframe, None, None]] = []
 
     def __len__(self) -> int:
@@ -43,7 +58,16 @@ class Capture:
 
     def _read(self) -> Generator[Subframe, None, None]:
         with _blaming(self._name), closing(self._content.read()) as subframes:
-            yield from subframes
+            while True:
+                with about(self._name):  # but not while the caller works
+                    subframe = next(subframes, None)
+                if subframe is None:
+                    return
+                yield subframe
+
+    def report(self) -> str | None:
+        """How the receiver locked to raw samples, after they have been read. None if there were none to report on."""
+        return self.raw.state.describe() if self.raw is not None and self.raw.state.subframes else None
 
     def close(self) -> None:
         """Release the files of any reading that has not reached its end."""
@@ -57,40 +81,100 @@ class Capture:
         self.close()
 
 
-def open_capture(path: str | os.PathLike[str]) -> Capture:
+def open_capture(
+    path: File | Sequence[File],
+    *,
+    link: File | LinkSetup | None = None,
+    sample_format: str | None = None,
+    sample_rate_hz: float | None = None,
+    settings: "EstimatorSettings | None" = None,
+) -> Capture:
     """Read the link set-up and check the shapes. What is broken or ambiguous raises InputError; nothing is unpickled.
 
     The format is told by the content. A SigMF recording goes by either of its files, their common name, or its archive.
+
+    Args:
+        path: The file; with `sample_format`, one file for each channel.
+        link: The set-up of a recording that has none, or a file for `read_link`. If it has cyclic prefixes, the
+            recording is a radio's raw samples.
+        sample_format, sample_rate_hz: Of raw samples in files without a header, such as "cf32" or "ci16".
+        settings: The survey and the ranges, which help to find the start of a slot in raw samples.
     """
-    name = os.fspath(path)
-    with _blaming(name), about(name):
-        return Capture(name, _open(Path(name).expanduser()))
+    names = [os.fspath(each) for each in ([path] if isinstance(path, str | os.PathLike) else path)]
+    paths, given = [Path(name).expanduser() for name in names], read_link(link) if isinstance(link, File) else link
+    with _blaming(name := names[0]), about(name):
+        if sample_format is not None and not sigmf_files.is_recording(paths[0]):
+            from risflow.formats.raw import raw_files
+
+            if given is None or given.cyclic_prefix_samples is None:
+                raise InputError("link: raw samples need a link set-up that has cyclic_prefix_samples")
+            return Capture(name, raw_files(paths, given, sample_format, sample_rate_hz, settings))
+        if len(paths) > 1 or sample_format is not None or sample_rate_hz is not None:
+            raise InputError("format, rate: expected both for files without a header, and neither for any other")
+        found = _open(paths[0], " (for raw samples without a header, name their format and rate)" * (given is not None))
+        if isinstance(found, Recording) and found.meta.info.link is None:
+            return Capture(name, _with_link(found, given, settings))
+        if given is not None:
+            warn("link: this has no effect, for the file has a link set-up of its own")
+        return Capture(
+            name, pilot_content(found, _link_in(found)) if isinstance(found, Recording) else content_of(found)
+        )
 
 
-def _open(path: Path) -> Content:
-    from risflow.formats import sigmf_reader
+def read_link(path: File) -> LinkSetup:
+    """The link set-up of any capture or recording, or of a link file, which has `pilots` and `slots` in place of Y."""
+    with _blaming(name := os.fspath(path)), about(name):
+        found = _open(Path(name).expanduser())
+        return _link_in(found) if isinstance(found, Recording) else link_of(of_known_version(found))
 
-    if sigmf_reader.is_recording(path):
-        return sigmf_reader.open_recording(path)
+
+def _link_in(recording: Recording) -> LinkSetup:
+    if (link := recording.meta.own_link()) is not None:
+        return link
+    if (name := recording.meta.info.link_file) is None or recording.beside is None:
+        raise InputError(
+            "risflow:link: this key is missing from `global`; expected the link set-up (F, W, X, Xi, ...), "
+            "or a file that holds it, named by --link"
+        )
+    if sigmf_files.is_recording(recording.beside / name):
+        raise InputError(f"risflow:link_file: expected a .npz or MATLAB file, got {name!r}")
+    return read_link(recording.beside / name)
+
+
+def _with_link(recording: Recording, given: LinkSetup | None, settings: "EstimatorSettings | None") -> Content:
+    if (link := given or _link_in(recording)).cyclic_prefix_samples is None:
+        if recording.meta.info.sample_rate == link.subcarriers * link.scs_hz:
+            warn(
+                "cyclic_prefix_samples: the link has none, so these are taken for pilots; their rate suits raw samples"
+            )
+        return pilot_content(recording, link)
+    from risflow.formats.raw import raw_recording
+
+    return raw_recording(recording, link, settings)
+
+
+def _open(path: Path, hint: str = "") -> Recording | Iterable[Variable]:
+    if sigmf_files.is_recording(path):
+        return sigmf_files.in_pair(path)
     if path.exists() and not path.is_file():
         raise InputError(f"this is {'a directory' if path.is_dir() else 'no regular file'}; {_EXPECTED}")
     with path.open("rb") as file:
         head = file.read(520)
-    if head.startswith(b"PK"):
-        from risflow.formats.npz import npz_variables
-
-        return content_of(npz_variables(path))
     if _HDF5_SIGNATURE in (head[:8], head[512:]):
         from risflow.formats.mat73 import mat73_variables
 
-        return content_of(mat73_variables(path, KEYS))
-    if head[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return mat73_variables(path, KEYS)
+    if head[124:128] in (b"\0\1IM", b"\1\0MI") and not head.startswith(b"PK"):
         from risflow.formats.mat5 import mat5_variables
 
-        return content_of(mat5_variables(path, KEYS))
-    if head[257:262] == b"ustar":
-        return sigmf_reader.open_archive(path)
-    raise InputError(f"{_describe(head)}; {_EXPECTED}")
+        return mat5_variables(path, KEYS)
+    if (recording := sigmf_files.in_archive(path, head)) is not None:
+        return recording
+    if head.startswith(b"PK"):
+        from risflow.formats.npz import npz_variables
+
+        return npz_variables(path)
+    raise InputError(f"{_describe(head)}; {_EXPECTED}{hint}")
 
 
 def _describe(head: bytes) -> str:
@@ -100,6 +184,7 @@ def _describe(head: bytes) -> str:
         (b"\x1f\x8b", "this is compressed with gzip; unpack it first"),
         (b"\xfd7zXZ", "this is compressed with xz; unpack it first"),
         (b"\x80", "this looks like a pickle, which is never loaded"),
+        (b"Octave-1-", "this is Octave's binary format; use save -v7"),
         (b"# Created by Octave", "this is Octave's text format; use save -v7"),
     ):
         if head.startswith(start):

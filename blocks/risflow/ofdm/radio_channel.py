@@ -1,0 +1,116 @@
+"""BS → RIS → vehicle on samples, and the radio that receives them.
+
+in: Samples    out: Samples    truth: Truth
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from msgspec import Meta
+
+from risflow.errors import InputError, RunError
+from risflow.messages import Samples, Truth
+from risflow.model import packed
+from risflow.model.frame import Layout
+from risflow.model.link import LinkSetup
+from risflow.model.redraw import redrawn
+from risflow.model.timeline import Timeline
+from risflow.ris_channel import motion_of
+from risflow.runtime import Block, Port
+from risflow.simulation.air import Air
+from risflow.simulation.air_in_time import AirInTime
+from risflow.simulation.channel_settings import ChannelSettings
+from risflow.simulation.front_end import FrontEnd, Radio
+from risflow.sync.history import History
+
+_WHOLE_BAND = Layout(data=True)
+_LONGEST_DELAY_S = 0.01
+
+
+class RadioChannel(Block):
+    """Passes a modulator's waveform through moving paths in continuous time, and adds noise and a radio's faults."""
+
+    inputs: ClassVar = {"in": Port(Samples, "The waveform, in pieces of any length")}
+    outputs: ClassVar = {
+        "out": Port(Samples, "Received samples, by the receiver's clock"),
+        "truth": Port(Truth, "The paths of each subframe, counted from the receiver's first slot", optional=True),
+    }
+
+    class Params(ChannelSettings, frozen=True, kw_only=True):
+        snr_db: Annotated[float, Meta(ge=-200, description="On the pilots, as in ris_channel; inf for no noise")] = 20.0
+        noise_variance: Annotated[
+            Annotated[float, Meta(ge=0, le=1e30)] | None, Meta(description="σ² per antenna, in place of snr_db")
+        ] = None
+        radio: Radio = Radio()
+
+    def check(self, streams: Mapping[str, Any]) -> None:
+        self._link: LinkSetup | None = None
+        if streams["in"] is not None:
+            self._adopt(streams["in"].link)
+
+    def _adopt(self, link: LinkSetup) -> None:
+        if not link.physical:
+            raise InputError("in: samples pass through the physical link; set the source's physical to 1")
+        self._link, self._timeline, radio, seed = link, Timeline(link), self.params.radio, self.context.seed
+        timeline, start = self._timeline, radio.start_sample
+        if start == "random":
+            start = np.random.default_rng([seed, 1]).uniform(0, timeline.start(timeline.subframe))
+        self._motion, self._air = motion_of(self.params, self.context, link), Air(link, _WHOLE_BAND, seed)
+        self._in_time = AirInTime(timeline, start, radio.reference_ppm * 1e-6, seed)
+        self._front_end, self._history = FrontEnd(radio, timeline, seed), History(link.streams)
+        # A receiver begins with the first slot whose first symbol it has whole.
+        steps = math.ceil((start - timeline.body(0)) / (timeline.step * timeline.symbol_samples))
+        self._first_slot = max(steps, 0) * timeline.step // timeline.slot
+        self._subframe, self._pilot_power, self._colour = 0, 1.0, np.zeros_like(self._air.colour)
+
+    def work(self, samples: Samples) -> None:
+        if self._link is None:
+            self._adopt(samples.link)
+        elif not samples.link.same_as(self._link):
+            raise RunError("the link set-up changed, and a channel in time follows one")
+        if samples.offset < self._history.end:
+            raise RunError(f"the waveform went back from sample {self._history.end} to {samples.offset}")
+        self._link, self._layout, self._scale = samples.link, samples.layout, samples.sent_scale or 1.0
+        self._history.add(samples.offset, samples.values)
+        while self._start(self._subframe + 1) <= self._history.end:
+            self._pass()
+            # A symbol's worth stays, in case a delay is below 0.
+            self._send(self._start(self._subframe) - self._timeline.size)
+
+    def _start(self, subframe: int) -> int:
+        return int(self._timeline.start(subframe * self._timeline.subframe))
+
+    def _pass(self) -> None:
+        subframe, link, params = self._subframe, self._timeline.link, self.params
+        rows, air = packed.widened(self._motion.rows(subframe)), self._air
+        if (drawn := redrawn(link, subframe)) is not link:
+            air = Air(drawn, _WHOLE_BAND, self.context.seed)
+        if (variance := params.noise_variance) is None:
+            self._pilot_power = air.pilot_power(rows) or self._pilot_power
+            variance = self._pilot_power * 10 ** (-params.snr_db / 10)
+        if (delays_s := rows[:, packed.DELAY]).max(initial=0) > _LONGEST_DELAY_S:
+            raise InputError(f"delay_s: {delays_s.max():g} is past the limit of {_LONGEST_DELAY_S:g} for samples")
+        if len(rows) and np.ptp(delays_s) * self._timeline.rate_hz > self._timeline.prefix:
+            self.warn("the delays spread wider than the cyclic prefix, so symbols interfere")
+        waveform = self._history.read(self._start(subframe), self._start(subframe + 1)).values
+        self._in_time.add(air, subframe, waveform / np.float32(self._scale), rows)
+        self._history.forget(self._start(subframe + 1))
+        self._subframe, self._colour = subframe + 1, air.colour * math.sqrt(variance)
+        before, slots = divmod(self._first_slot, link.slots)
+        if subframe >= before:
+            rows = packed.narrowed(packed.advance(rows, slots * link.slot_period_s))
+            self.emit(Truth(link=link, subframe=subframe - before, rows=rows, noise_variance=variance), "truth")
+
+    def _send(self, up_to: int) -> None:
+        offset = self._in_time.first
+        if len(values := self._in_time.take(up_to, self._colour)):
+            self._front_end.receive(offset, values)
+            self.hand_over(Samples(link=self._timeline.link, layout=self._layout, offset=offset, values=values))
+
+    def finish(self) -> None:
+        if self._link is not None and (end := self._history.end):
+            if end > self._start(self._subframe):
+                self._pass()
+            self._send(end + self._timeline.size)  # with the ends of the late paths

@@ -1,0 +1,103 @@
+"""Where the transmitter's symbols lie among a receiver's samples, and how they are cut out and transformed."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from risflow.kernels import samples
+from risflow.model.timeline import Timeline
+from risflow.sync.history import Excerpt
+
+
+class Windows(NamedTuple):
+    """N samples of each of some consecutive OFDM symbols, without the carrier offset."""
+
+    values: np.ndarray  # complex64 (symbols, channels, N)
+    late: np.ndarray  # how many samples after its symbol's body each starts; the transform undoes that
+    missing: np.ndarray | None = None  # True for a symbol that lacks a sample, and is 0
+
+
+class Clock(NamedTuple):
+    """A path of delay 0 has the body of this `symbol` at the receiver's sample `body`."""
+
+    symbol: int
+    body: float
+    stretch: float = 0.0  # the receiver takes 1 + this many samples for each that is sent
+    turns: float = 0.0  # the carrier offset, in turns a sample
+    phase: float = 0.0  # of the carrier at `body`, in turns
+    earliest: float = 0.0  # the windows suit delays from so many samples on, for the length of a prefix
+
+    def bodies(self, timeline: Timeline, count: int) -> np.ndarray:
+        """Those of so many symbols, from this one on."""
+        sent = timeline.body(self.symbol + np.arange(count)) - timeline.body(self.symbol)
+        return self.body + sent * (1 + self.stretch)
+
+    def moved(self, timeline: Timeline, symbols: int) -> "Clock":
+        """The same clock, told from a later or an earlier symbol."""
+        gone = float(timeline.body(self.symbol + symbols) - timeline.body(self.symbol)) * (1 + self.stretch)
+        phase = (self.phase + self.turns * gone) % 1
+        return self._replace(symbol=self.symbol + symbols, body=self.body + gone, phase=phase)
+
+    @property
+    def first_sample(self) -> int:
+        """Of this symbol's window."""
+        return math.floor(self.body + self.earliest)
+
+    def stop_sample(self, timeline: Timeline, count: int) -> int:
+        """The sample after the windows of so many symbols."""
+        return self.moved(timeline, count - 1).first_sample + timeline.size
+
+    def within(self, timeline: Timeline, excerpt: Excerpt, unit: int) -> tuple["Clock", int]:
+        """The clock at the first whole run of `unit` symbols in the excerpt, and the symbols of all such runs."""
+        clock = self.first_from(timeline, excerpt.first, unit)
+        stop = excerpt.first + len(excerpt.values) - timeline.size + 1
+        return clock, max(clock.first_from(timeline, stop, 1).symbol - clock.symbol, 0) // unit * unit
+
+    def first_from(self, timeline: Timeline, sample: float, unit: int) -> "Clock":
+        """The clock at the first multiple of `unit` symbols whose window starts at `sample` or later."""
+        guess = self.symbol + math.floor((sample - self.body) / timeline.symbol_samples / (1 + self.stretch))
+        clock = self.moved(timeline, guess // unit * unit - self.symbol)
+        while clock.first_sample >= sample:
+            clock = clock.moved(timeline, -unit)
+        while clock.first_sample < sample:
+            clock = clock.moved(timeline, unit)
+        return clock
+
+    def cut(self, timeline: Timeline, excerpt: Excerpt, count: int, margin: int = 0) -> Windows:
+        """The windows of so many symbols, each with `margin` more samples at both ends as far as there are any."""
+        bodies, length = self.bodies(timeline, count) - excerpt.first, timeline.size + 2 * margin
+        starts = (np.floor(bodies + self.earliest).astype(np.int64) - margin).clip(0, len(excerpt.values) - length)
+        values = np.empty((count, excerpt.values.shape[1], length), np.complex64)
+        phase = (self.phase + self.turns * (excerpt.first - self.body)) % 1
+        samples.cut(excerpt.values, excerpt.dc, starts, phase, float(self.turns), values)
+        if excerpt.absent is None:
+            return Windows(values, starts - bodies)
+        before = np.append(0, np.cumsum(excerpt.absent))
+        values[missing := before[starts + length] > before[starts]] = 0
+        return Windows(values, starts - bodies, missing if missing.any() else None)
+
+
+@lru_cache(maxsize=8)
+def _fold_weights(size: int, comb: int, tooth: int) -> np.ndarray:
+    turns = tooth * np.arange(size) / size
+    return (np.exp(-2j * np.pi * turns) / math.sqrt(comb)).astype(np.complex64).reshape(comb, -1)
+
+
+def transform(windows: Windows, bins: np.ndarray) -> np.ndarray:
+    """The unitary DFT at these bins, as if each window started with its body: (symbols, channels, bins).
+
+    Bins that lie on every n-th line need a transform of only N/n points, of the windows folded n times.
+    """
+    values, (count, channels, size) = windows.values, windows.values.shape
+    comb = math.gcd(size, int(np.gcd.reduce(bins - bins[0])))
+    if comb > 1:
+        values = np.empty((count, channels, size // comb), np.complex64)
+        weights = _fold_weights(size, comb, int(bins[0]) % comb)
+        samples.fold(windows.values.reshape(-1, *weights.shape), weights, values.reshape(-1, size // comb))
+    spectra = scipy.fft.fft(values, norm="ortho", overwrite_x=comb > 1)
+    out = np.empty((count, channels, len(bins)), np.complex64)
+    samples.pick(spectra, bins % size // comb, bins / size, windows.late, out)
+    return out

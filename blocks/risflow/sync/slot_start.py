@@ -1,0 +1,91 @@
+"""Which half slot is the first of a slot. Unequal prefixes mostly tell; where they cannot, the RIS's patterns do."""
+
+import math
+from dataclasses import replace
+
+import msgspec
+import numpy as np
+
+from risflow.errors import hushed
+from risflow.estimation.methods import estimator_for
+from risflow.estimation.settings import EstimatorSettings
+from risflow.model.frame import samples_to_tensor
+from risflow.model.signal import pilot_tensor
+from risflow.sync.clock import Clock, transform
+from risflow.sync.history import Excerpt
+from risflow.sync.pilots import PilotSpace
+
+_SIGMAS = 5.0
+# How many paths are fitted in each round, and the share of the signal by which a start must trail the best to drop out.
+_ROUNDS = (1, 0.1), (4, 0.002)
+_LEAST_LEAD = 30  # in noise variances
+
+
+class SlotFinder:
+    """`settings` holds the survey and the ranges, which make the patterns' test quicker and surer."""
+
+    def __init__(self, space: PilotSpace, settings: EstimatorSettings) -> None:
+        self._space, self._timeline = space, space.timeline
+        common = {"method": "ml", "track": False, "max_bs_paths": 1}
+        self._estimators = [estimator_for(msgspec.structs.replace(settings, **common, paths=n)) for n, _ in _ROUNDS]
+        self._settings, self._link = settings, space.timeline.link
+
+    def warm_up(self) -> None:
+        """Compile or load the estimator's kernels."""
+        self._estimators[0].warm_up()
+
+    def find(self, excerpt: Excerpt, clock: Clock) -> Clock | None:
+        """The clock, whose symbol starts a half slot, with that symbol's true number. None if several could be."""
+        timeline = self._timeline
+        numbers = range(0, math.lcm(timeline.cycle, timeline.slot), timeline.link.symbols)
+        clocks = self._by_prefixes(excerpt, [clock._replace(symbol=number) for number in numbers])
+        # Of those that agree on the pattern, the prefixes' favourite stands for all.
+        clocks = list({each.symbol % timeline.slot: each for each in reversed(clocks)}.values())
+        return clocks[0] if len(clocks) == 1 else self._by_patterns(excerpt, clocks)
+
+    def _by_prefixes(self, excerpt: Excerpt, clocks: list[Clock]) -> list[Clock]:
+        """Those that gather as much signal as any, the best first. They differ in where an odd prefix lies."""
+        space, timeline, symbols = self._space, self._timeline, self._link.symbols
+        if timeline.cycle == 1:
+            return clocks
+        # The same half slots for all: those that lie inside the excerpt wherever the odd prefixes are.
+        inside = [each.within(timeline, excerpt, symbols) for each in clocks]
+        firsts = [start.symbol - each.symbol for each, (start, _) in zip(clocks, inside, strict=True)]
+        count = min(first + count for first, (_, count) in zip(firsts, inside, strict=True)) - max(firsts)
+        signals, noise = {}, math.inf
+        for each in {each.symbol % timeline.cycle: each for each in clocks}.values():
+            split = space.look(excerpt, each.moved(timeline, max(firsts)), count)
+            signals[each.symbol % timeline.cycle], noise = split.signal, min(noise, split.noise.mean())
+        best = max(signals.values(), key=np.sum)
+
+        def lag(clock: Clock) -> float:
+            gaps = best - signals[clock.symbol % timeline.cycle]
+            return gaps.sum() / (noise * space.snr_std(1) * math.sqrt(np.count_nonzero(gaps)) + 1e-30)
+
+        return sorted((each for each in clocks if lag(each) < _SIGMAS), key=lag)
+
+    def _by_patterns(self, excerpt: Excerpt, clocks: list[Clock]) -> Clock | None:
+        """With the patterns out of step, no direction at the RIS gives what was received."""
+        timeline = self._timeline
+        inside = [each.within(timeline, excerpt, timeline.slot) for each in clocks]
+        slots = min(count for _, count in inside) // timeline.slot
+        if self._link.slots != slots:
+            self._link = replace(self._link, slots=slots)
+        link, tensors = self._link, {}
+        for clock, (start, _) in zip(clocks, inside, strict=True):
+            pilots = transform(
+                start.cut(timeline, excerpt, slots * timeline.slot), timeline.bins(link.pilot_subcarriers)
+            )
+            tensors[clock] = samples_to_tensor(pilots / np.linalg.norm(pilots.astype(complex)), link)
+        for estimator, (_, trailing) in zip(self._estimators, _ROUNDS, strict=True):
+            left = {}
+            for clock, y in tensors.items():
+                with hushed():
+                    paths = estimator.estimate(y.astype(np.complex64), link).to_paths()
+                left[clock] = float(np.linalg.norm(y - pilot_tensor(self._settings.corrected(link), paths))) ** 2
+            least = min(left.values())
+            most = least + max(trailing * (1 - least), _LEAST_LEAD * least / math.prod(link.tensor_shape))
+            tensors = {clock: y for clock, y in tensors.items() if left[clock] <= most}
+            if len(tensors) == 1:
+                return next(iter(tensors))
+        return None

@@ -1,0 +1,49 @@
+"""What a receiver is told, and what it tells of itself."""
+
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+CLIPPING_SHARE = 1e-4  # from here on, clipping is worth a warning
+
+
+class SyncSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """How the symbols are found."""
+
+    max_offset_ppm: Annotated[
+        float, Meta(ge=0, le=200, description="How far the receiver's reference may be from the transmitter's")
+    ] = 10.0
+    first_sample: Annotated[
+        Annotated[float, Meta(ge=0, le=1e15)] | None,
+        Meta(description="If both ends share their clock and time: where subframe 0 starts. Nothing is then sought"),
+    ] = None
+    remove_dc: Annotated[bool, Meta(description="Subtract each channel's mean over the subframe")] = True
+
+
+class LockState(msgspec.Struct, kw_only=True, gc=False):
+    """A receiver after its latest subframe or search. What is not known is None."""
+
+    locked: bool = False
+    reason: str | None = "there are too few samples to search"  # for no lock
+    locks: int = 0  # how often the timing was found anew
+    subframes: int = 0  # that were received in lock
+    lost_subframes: int = 0  # that passed without a lock, since the first
+    first_sample: float | None = None  # where subframe 0 starts
+    subframe_sample: float | None = None  # where the latest starts
+    offset_hz: float | None = None  # of the received carrier, with the paths' mean Doppler
+    offset_ppm: float | None = None  # of the receiver's sample clock; above 0 it runs fast
+    snr_db: float | None = None  # on the pilots; it levels off at 25 dB
+    clipped_share: float = 0.0  # of the real and imaginary parts, in the worst subframe
+
+    def describe(self) -> str:
+        """In one line."""
+        if not self.locks:
+            return f"no lock: {self.reason}"
+        if not self.subframes:
+            return "locked, but no whole subframe follows the first start of a slot"
+        return (
+            f"locked for {self.subframes} of {self.subframes + self.lost_subframes} subframes, from sample "
+            f"{self.first_sample:.0f}; carrier offset {self.offset_hz:+.0f} Hz, "
+            f"sample clock {self.offset_ppm:+.2f} ppm, {100 * self.clipped_share:.2f}% clipped"
+        )

@@ -1,0 +1,106 @@
+"""Follow a lock from subframe to subframe, and notice when it is gone.
+
+The windows go wherever the paths are; the transform undoes that, so nothing shows in the pilots. The clock, to which
+delays and Dopplers are referred, changes only slowly, so that a tracker of the paths sees no jump.
+"""
+
+import statistics
+from collections import deque
+
+import numpy as np
+
+from risflow.sync.clock import Clock, Windows
+from risflow.sync.history import Excerpt
+from risflow.sync.pilots import PilotSpace, Split, gram
+
+_REVIEW_EVERY = 8  # subframes
+_SIGMAS = 4.0
+_WEAK_SLOT, _WEAK_SUBFRAME = 0.35, 0.7  # of the SNR before
+_IDLE_DOPPLER = 0.15  # of the slots' alias limit: a smaller offset is left to the estimator
+_TUNING_SUBFRAMES = 128
+_IDLE_STRETCH = 1e-7  # a smaller one is corrected eight times slower
+_MOST_PULL = 3e-8  # the stretch with which the clock goes after windows that have left it
+
+
+def weak_slots(space: PilotSpace, split: Split, usual_snr: float) -> np.ndarray:
+    """True for each slot that has lost most of the usual SNR. One that is mostly missing is not judged."""
+    half_slots = space.timeline.link.half_slots
+    present = (split.noise + split.signal > 0).reshape(-1, half_slots).mean(axis=1)
+    least = _WEAK_SLOT * usual_snr * present**2 - _SIGMAS * space.snr_std(half_slots)
+    return (split.snrs(half_slots) < least) & (present > 0.5)
+
+
+def _beyond(value: float, idle: float) -> float:
+    return value - min(max(value, -idle), idle)
+
+
+class Lock:
+    """A clock that stands at the start of a slot, and what the signal has lately looked like."""
+
+    def __init__(self, space: PilotSpace, clock: Clock, split: Split) -> None:
+        self.clock, self._space, self._timeline = clock, space, space.timeline
+        self.snr = split.snr
+        # The oldest is from before a slip that came in the middle of a subframe.
+        self._snrs, self._signatures = deque([split.snr], maxlen=2), deque([self._signature(split)], maxlen=2)
+        self._reviewed: tuple[float, Split] | None = None
+        self._slides: deque[float] = deque([0.0], maxlen=3)
+        self._count, self._offset, self._tuning, self._pull = 0, 0.0, 0.0, 0.0
+
+    def take(self, excerpt: Excerpt) -> Windows | None:
+        """The subframe at the clock, which then moves on to the next. None if the signal is not where it should be."""
+        timeline = self._timeline
+        windows = self.clock.cut(timeline, excerpt, timeline.subframe)
+        split = self._space.split(windows, excerpt, self.clock)
+        if weak_slots(self._space, split, self._snrs[0]).any():
+            return None
+        if windows.missing is None and not self._goes_on(split):
+            return None
+        before, self.clock = self.clock, self.clock.moved(timeline, timeline.subframe)
+        if windows.missing is None:
+            if self._count % _REVIEW_EVERY == 0:
+                self._review(excerpt, before, split)
+            self._count += 1
+        self._steer(self._tuning, 0.0)
+        return windows
+
+    def _signature(self, split: Split) -> np.ndarray:
+        """How strong each pattern is, and how alike each pair: what a slip by whole half slots shifts."""
+        half_slots = self._timeline.link.half_slots
+        by_pattern = split.matched.reshape(-1, half_slots, split.matched.shape[1]).swapaxes(0, 1)
+        signature = np.abs(gram(by_pattern.reshape(half_slots, -1)))
+        return signature / (np.linalg.norm(signature) + 1e-30)
+
+    def _goes_on(self, split: Split) -> bool:
+        std, signature = self._space.snr_std(len(split.signal)), self._signature(split)
+        if split.snr < max(_WEAK_SUBFRAME * self._snrs[0] - _SIGMAS * std, _SIGMAS * std):
+            return False
+        size, twice = len(signature), np.tile(signature, (2, 2))
+        gaps = [np.sum((twice[n : n + size, n : n + size] - self._signatures[0]) ** 2) for n in range(size)]
+        if min(gaps) < 0.25 * gaps[0] - (_SIGMAS * std / split.snr) ** 2 - 1e-4:
+            return False
+        self.snr = split.snr
+        self._snrs.append(self.snr)
+        self._signatures.append(signature)
+        return True
+
+    def _steer(self, turns: float, stretch: float) -> None:
+        clock, timeline = self.clock, self._timeline
+        stretch -= turns * timeline.rate_hz / timeline.link.carrier_hz
+        self.clock = clock._replace(turns=clock.turns + turns, stretch=clock.stretch + stretch)
+
+    def _review(self, excerpt: Excerpt, clock: Clock, split: Split) -> None:
+        """Measure the subframe that starts at `clock`, and correct what follows it."""
+        space, timeline, reach = self._space, self._timeline, 0.25 / self._timeline.size
+        self._offset += (space.offsets(excerpt, clock, timeline.subframe, 1, -reach, reach)[0].turns - self._offset) / 2
+        idle = _IDLE_DOPPLER * timeline.link.doppler_limit_hz / timeline.rate_hz
+        self._tuning = _beyond(self._offset, idle) / _TUNING_SUBFRAMES
+        if self._reviewed is not None:
+            slid, _ = space.delay_between(self._reviewed[1], split)
+            self._slides.append(slid / (clock.body - self._reviewed[0]) + self._pull)
+        self._reviewed = clock.body, split
+        # The median passes over the single step that a few lost samples make.
+        slide = statistics.median_low(self._slides) if len(self._slides) == 3 else 0.0
+        earliest = space.earliest(split, clock)
+        pull = _MOST_PULL * min(max(_beyond(4 * earliest / (timeline.prefix + 1), 1.0), -1.0), 1.0)
+        self._steer(0.0, slide / 32 + _beyond(slide, _IDLE_STRETCH) / 4 + pull - self._pull)
+        self._pull, self.clock = pull, self.clock._replace(earliest=earliest)
