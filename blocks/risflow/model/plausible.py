@@ -1,7 +1,9 @@
-"""Values of a link set-up that are implausible in their unit or form. Each could be meant, so each gets a warning."""
+"""Values of a link or of settings that are implausible in their unit or form. Each could be meant, so each warns."""
 
 import math
+import re
 
+import msgspec
 import numpy as np
 
 from risflow.errors import warn
@@ -12,6 +14,11 @@ _LEAST_CARRIER_HZ, _MOST_CARRIER_HZ = 1e8, 1e13
 _LEAST_SCS_HZ, _MOST_SCS_HZ = 3e3, 2e7
 _MOST_IDLE = 500  # a slot's period over the time of its symbols; milliseconds for seconds give 1000 or more
 _CLOSEST_WAVELENGTHS, _WIDEST_WAVELENGTHS = 0.1, 2.0  # between the neighbours of a real array
+_SETTINGS = {
+    ".*_rad": (math.tau + 0.02, "is past a full turn; angles are in radians, not degrees"),
+    ".*delay.*_s": (1e-3, "is implausible in seconds; is it in ns or microseconds?"),
+    ".*distance.*_m": (5e3, "is implausible in metres; is it in mm or wavelengths?"),
+}
 _MATRIX_FORMS = {
     "F": "complex weights, such as exp(1j*phases)",
     "W": "complex weights, such as exp(1j*phases)",
@@ -91,3 +98,16 @@ def doubt_matrix(key: str, matrix: np.ndarray) -> None:
     else:
         kind = _unit_guess(sizes.max(), {1.01: "phases in turns, or real parts", 6.3: "phases", math.inf: "degrees"})
     warn(f"{key}: its values are real and look like {kind}, not what is expected: {_MATRIX_FORMS[key]}")
+
+
+def doubt_settings(settings: msgspec.Struct, prefix: str = "") -> None:
+    """Warn of angles, delays and distances, also in inner tables, that are too large for the unit in their names."""
+    for name, value in msgspec.structs.asdict(settings).items():
+        items = value if isinstance(value, tuple | list) else [value]
+        for index, item in enumerate(items):
+            if isinstance(item, msgspec.Struct):
+                doubt_settings(item, f"{prefix}{name}[{index}]." if items is value else f"{prefix}{name}.")
+        largest = max((abs(item) for item in items if isinstance(item, int | float)), default=0)
+        for pattern, (most, cause) in _SETTINGS.items():
+            if largest > most and re.fullmatch(pattern, name):
+                warn(f"{prefix}{name}: {list(value) if items is value else value} {cause}")
