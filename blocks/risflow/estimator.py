@@ -33,7 +33,8 @@ class EstimatorBlock(Block):
         def settings(self, find: Callable[[str], Path]) -> EstimatorSettings:
             """The estimator's part of these, with the calibration file where `find` says that it is."""
             values = {name: getattr(self, name) for name in EstimatorSettings.__struct_fields__}
-            return EstimatorSettings(**values | {"calibration": self.calibration and str(find(self.calibration))})
+            values["calibration"] = self.calibration and str(find(self.calibration))
+            return EstimatorSettings(**values)
 
     def check(self, streams: Mapping[str, Any]) -> None:
         if self.params.track and self.params.replicas > 1:

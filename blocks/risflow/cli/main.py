@@ -19,6 +19,7 @@ COMMANDS = {
     "run": "Run a flowgraph, one process a block.",
     "subscribe": "Print the estimates that a running flowgraph publishes.",
     "estimate": "Estimate the channel in capture files.",
+    "calibrate": "Learn the gains of the cells and antennas from captures.",
     "sweep": "Run a Monte Carlo study and draw its figures.",
     "blocks": "List the blocks with their ports and parameters.",
     "keygen": "Make a key pair for links that leave this machine.",
@@ -59,11 +60,11 @@ def _minding_the_terminal() -> Iterator[None]:
 
 
 class _Commands(TyperGroup):
-    def parse_args(self, *arguments: Any) -> Any:  # type: ignore[override]
+    def parse_args(self, *arguments: Any) -> Any:
         with _minding_the_terminal():
             return super().parse_args(*arguments)
 
-    def invoke(self, *arguments: Any) -> Any:  # type: ignore[override]
+    def invoke(self, *arguments: Any) -> Any:
         with _minding_the_terminal():
             return super().invoke(*arguments)
 

@@ -1,16 +1,18 @@
 """`risflow sweep`: run a Monte Carlo study."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from risflow.inputs.parameters import parse_assignment
 
+_SHIPPED = sorted(path.stem for path in (Path(__file__).parents[1] / "studies" / "shipped").glob("*.toml"))
+_STUDY_HELP = f"A TOML file, or a shipped study: {', '.join(_SHIPPED)}."
+
 
 def command(
-    study: Annotated[
-        str, typer.Argument(metavar="STUDY", help="snr, velocity, convergence, regularisation, ber, or a TOML file.")
-    ],
+    study: Annotated[str, typer.Argument(metavar="STUDY", help=_STUDY_HELP)],
     trials: Annotated[int | None, typer.Option(metavar="N", help="Trials a point, in place of the study's.")] = None,
     out: Annotated[str | None, typer.Option(metavar="DIR", help="Where to write. [default: results/STUDY]")] = None,
     seed: Annotated[int | None, typer.Option(metavar="S", help="Seed, in place of the study's.")] = None,

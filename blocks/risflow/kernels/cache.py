@@ -6,12 +6,15 @@ kernels get a folder that is named after all the source that they can reach.
 
 import atexit
 import contextlib
+import fcntl
 import functools
 import hashlib
 import os
+import pickle
 import re
 import shutil
 import tempfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -22,7 +25,15 @@ from risflow.errors import warn
 
 _CONFIG: Any = numba.config
 _KERNELS = Path(__file__).parent
-_IMPORT = re.compile(r"^from risflow\.kernels((?:\.\w+)*) import (\w+)", re.MULTILINE)
+_IMPORT = re.compile(r"^ *from risflow\.kernels((?:\.\w+)*) import (\([^)]*|.*)", re.MULTILINE)
+
+
+def warn_of_changed_numba() -> None:
+    """For any part of the hook that this release of numba does not take."""
+    warn(
+        f"numba {numba.__version__} has changed inside, so risflow runs without its hook: compiling takes longer, "
+        "last digits may differ between runs, and a damaged kernel cache may have to be deleted by hand"
+    )
 
 
 def _can_write(folder: Path) -> bool:
@@ -59,15 +70,17 @@ def cache_folder() -> Path:
 def _sources(file: Path) -> frozenset[Path]:
     """This file, and every kernel module that it imports, directly or not."""
     found = {file}
-    for package, name in _IMPORT.findall(file.read_text(encoding="utf-8")):
+    for package, names in _IMPORT.findall(file.read_text(encoding="utf-8")):
         module = _KERNELS.joinpath(*package.split("."))
-        found |= _sources((module / name if module.is_dir() else module).with_suffix(".py"))
+        modules = [module / name for name in re.findall(r"\w+", names)] if module.is_dir() else [module]
+        found.update(*(_sources(source) for each in modules if (source := each.with_suffix(".py")).exists()))
     return frozenset(found)
 
 
 @functools.cache
 def _module_folder(file: Path) -> Path:
-    digest = hashlib.sha256(b"".join(each.read_bytes() for each in sorted(_sources(file)))).hexdigest()[:16]
+    sources = b"".join(each.read_bytes() for each in sorted(_sources(file)))
+    digest = hashlib.sha256(sources + numba.__version__.encode()).hexdigest()[:16]
     folder = cache_folder() / f"{file.parent.name}.{file.stem}-{digest}"
     if _KERNELS in folder.parents and not folder.exists():  # any other place may serve several versions
         for older in folder.parent.glob(f"{file.parent.name}.{file.stem}-*"):
@@ -89,8 +102,25 @@ def caching_for(function: Any) -> Iterator[None]:
 
 def forgive_damage(dispatcher: Any) -> None:
     """Make a kernel compile anew if its cache cannot be read, and run on if it cannot be written."""
-    cache = dispatcher._cache
-    load, save, flush = cache.load_overload, cache.save_overload, cache.flush
+    from numba.core.serialize import dumps
+
+    cache, codec = dispatcher._cache, dispatcher._cache._impl
+    load, save, flush, reduce, rebuild = (
+        cache.load_overload,
+        cache.save_overload,
+        cache.flush,
+        codec.reduce,
+        codec.rebuild,
+    )
+
+    def with_checksum(result: Any) -> tuple[bytes, int]:
+        return (data := dumps(reduce(result))), zlib.crc32(data)
+
+    def checked(context: Any, stored: tuple[bytes, int]) -> Any:
+        data, checksum = stored
+        if zlib.crc32(data) != checksum:  # damaged machine code would load, and then crash or give wrong numbers
+            raise ValueError("damaged")
+        return rebuild(context, pickle.loads(data))
 
     def load_or_forget(*arguments: Any) -> Any:
         try:
@@ -101,7 +131,10 @@ def forgive_damage(dispatcher: Any) -> None:
             return None
 
     def save_if_possible(*arguments: Any) -> None:
-        with contextlib.suppress(Exception):
+        # Two processes that add to one index at once would give their files the same number.
+        with contextlib.suppress(Exception), open(Path(cache.cache_path, "lock"), "ab") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
             save(*arguments)
 
+    codec.reduce, codec.rebuild = with_checksum, checked
     cache.load_overload, cache.save_overload = load_or_forget, save_if_possible

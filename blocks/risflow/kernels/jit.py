@@ -6,8 +6,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from risflow.errors import warn
-from risflow.kernels.cache import caching_for, forgive_damage
+from risflow.kernels.cache import caching_for, forgive_damage, warn_of_changed_numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,11 +18,11 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 try:
-    from risflow.kernels.sealing import SealedCompiler
+    from risflow.kernels.compiler import HookedCompiler, Kernel
 
-    _OPTIONS["pipeline_class"] = SealedCompiler
-except (ImportError, AttributeError):
-    warn(f"numba {numba.__version__} has changed inside; the last digits may differ between a first run and later ones")
+    _OPTIONS["pipeline_class"] = HookedCompiler
+except (ImportError, AttributeError, TypeError):
+    warn_of_changed_numba()
 
 # Wrap a constant in one of these to pass it from kernel to kernel: bare, it has the callee compiled anew for it.
 an_int: Any = np.int64
@@ -33,11 +32,14 @@ a_bool: Any = np.bool_
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, into numba's on-disk cache."""
     with caching_for(function):
-        dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        dispatcher: Any = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     try:
         forgive_damage(dispatcher)
-    except AttributeError:
-        warn(f"numba {numba.__version__} has changed inside; a damaged kernel cache must be deleted by hand")
+        if "pipeline_class" in _OPTIONS:
+            dispatcher.twin = helper(function)
+            dispatcher.__class__ = Kernel
+    except (ImportError, AttributeError, TypeError):
+        warn_of_changed_numba()
     return cast(Function, dispatcher)
 
 

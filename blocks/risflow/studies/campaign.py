@@ -23,6 +23,7 @@ from risflow.model.record import Estimate
 from risflow.runtime.log import tell
 from risflow.studies import workers
 
+_PATIENCE_S = 3.0
 _JOB_SUBFRAMES = 8  # enough to be worth the trip to a worker
 _JOB_BYTES = 2**22
 _LONGEST_TRACK_BYTES = 2**28  # a track cannot be cut, so it travels whole
@@ -113,6 +114,17 @@ def _in_this_process(captures: Sequence[NamedCapture], estimator: Estimator) -> 
             yield from _estimated(estimator, _Piece(file, capture.link, capture.subframes()))
 
 
+@contextmanager
+def _telling(text: str) -> Iterator[None]:
+    timer = threading.Timer(_PATIENCE_S, tell, [text])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()  # workers are forked only where there is no other thread
+
+
 def _own_module(method: str) -> dict[str, Path]:
     name = method.rpartition(":")[0].removesuffix(".py")
     file = getattr(sys.modules.get(name), "__file__", None)
@@ -133,7 +145,8 @@ def campaign(
         backend = workers.cluster(scheduler, _own_module(settings.method), tell, _WORK)
     else:
         _thread.estimator = None
-        estimator = _ready(settings)
+        with _telling("loading the kernels; the first run compiles them"):
+            estimator = _ready(settings)
         if (replicas := min(replicas, len(captures) if settings.track else total)) <= 1:
             yield _in_this_process(captures, estimator)
             return

@@ -5,7 +5,6 @@ import functools
 import itertools
 import logging
 import multiprocessing
-import os
 import pickle
 import signal
 import sys
@@ -21,6 +20,8 @@ from typing import Any, NamedTuple
 from threadpoolctl import threadpool_limits
 
 from risflow.errors import InputError, RunError, diverted, warn
+from risflow.kernels.ahead import end_with_parent
+from risflow.kernels.ahead import usable_cores as usable_cores
 from risflow.studies.job import run_job, warm_up
 
 Runner = Callable[[Iterator[Any]], Iterator[Any]]
@@ -97,11 +98,6 @@ def _outcomes(
             yield each.result().delivered()
 
 
-def usable_cores() -> int:
-    """Those that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 @functools.cache
 def _one_thread() -> None:
     """BLAS rounds differently on several threads, and the numbers must not depend on where they are made."""
@@ -149,13 +145,8 @@ def local(workers: int, methods: Sequence[str], work: Work = TRIALS) -> Iterator
 
 
 def _enlist() -> None:
-    def die_with_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=die_with_parent, daemon=True).start()
+    end_with_parent()
     _one_thread()
 
 

@@ -109,10 +109,10 @@ def _show_compiling(status: Status) -> None:
 
     class Listener(event.Listener):
         def on_start(self, event: Any) -> None:
-            status.compiling += 1
+            status.compiling += os.getpid() == status.pid  # those that it forks to help it would race for this
 
         def on_end(self, event: Any) -> None:
-            status.compiling -= 1
+            status.compiling -= os.getpid() == status.pid
             status.compiled += 1
 
     event.register("numba:compile", Listener())
