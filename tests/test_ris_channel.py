@@ -44,7 +44,7 @@ def test_noise_has_the_snr_and_the_combiners_colour_and_is_fresh():
     chain = Chain({}, {"snr_db": 7})
     link, noise = chain.link, []
     for tensor, truth in zip(chain.tensors(4), chain.truths, strict=True):
-        assert truth.noise_variance == pytest.approx(noise_variance_at(link, truth.paths, 7), rel=1e-9)
+        assert truth.noise_variance == pytest.approx(noise_variance_at(link, truth.paths, 7), rel=1e-6)  # float32
         noise.append((tensor.y - pilot_tensor(link, truth.paths)) / truth.noise_variance**0.5)
     by_stream = np.reshape(noise, (4, 7, 4, -1)).transpose(2, 0, 1, 3).reshape(4, -1)
     covariance = by_stream @ by_stream.conj().T / by_stream.shape[1]

@@ -10,12 +10,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from risflow.errors import InputError, about
-from risflow.runtime.log import abandon_output
+from risflow.runtime.log import abandon_output, tell
 
 if TYPE_CHECKING:
     from risflow.estimation.settings import EstimatorSettings
     from risflow.estimator import EstimatorBlock
     from risflow.studies.campaign import NamedCapture
+
+_LINK_HELP = (
+    "The link set-up (.npz or .mat) of a recording that has none. With cyclic_prefix_samples, the recording is raw "
+    "samples."
+)
+_FORMAT_HELP = (
+    "The files have no header, and are the channels of one recording: cf32, ci16, ci8, ... (UHD's fc32, sc16, sc8)."
+)
 
 
 def command(
@@ -33,6 +41,9 @@ def command(
     out: Annotated[
         str | None, typer.Option(metavar="FILE", help="Also save the estimates as arrays, in a .npz or .mat file.")
     ] = None,
+    link: Annotated[str | None, typer.Option(metavar="SETUP", help=_LINK_HELP)] = None,
+    sample_format: Annotated[str | None, typer.Option("--format", metavar="TYPE", help=_FORMAT_HELP)] = None,
+    sample_rate_hz: Annotated[float | None, typer.Option("--rate", metavar="HZ", help="Their sample rate.")] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Estimate on this Dask scheduler's workers.")
     ] = None,
@@ -55,7 +66,8 @@ def command(
         if params.replicas > 1:
             raise InputError("replicas: this has no effect beside --scheduler, which has workers of its own")
         check_scheduler(scheduler)
-    captures = _open_all(files, settings)
+    recordings = [[file] for file in files] if sample_format is None else [files]
+    captures = _open_all(recordings, settings, link=link, sample_format=sample_format, sample_rate_hz=sample_rate_hz)
     arrays = None if out is None else EstimateArrays(out)
     try:
         with campaign(captures, settings, params.replicas, scheduler) as records, _progress(captures) as advance:
@@ -66,6 +78,9 @@ def command(
                 if not is_read and arrays is None:
                     break
                 advance()
+        for file, capture in captures:
+            if (report := capture.report()) is not None:
+                tell(f"{file}: {report}")
     finally:
         if arrays is not None:
             if arrays.count:
@@ -86,13 +101,16 @@ def _parameters(method: str | None, paths: str | None, assignments: list[str]) -
     return convert(table, EstimatorBlock.Params)
 
 
-def _open_all(files: list[str], settings: "EstimatorSettings") -> list["NamedCapture"]:
+def _open_all(recordings: list[list[str]], settings: "EstimatorSettings", **form: Any) -> list["NamedCapture"]:
     from risflow.estimation.methods import estimator_for
     from risflow.formats.captures import open_capture
     from risflow.studies.campaign import NamedCapture
 
     # A name that is not UTF-8 cannot stand in JSON as it is.
-    captures = [NamedCapture(os.fsencode(file).decode(errors="replace"), open_capture(file)) for file in files]
+    captures = [
+        NamedCapture(os.fsencode(files[0]).decode(errors="replace"), open_capture(files, settings=settings, **form))
+        for files in recordings
+    ]
     estimator = estimator_for(settings)
     for file, capture in captures:
         try:

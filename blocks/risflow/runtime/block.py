@@ -67,10 +67,10 @@ class Context:
     """Who may reach a socket that the block binds."""
     aborted: Callable[[], bool] = bool
     """Whether the run is being cut short. A block that waits for the outside should then give up."""
-    stop: Callable[[], object] = bool
-    """Ask the run to end as at Ctrl-C: the sources stop, and the stream drains."""
     latency_s: Callable[[], float] = float
     """How long ago the subframe in hand left its source."""
+    stop: Callable[[], object] = bool
+    """Ask the run to end as at Ctrl-C: the sources stop, and the stream drains."""
 
     @property
     def seed(self) -> int:

@@ -19,6 +19,7 @@ from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
 from risflow.model.metrics import measuring_nodes, to_db
 from risflow.model.record import Estimate
+from risflow.model.relative import aligned_rows
 from risflow.runtime import Block, Join, Port
 from risflow.simulation.air import places_of
 from risflow.sinks.median import Median
@@ -104,7 +105,10 @@ class MetricsSink(Block):
         if link is not self._link:
             self._link, self._set_up = link, _set_up(link, slots)
         true_rows = window_truth(truths, round(estimate.time_s / link.slot_period_s), slots)
-        rows = np.concatenate([true_rows, packed.pack_estimate(estimate)])
+        found_rows = packed.pack_estimate(estimate)
+        rows = np.concatenate(
+            [true_rows, aligned_rows(link, true_rows, found_rows) if estimate.relative else found_rows]
+        )
         in_band, on_pilots = _mean_nmse(rows, len(true_rows), *self._set_up)
         if not math.isfinite(in_band):
             return None  # a channel without energy has no NMSE
