@@ -1,7 +1,7 @@
 import pytest
 
 from risflow import InputError
-from risflow.inputs.text import MAX_TOML_BYTES, decode_text, read_toml
+from risflow.inputs.text import MAX_TOML_BYTES, decode_text, parse_toml, read_toml
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
@@ -32,3 +32,20 @@ def test_a_bad_file_is_named_with_its_cause(tmp_path, content, text):
 def test_a_code_page_in_a_comment_does_no_harm(tmp_path):
     (path := tmp_path / "f.toml").write_bytes("a = 1  # 125 µs, 30°\n".encode("cp1252"))
     assert read_toml(path) == {"a": 1}
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("physical =\xa01", "NO-BREAK SPACE"),
+        ("method = “ml”", "LEFT DOUBLE QUOTATION MARK"),
+        ("ris_aoa_rad = −2.2", "MINUS SIGN"),
+        ("ris_aoa_rad = -2,2", "decimal point"),
+        ("ris_aoa_rad = .5", "starts with a digit"),
+        ("redraw = True", "lower case"),
+        ("```toml", "Markdown"),
+    ],
+)
+def test_pasted_toml_is_refused_with_its_cause(line, cause):
+    with pytest.raises(InputError, match=f"line 2.*{cause}"):
+        parse_toml(f"version = 1\n{line}\n", "graph")

@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import tomllib
+import unicodedata
 from typing import Any
 
 from risflow.errors import InputError
@@ -13,6 +14,13 @@ MAX_TOML_BYTES = 2**20
 
 _KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _DEEP_KEY = re.compile(rf"(?:\.[ \t]*+{_KEY_PART}[ \t]*+){{64}}")
+
+_TOML_HINTS = {
+    "```": "remove the Markdown fences around it",
+    r",\d": "a number has a decimal point, not a comma",
+    r"\.\d": "a number starts with a digit, as in 0.5",
+    "True|False|TRUE|FALSE": "true and false are in lower case",
+}
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = (
@@ -84,12 +92,19 @@ def parse_toml(text: str, where: str) -> dict[str, Any]:
     except RecursionError:
         raise InputError(f"{where}: not valid TOML: values are nested too deeply") from None
     except ValueError as error:
-        hint = "; write a Windows path in 'single quotes'" if "\\" in text and _about_escapes(error) else ""
-        raise InputError(f"{where}: not valid TOML: {error}{hint}") from None
+        raise InputError(f"{where}: not valid TOML: {error}{_toml_hint(text, str(error))}") from None
 
 
-def _about_escapes(error: ValueError) -> bool:
-    return any(word in str(error) for word in ("Unescaped", "hex value", "Escaped"))
+def _toml_hint(text: str, error: str) -> str:
+    """The likely cause, for what comes of pasting from a web page, a word processor or another language."""
+    if "\\" in text and any(word in error for word in ("Unescaped", "hex value", "Escaped")):
+        return "; write a Windows path in 'single quotes'"
+    if not (place := re.search(r"line (\d+), column (\d+)", error)):
+        return ""
+    rest = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :]
+    if not rest[:1].isascii():
+        return f"; the character there is {unicodedata.name(rest[0], ascii(rest[0]))}, so type a plain one in its place"
+    return next((f"; {hint}" for pattern, hint in _TOML_HINTS.items() if re.match(pattern, rest)), "")
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
