@@ -9,9 +9,7 @@ from scipy.io import savemat
 from scipy.linalg import hadamard
 
 from capture_files import SCALARS, as_matlab, save_mat73, simulated
-from risflow import InputError, InputWarning, LinkSettings, errors, open_capture, panel_positions
-from risflow.formats.capture_keys import link_of
-from risflow.formats.npz import npz_variables
+from risflow import InputError, InputWarning, LinkSettings, errors, open_capture, panel_positions, read_link
 
 ONE, LINK, _ = simulated()
 MANY, _, _ = simulated(3)
@@ -97,13 +95,13 @@ def test_keys_are_found_in_structs_within_structs(save):
 
 def test_a_link_file_has_counts_in_place_of_y(tmp_path):
     variables = ONE | {"Y": None, "pilots": 9, "slots": 6}
-    link, texts = said(link_of, npz_variables(npz(tmp_path, variables)))
+    link, texts = said(read_link, npz(tmp_path, variables))
     assert (link.same_as(LINK), texts) == (True, [])
-    assert link_of(npz_variables(npz(tmp_path, ONE | {"pilots": np.ones((2, 2))}))).same_as(LINK)
+    assert read_link(npz(tmp_path, ONE | {"pilots": np.ones((2, 2))})).same_as(LINK)
     with pytest.warns(InputWarning, match="assumed subcarriers = 256"):
-        link_of(npz_variables(npz(tmp_path, variables | {"subcarriers": None})))
+        read_link(npz(tmp_path, variables | {"subcarriers": None}))
     with pytest.raises(InputError, match="slots: this key is missing; expected the number M"):
-        link_of(npz_variables(npz(tmp_path, variables | {"slots": None})))
+        read_link(npz(tmp_path, variables | {"slots": None}))
 
 
 @pytest.mark.parametrize(
@@ -227,9 +225,5 @@ def test_a_file_that_h5py_has_open_still_opens(tmp_path, opening):
 
 def test_the_reference_captures_give_no_warning(shared):
     paths = [*shared.glob("captures/*"), *shared.glob("air/*.npz"), shared / "public/wifi-circle/run00.npz"]
-    for path in paths:
-        assert (
-            said(lambda path: link_of(npz_variables(path)) if path.suffix == ".npz" else open_capture(path), path)[1]
-            == []
-        )
+    assert [text for path in paths for text in said(read_link, path)[1]] == []
     assert len(paths) > 20

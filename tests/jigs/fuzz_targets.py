@@ -3,8 +3,10 @@
 A target returns whether the input was accepted. It may be refused only in the way that the parser promises.
 """
 
+import gzip
 import io
 import json
+import lzma
 import re
 import tarfile
 import tempfile
@@ -205,6 +207,8 @@ def _hdf5_seeds():
 
 def _read_sigmf(data):
     """An archive, or the metadata and then the samples."""
+    if b"link_file" in data:  # that would read a file whose name the fuzzer made up
+        raise InputError("left out")
     meta, pair, samples = data.partition(_NEXT_FRAME)
     _read_capture({"a.sigmf-meta": meta, "a.sigmf-data": samples} if pair else {"a.sigmf": data})
 
@@ -228,7 +232,12 @@ def _sigmf_seeds():
         "annotations": [{"core:sample_start": 9, "risflow:lost": True}],
     }
     foreign["global"]["risflow:link"] = own["global"]["risflow:link"]
-    return [*(json.dumps(each).encode() + _NEXT_FRAME + samples for each in (own, foreign)), packed.getvalue()[:5632]]
+    with zipfile.ZipFile(zipped := io.BytesIO(), "w") as archive:
+        archive.writestr(zipfile.ZipInfo("a/a.sigmf-meta"), json.dumps(foreign))
+        archive.writestr(zipfile.ZipInfo("a/a.sigmf-data"), samples)
+    tar = packed.getvalue()
+    archives = [tar, zipped.getvalue(), gzip.compress(tar, mtime=0), lzma.compress(tar, preset=0)]
+    return [*(json.dumps(each).encode() + _NEXT_FRAME + samples for each in (own, foreign)), *archives]
 
 
 def _recorded(pattern):
