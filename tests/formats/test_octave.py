@@ -51,7 +51,8 @@ def test_captures_as_octave_saves_them(tmp_path):
         np.testing.assert_array_equal([first.y, second.y, third.y], y)
         np.testing.assert_array_equal(second.missing, lost)
         assert first.missing is third.missing is None
-    for name in ("text", "binary", "diagonal"):
+    np.testing.assert_array_equal(open_capture(tmp_path / "diagonal.mat").link.precoder, np.eye(3))
+    for name in ("text", "binary"):
         with pytest.raises(InputError, match="use save -v7"):
             open_capture(tmp_path / f"{name}.mat")
 
