@@ -1,4 +1,4 @@
-"""One message of a gr-zeromq stream: an optional header with tags, then little-endian complex64 samples."""
+"""One message of a gr-zeromq stream: an optional header with tags, then little-endian complex samples."""
 
 import struct
 from collections.abc import Sequence
@@ -8,10 +8,11 @@ import numpy as np
 
 from risflow.errors import InputError
 from risflow.formats import pmt
+from risflow.formats.datasets import as_complex
 from risflow.inputs import limits
 
 _MAGIC = b"\xf0\x5f\x01"  # 0x5FF0, then the header's version
-_SAMPLE = np.dtype("<c8")
+_SAMPLE, FLOAT = np.dtype("<c8"), np.dtype("<f4")
 
 
 class StreamTag(NamedTuple):
@@ -39,8 +40,8 @@ def encode_message(samples: np.ndarray, offset: int | None = None, tags: Sequenc
     return b"".join([*parts, np.ascontiguousarray(samples, _SAMPLE).data])
 
 
-def decode_message(data: bytes | memoryview, tags: bool = True, vlen: int = 1) -> Message:
-    """One frame. Where it does not fit, the InputError names the setting to change."""
+def decode_message(data: bytes | memoryview, tags: bool = True, vlen: int = 1, part: np.dtype = FLOAT) -> Message:
+    """One frame, whose samples are pairs of `part`. If it does not fit, the InputError names the setting to change."""
     offset, found, start = None, (), 0
     if tags:
         if data[:3] != _MAGIC:
@@ -54,13 +55,19 @@ def decode_message(data: bytes | memoryview, tags: bool = True, vlen: int = 1) -
             "pass_tags is false, but a message has a tag header: "
             "set pass_tags = true here, or Pass Tags to No in GNU Radio's ZMQ sink"
         )
-    if (len(data) - start) % (_SAMPLE.itemsize * vlen):
+    if (len(data) - start) % (size := 2 * part.itemsize * vlen):
         raise InputError(
-            f"vlen is {vlen}, but a message is no whole number of such items ({_SAMPLE.itemsize * vlen} bytes): "
-            "set IO Type to complex in GNU Radio's ZMQ sink, and vlen here to its Vector Length"
+            f"vlen is {vlen}, but a message is no whole number of such items ({size} bytes): {item_advice(part)}"
         )
     # The copy aligns the samples, which follow the header without padding.
-    return Message(np.frombuffer(data, _SAMPLE, offset=start).astype(np.complex64), offset, found)
+    return Message(as_complex(np.frombuffer(data, part, offset=start).copy()), offset, found)
+
+
+def item_advice(part: np.dtype) -> str:
+    """How to make both ends agree on the size of an item."""
+    if part == FLOAT:
+        return "set IO Type to complex in GNU Radio's ZMQ sink, and vlen here to its Vector Length"
+    return f"GNU Radio's ZMQ sink needs integers of {8 * part.itemsize} bits, and a Vector Length of twice vlen"
 
 
 def _header(data: bytes | memoryview) -> tuple[int, Any, int]:

@@ -31,7 +31,78 @@ def check_recording_path(path: str | os.PathLike[str]) -> tuple[Path, Path]:
     return meta_path, data_path
 
 
-class RecordingWriter:
+class SigmfWriter:
+    """The two files of a recording. Files of those names are replaced at the first samples."""
+
+    def __init__(
+        self, path: str | os.PathLike[str], link: LinkSetup, rate_hz: float, description: str | None, checksum: bool
+    ) -> None:
+        from sigmf import __specification__
+
+        self.link = link
+        self._meta_path, self._data_path = check_recording_path(path)
+        info = meta.Global(
+            datatype="cf32_le",
+            version=__specification__,
+            sample_rate=rate_hz if 1 <= rate_hz <= _MAX_HZ else None,
+            recorder="risflow",
+            description=description,
+            extensions=[{"name": "risflow", "version": f"{meta.EXTENSION_VERSION}.0.0", "optional": True}],
+        )
+        self._metadata = meta.Metadata(info)
+        self._carrier_hz = link.carrier_hz if link.carrier_hz <= _MAX_HZ else None
+        self._checksum = hashlib.sha512() if checksum else None
+        self._file: io.FileIO | None = None
+        self._bytes, self._stale, self._next_flush = 0, False, 0.0
+
+    def _append(self, values: np.ndarray) -> None:
+        with writing(self._data_path):
+            if self._file is None:
+                # A new file, so that a source which is replaying the old one reads on undisturbed.
+                self._data_path.resolve().unlink(missing_ok=True)
+                self._file = io.FileIO(self._data_path, "w")
+            data, done = values.data.cast("B"), 0
+            try:
+                while done < len(data):
+                    done += self._file.write(data[done:])
+            except OSError:
+                # A full disk takes part of them; cut that off again.
+                with contextlib.suppress(OSError):
+                    self._file.truncate(self._file.seek(self._bytes))
+                raise
+        self._bytes += len(data)
+        if self._checksum is not None:
+            self._checksum.update(data)
+
+    def flush(self) -> None:
+        """Bring the metadata up to date, so that a crash loses little. It takes at most 2% of the time."""
+        if self._stale and (started := time.monotonic()) >= self._next_flush:
+            self._write_metadata()
+            self._next_flush = started + 50 * (time.monotonic() - started)
+
+    def _write_metadata(self) -> None:
+        with replacing(self._meta_path) as file:
+            file.write(msgspec.json.format(msgspec.json.encode(self._metadata), indent=1) + b"\n")
+        self._stale = False
+
+    def close(self) -> None:
+        """Complete the metadata. Without a sample, no file is made."""
+        if self._file is None or self._file.closed:
+            return
+        with writing(self._data_path):
+            self._file.close()
+        if self._bytes:
+            self._metadata.info.sha512 = self._checksum.hexdigest() if self._checksum else None
+            self._write_metadata()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+class RecordingWriter(SigmfWriter):
     """Writes `path`.sigmf-meta and `path`.sigmf-data. Files of those names are replaced at the first `write`.
 
     Samples are stored in the precision of the first tensor. `checksum` adds `core:sha512`.
@@ -40,27 +111,11 @@ class RecordingWriter:
     def __init__(
         self, path: str | os.PathLike[str], link: LinkSetup, *, description: str | None = None, checksum: bool = False
     ) -> None:
-        from sigmf import __specification__
-
-        self.link = link
-        self._meta_path, self._data_path = check_recording_path(path)
         self._length = math.prod(link.tensor_shape)
-        rate_hz = self._length / link.subframe_period_s
-        info = meta.Global(
-            datatype="cf32_le",
-            version=__specification__,
-            sample_rate=rate_hz if 1 <= rate_hz <= _MAX_HZ else None,
-            recorder="risflow",
-            description=description,
-            extensions=[{"name": "risflow", "version": f"{meta.EXTENSION_VERSION}.0.0", "optional": True}],
-            link=meta.Link.of(link),
-        )
-        self._metadata = meta.Metadata(info)
-        self._checksum = hashlib.sha512() if checksum else None
-        self._file: io.FileIO | None = None
+        super().__init__(path, link, self._length / link.subframe_period_s, description, checksum)
+        self._metadata.info.link = meta.Link.of(link)
         self._count = self._segment_count = 0
         self._last = (0, 0)
-        self._stale, self._next_flush = False, 0.0
 
     def write(
         self,
@@ -78,7 +133,10 @@ class RecordingWriter:
         slot = number * link.slots if time_s is None else round(time_s / link.slot_period_s)
         if min(number, slot) < 0:
             raise InputError(f"subframe, time_s: expected 0 or more, got {subframe}, {time_s}")
-        self._append(y)
+        if not self._count:
+            self._dtype = np.dtype("<c8" if np.can_cast(np.asarray(y).dtype, np.complex64) else "<c16")
+            self._metadata.info.datatype = f"cf{4 * self._dtype.itemsize}_le"
+        self._append(np.ascontiguousarray(np.transpose(y, (3, 1, 0, 2)), self._dtype))
         self._number(number, slot)
         if missing is not None and missing.any():
             self._mark_lost(np.broadcast_to(missing, link.tensor_shape).transpose(3, 1, 0, 2).ravel())
@@ -86,36 +144,14 @@ class RecordingWriter:
         if self._count == 1:
             self._write_metadata()
 
-    def _append(self, y: np.ndarray) -> None:
-        with writing(self._data_path):
-            if self._file is None:
-                self._dtype = np.dtype("<c8" if np.can_cast(np.asarray(y).dtype, np.complex64) else "<c16")
-                self._metadata.info.datatype = f"cf{4 * self._dtype.itemsize}_le"
-                # A new file, so that a source which is replaying the old one reads on undisturbed.
-                self._data_path.resolve().unlink(missing_ok=True)
-                self._file = io.FileIO(self._data_path, "w")
-            data = np.ascontiguousarray(np.transpose(y, (3, 1, 0, 2)), self._dtype).data.cast("B")
-            done = 0
-            try:
-                while done < len(data):
-                    done += self._file.write(data[done:])
-            except OSError:
-                # A full disk takes part of a subframe; cut that off again.
-                with contextlib.suppress(OSError):
-                    self._file.truncate(self._file.seek(self._count * len(data)))
-                raise
-        if self._checksum is not None:
-            self._checksum.update(data)
-
     def _number(self, number: int, slot: int) -> None:
         segments, hop = self._metadata.captures, slot - self._last[1]
         follows = bool(segments) and number == self._last[0] + 1 and hop > 0
         if follows and self._segment_count == 1 and hop != self.link.slots:
             segments[-1].hop_slots, self._stale = hop, True
         if not follows or hop != (segments[-1].hop_slots or self.link.slots):
-            carrier_hz = self.link.carrier_hz if self.link.carrier_hz <= _MAX_HZ else None
             start = self._count * self._length
-            segments.append(meta.Segment(start=start, frequency_hz=carrier_hz, subframe=number, first_slot=slot))
+            segments.append(meta.Segment(start=start, frequency_hz=self._carrier_hz, subframe=number, first_slot=slot))
             self._segment_count, self._stale = 0, True
         self._last, self._segment_count = (number, slot), self._segment_count + 1
 
@@ -127,30 +163,7 @@ class RecordingWriter:
         ]
         self._stale = True
 
-    def flush(self) -> None:
-        """Bring the metadata up to date, so that a crash loses little. It takes at most 2% of the time."""
-        if self._stale and (started := time.monotonic()) >= self._next_flush:
-            self._write_metadata()
-            self._next_flush = started + 50 * (time.monotonic() - started)
-
-    def _write_metadata(self) -> None:
-        with replacing(self._meta_path) as file:
-            file.write(msgspec.json.format(msgspec.json.encode(self._metadata), indent=1) + b"\n")
-        self._stale = False
-
     def close(self) -> None:
         """Complete the metadata. Without a subframe, no file is made."""
-        if self._file is None or self._file.closed:
-            return
-        with writing(self._data_path):
-            self._file.close()
-        if self._count:
-            self._metadata.info.subframes = self._count
-            self._metadata.info.sha512 = self._checksum.hexdigest() if self._checksum else None
-            self._write_metadata()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+        self._metadata.info.subframes = self._count
+        super().close()

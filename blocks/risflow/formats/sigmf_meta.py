@@ -93,6 +93,7 @@ class Global(msgspec.Struct, omit_defaults=True, kw_only=True):
     subframes: Count | None = field(name="risflow:subframes", default=None)
     link: Link | None = field(name="risflow:link", default=None)
     link_file: str | None = field(name="risflow:link_file", default=None)
+    patterns_file: str | None = field(name="risflow:patterns_file", default=None)
 
 
 class Segment(msgspec.Struct, omit_defaults=True, kw_only=True):

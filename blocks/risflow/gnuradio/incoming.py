@@ -7,12 +7,11 @@ from itertools import pairwise
 import numpy as np
 
 from risflow.errors import InputError
-from risflow.formats.gr_stream import Message, decode_message
+from risflow.formats.gr_stream import Message
+from risflow.gnuradio.decoder import Decoder
 from risflow.gnuradio.settings import LOST_KEY, StreamSettings
 from risflow.messages import Burst, Stream, Tag
 
-_FAULTS_TO_GIVE_UP = 8
-_STEPS_TO_JUDGE = 4
 _MAX_NUMBER = 2**40
 _PATIENCE_SUBFRAMES = 4
 
@@ -37,15 +36,12 @@ class Incoming:
         self._settings, self._stream, self._counters, self._warn = settings, stream, counters, warn
         self._limit, self._source = limit, source
         self._size = stream.layout.samples(stream.link)
-        self._fault: InputError | None = None
-        self._sound = False  # a well-formed message has come
+        self._decoder = Decoder(settings, counters, warn)
         self._first = None if settings.pass_tags else first
         self._position = 0 if settings.pass_tags else first * self._size  # subframe n starts at n·size
         self._offset = self._position  # of the next burst
         self._anchored = not settings.pass_tags
         self._last_tag: tuple[int, int | None] | None = None  # the number it was given, and its own
-        self._last_message: tuple[int, int] | None = None  # offset and items
-        self._steps: list[float] = []
         self._lost: list[tuple[int, int]] = []
         self._other_keys: set[str] = set()
 
@@ -60,48 +56,21 @@ class Incoming:
         return 0 if self._first is None else min(self.next_subframe - self._first, self._limit or _MAX_NUMBER)
 
     def take(self, frames: Sequence[bytes | memoryview], keyed: bool) -> Iterator[Burst]:
-        """The bursts in one message. A malformed one is counted and dropped, unless nothing else ever came."""
-        try:
-            if len(frames) > 1 + keyed:
-                raise InputError(f"a message has {len(frames)} frames; the header and the samples belong in one")
-            message = decode_message(frames[-1], self._settings.pass_tags, self._settings.vlen)
-        except InputError as error:
-            self._fault = error
-            self._counters["malformed_messages"] += 1
-            if not self._sound and self._counters["malformed_messages"] >= _FAULTS_TO_GIVE_UP:
-                raise
-            self._warn(f"dropped a message: {error}")
+        """The bursts in one message."""
+        if (message := self._decoder.decode(frames, keyed)) is None:
             return
-        self._sound = True
         if message.offset is None:
             yield from self._send(message.samples, None)
         else:
-            self._follow(message.offset, len(message.samples) // self._settings.vlen)
+            self._follow(self._decoder.gap)
             yield from self._split(message, message.offset)
 
-    def _follow(self, offset: int, items: int) -> None:
-        last, self._last_message = self._last_message, (offset, items)
-        if last is None or not last[1]:
-            return
-        if len(self._steps) < _STEPS_TO_JUDGE:
-            self._judge_item_size((offset - last[0]) / last[1])
-        gap = (offset - sum(last)) * self._settings.vlen
+    def _follow(self, gap: int) -> None:
         if not 0 <= gap < _MAX_NUMBER * self._size:
             self._counters["stream_restarts"] += 1
             self._anchored = False
         elif self._anchored:
             self._position, self._offset = self._position + gap, self._offset + gap
-
-    def _judge_item_size(self, step: float) -> None:
-        """Loss moves the offsets now and then. Another item size moves them alike in every message."""
-        self._steps.append(step)
-        if self._steps.count(step) == _STEPS_TO_JUDGE and step > 0 and step != 1:
-            vlen = self._settings.vlen
-            raise InputError(
-                f"vlen is {vlen}, which makes items of {8 * vlen} bytes, but the offsets count items of "
-                f"{8 * vlen / step:g} bytes: set IO Type to complex in GNU Radio's ZMQ sink, and vlen here to its "
-                "Vector Length (or another reader takes its turn at that PUSH sink)"
-            )
 
     def _split(self, message: Message, offset: int) -> Iterator[Burst]:
         starts, lost = {}, {}
@@ -184,6 +153,6 @@ class Incoming:
 
     def diagnosis(self) -> InputError | None:
         """The setting that keeps subframes from coming through, if the stream has shown one."""
-        if self._fault is None and self._first is None and self._sound:
+        if self._decoder.fault is None and self._first is None and self._decoder.is_sound:
             return InputError(self._no_tag())
-        return self._fault
+        return self._decoder.fault

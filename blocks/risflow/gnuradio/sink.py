@@ -1,24 +1,29 @@
 """Samples to GNU Radio's ZMQ PULL Source or SUB Source.
 
-in: Burst
+in: Burst    raw: Samples
 """
 
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
+from risflow.errors import InputError
+from risflow.formats.gr_stream import encode_message
 from risflow.gnuradio.outgoing import Outgoing, OutgoingSettings
 from risflow.gnuradio.peer import Sender
 from risflow.gnuradio.settings import Bind, Endpoint, SendingSocket, WaitForPeer
-from risflow.messages import Burst
+from risflow.messages import Burst, Samples
 from risflow.runtime import Block, Port
 
 _QUEUE_SUBFRAMES = {"push": 4, "pub": 64}
 
 
 class GrSink(Block):
-    """Writes a gr-zeromq stream, with a tag on the first item of each subframe."""
+    """Writes a gr-zeromq stream: pilots with a tag on the first item of each subframe, or raw samples."""
 
-    inputs: ClassVar = {"in": Port(Burst, "Received samples")}
+    inputs: ClassVar = {
+        "in": Port(Burst, "Received pilots", optional=True),
+        "raw": Port(Samples, "In their place: raw samples, with the channels interleaved", optional=True),
+    }
 
     class Params(OutgoingSettings, frozen=True, kw_only=True):
         endpoint: Endpoint
@@ -29,10 +34,15 @@ class GrSink(Block):
     def check(self, streams: Mapping[str, Any]) -> None:
         params = self.params
         self.peer = Sender(self, "endpoint", params.socket, params.bind, params.key)
-        self._queue = _QUEUE_SUBFRAMES[params.socket] * params.messages_a_subframe(streams["in"])
+        self._queue = _QUEUE_SUBFRAMES[params.socket] * params.messages_a_subframe(streams.get("in"))
+        if not streams:
+            raise InputError("in: connect this input or `raw`")
+        if "in" not in streams and streams["raw"] is not None and params.vlen not in (1, streams["raw"].link.streams):
+            raise InputError(f"vlen: expected 1 or {streams['raw'].link.streams} (the channels), got {params.vlen}")
 
     def start(self) -> None:
         self._outgoing = Outgoing(self.params, "risflow", self.counters)
+        self._items = 0
         self.peer.open(self._queue)
 
     def ready(self) -> bool:
@@ -40,6 +50,13 @@ class GrSink(Block):
 
     def work(self, burst: Burst) -> None:
         self._send(self._outgoing.frame(burst))
+
+    def on_raw(self, samples: Samples) -> None:
+        items = samples.values.reshape(-1, self.params.vlen)
+        for start in range(0, len(items), step := self.params.message_items or max(len(items), 1)):
+            offset = self._items + start if self.params.pass_tags else None
+            self.peer.send(encode_message(items[start : start + step], offset))
+        self._items += len(items)
 
     def _send(self, subframes: Iterable[tuple[int, list[bytes]]]) -> None:
         for _, messages in subframes:

@@ -81,6 +81,8 @@ class Locator:
             ris_position_m=settings.ris_position_m,
             bs_position_m=settings.bs_position_m,
         )
+        if estimate.status == "ok" and estimate.relative:  # a delay that is off by any amount tells no range
+            return msgspec.structs.replace(record, status="relative_delays")
         if estimate.status != "ok" or (ray := self._line_of_sight(estimate)) is None:
             return record
         path, (offset_m, slopes) = ray.path, self._offset(ray)

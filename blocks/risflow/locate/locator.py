@@ -32,4 +32,6 @@ class LocatorBlock(Block):
         surveyed_rad, found_rad = self._locator.leg.ris_aoa_rad, estimate.ris_aoa_rad
         if found_rad is not None and abs(math.remainder(found_rad - surveyed_rad, math.tau)) > _SURVEY_TOLERANCE_RAD:
             self.warn(f"this survey puts the BS at ris_aoa_rad = {surveyed_rad:.7f}, and the estimates do not")
+        if estimate.relative:
+            self.warn("no positions: the receiver has its own clock, so the delays are relative and tell no range")
         self.emit(self._locator.locate(estimate))

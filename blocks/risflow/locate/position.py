@@ -7,7 +7,7 @@ import msgspec
 POSITION_VERSION = 1
 
 Vector = tuple[float, float, float]
-PositionStatus = Literal["ok", "no_line_of_sight", "no_estimate"]
+PositionStatus = Literal["ok", "no_line_of_sight", "no_estimate", "relative_delays"]
 
 
 class Position(msgspec.Struct, kw_only=True, gc=False):

@@ -12,8 +12,22 @@ import scipy.fft
 from risflow.kernels import samples
 from risflow.kernels.noise import fill_noise
 from risflow.model import packed
+from risflow.model.link import LinkSetup
 from risflow.model.timeline import Timeline
 from risflow.simulation.air import Air
+
+
+def drifting(link: LinkSetup, rows: np.ndarray, offset_hz: float) -> tuple[np.ndarray, np.ndarray]:
+    """Packed paths whose delays run on within the subframe, and how fast. `offset_hz` of each Doppler is no motion.
+
+    A delay is referred to subcarrier 0, so its drift adds a little to the Doppler that the carrier sees.
+    """
+    drifts, rows = (offset_hz - rows[:, packed.DOPPLER]) / link.carrier_hz, rows.copy()
+    added_hz = -drifts * link.scs_hz * link.subcarriers / 2
+    rows[:, packed.DOPPLER] += added_hz
+    middle_s = link.symbol_times().slots_s.mean()
+    packed.set_gains(rows, packed.gains_of(rows) * np.exp(-2j * np.pi * added_hz * middle_s))
+    return rows, drifts
 
 
 class AirInTime:
@@ -30,31 +44,32 @@ class AirInTime:
         """The receiver's time at these samples of the waveform."""
         return (sent - self._start) * (1 + self._error)
 
-    def add(self, air: Air, subframe: int, waveform: np.ndarray, rows: np.ndarray) -> None:
-        """Send the samples of a subframe along packed paths. The layout of `air` must have all subcarriers."""
+    def add(self, air: Air, subframe: int, waveform: np.ndarray, rows: np.ndarray, drifts: np.ndarray) -> None:
+        """Send the samples of a subframe along packed paths, whose delays change by `drifts` seconds a second.
+
+        The layout of `air` must have all subcarriers.
+        """
         timeline, link, size = self._timeline, self._timeline.link, self._timeline.size
         symbols = subframe * timeline.subframe + np.arange(timeline.subframe + 1)
         starts, bodies = timeline.start(symbols), timeline.body(symbols[:-1])
         windows = np.empty((len(bodies), link.streams, size), np.complex64)
         samples.cut(waveform, np.zeros(link.streams, np.complex64), bodies - starts[0], 0.0, 0.0, windows)
+        spectra, order = scipy.fft.fft(windows, overwrite_x=True), (np.arange(size) + size // 2 - 1) % size
         # Each body is read from a whole sample of the receiver on, which lies a fraction away from its start.
         exact = self._taken(bodies + size / 2) - size / 2 - self.first
-        origins, order = np.rint(exact).astype(np.int64), (np.arange(size) + size // 2 - 1) % size
-        bins, spectra = timeline.bins(order + 1), np.empty_like(windows)
-        samples.pick(scipy.fft.fft(windows, overwrite_x=True), np.arange(size), bins / size, exact - origins, spectra)
-        rays = air.band_rays(rows)
+        origins, since_middle = np.rint(exact).astype(np.int64), bodies + size / 2 - (starts[0] + starts[-1]) / 2
+        rays, turns = air.band_rays(rows), timeline.bins(order + 1) / size
         sent, combined, reflected = (each[:, :, 0, order] + 1j * each[:, :, 1, order] for each in rays[:3])
-        beams = {}
+        beams, beam = {}, np.empty((len(bodies), 1, size), np.complex64)
         for ray, row in enumerate(rows):
             if (angle := row[packed.BS_AOD]) not in beams:
-                beams[angle] = np.einsum("jsk,sk->jk", spectra, sent[ray]).reshape(
-                    -1, link.half_slots, link.symbols, size
-                )
-            received = (beams[angle] * reflected[ray][:, None]).reshape(-1, 1, size) * combined[ray]
+                beams[angle] = np.ascontiguousarray((spectra * sent[ray]).sum(axis=1, keepdims=True))
+            samples.pick(beams[angle], np.arange(size), turns, exact - origins + drifts[ray] * since_middle, beam)
+            beam.reshape(-1, link.half_slots, link.symbols, size)[...] *= reflected[ray][:, None]
             edges = np.ceil(self._taken(starts + row[packed.DELAY] * timeline.rate_hz)).astype(np.int64) - self.first
             self._reach(edges[-1])
-            turning = self._turning(row[packed.DOPPLER], subframe)
-            samples.add_path(scipy.fft.ifft(received, overwrite_x=True), edges, origins, *turning, self._ahead)
+            received = scipy.fft.ifft(np.ascontiguousarray(beam * combined[ray]), overwrite_x=True)
+            samples.add_path(received, edges, origins, *self._turning(row[packed.DOPPLER], subframe), self._ahead)
 
     def _turning(self, doppler_hz: float, subframe: int) -> tuple[float, float]:
         """A path's phase at the next sample to leave, and its step, in turns. The middle of slot m lies at m·T."""

@@ -33,12 +33,12 @@ def acquire(space: PilotSpace, slots: SlotFinder, excerpt: Excerpt, max_offset_p
     best = int(np.argmax([each.signal.mean() for each in splits])) if clocks else 0
     if not clocks or splits[best].snr < _SIGMAS * space.snr_std(len(splits[best].signal)):
         return NoLock(f"no pilots of this link within ±{max_offset_ppm:g} ppm of the carrier", middle)
-    clock, count = clocks[best].within(timeline, excerpt, link.symbols)
+    start, count = clocks[best].within(timeline, excerpt, link.symbols)
     split = splits[best].part(slice(count // timeline.slot * link.half_slots))
     if (weak := weak_slots(space, split, float(split.snrs(link.half_slots).max()))).any():
-        after = clock.moved(timeline, (int(np.flatnonzero(weak)[-1]) + 1) * timeline.slot)
+        after = start.moved(timeline, (int(np.flatnonzero(weak)[-1]) + 1) * timeline.slot)
         return NoLock("the signal comes and goes, or its timing jumps", after.first_sample)
-    clock = _with_own_stretch(space, excerpt, _refined(space, excerpt, clock))
+    clock = _with_own_stretch(space, excerpt, _refined(space, excerpt, clocks[best]))
     if (found := slots.find(excerpt, clock)) is None:
         return NoLock("the pilots are there, but the patterns do not tell where a slot starts", middle)
     clock, count = _refined(space, excerpt, found).within(timeline, excerpt, timeline.slot)
