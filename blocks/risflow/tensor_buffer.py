@@ -12,6 +12,7 @@ from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.inputs import limits
+from risflow.kernels.direct import direct
 from risflow.kernels.stack import stack_slots
 from risflow.messages import Slots, Stream, Tensor
 from risflow.model.link import LinkSetup
@@ -19,6 +20,8 @@ from risflow.model.redraw import redrawn
 from risflow.runtime import Block, Parameters, Port
 
 SlotCount = Annotated[int, Meta(ge=1, le=limits.MAX_AXIS_LENGTH)]
+
+_stack_slots = direct(stack_slots)
 
 
 class TensorBuffer(Block):
@@ -50,7 +53,7 @@ class TensorBuffer(Block):
         return {"out": Stream(link=self._window_link(stream.link), layout=stream.layout)}
 
     def start(self) -> None:
-        stack_slots(np.zeros((1, 1, 1, 1), np.uint64), np.zeros((1, 1, 1, 1), np.uint64))
+        _stack_slots(*np.zeros((2, 1, 1, 1, 1), np.complex64))
         self._source_link: LinkSetup | None = None
         self._held: list[Slots] = []
         self._next_slot = self._window_start = 0
@@ -58,8 +61,13 @@ class TensorBuffer(Block):
     def work(self, slots: Slots) -> None:
         if slots.link is not self._source_link or slots.first_slot != self._next_slot:
             self._begin(slots)
-        self._held.append(slots)
         self._next_slot = slots.first_slot + len(slots.pilots)
+        is_window = slots.first_slot == self._window_start and len(slots.pilots) == self._link.slots <= self._hop
+        if is_window and slots.missing is None:  # the usual case, in which nothing is held
+            self._stack(slots.first_slot, slots.pilots, None)
+            self._window_start += self._hop
+            return
+        self._held.append(slots)
         while self._window_start + self._link.slots <= self._next_slot:
             self._send(self._window_start)
             self._window_start += self._hop
@@ -70,23 +78,26 @@ class TensorBuffer(Block):
         self._source_link = slots.link
         if not same:
             self._link, self._hop = self._window_link(slots.link), self.params.hop or slots.link.slots
+            rows, half_slots, pilots, count = self._shape = self._link.tensor_shape
+            self._as_received = count, half_slots, rows, pilots
         if not same or slots.first_slot != self._next_slot:
             self._held, self._window_start = [], -(-slots.first_slot // self._hop) * self._hop
 
     def _send(self, start: int) -> None:
-        link = self._link
-        shape = link.slots, link.half_slots, link.symbols * link.streams, link.pilots
         parts = [
-            (held, slice(max(start - held.first_slot, 0), max(start + link.slots - held.first_slot, 0)))
+            (held, slice(max(start - held.first_slot, 0), max(start + self._link.slots - held.first_slot, 0)))
             for held in self._held
         ]
-        pilots = [held.pilots[part] for held, part in parts]
-        window = np.require(pilots[0] if len(pilots) == 1 else np.concatenate(pilots), np.complex64, ["C", "W"])
-        y = self.new_array(link.tensor_shape, np.complex64)
-        stack_slots(window.reshape(shape).view(np.uint64), y.view(np.uint64))
-        missing = None
+        pilots, missing = [held.pilots[part] for held, part in parts], None
         if any(held.missing is not None and held.missing[part].any() for held, part in parts):
             masks = [(np.zeros(h.pilots.shape, bool) if h.missing is None else h.missing)[part] for h, part in parts]
-            missing = np.concatenate(masks).reshape(shape).transpose(2, 1, 3, 0)
+            missing = np.concatenate(masks).reshape(self._as_received).transpose(2, 1, 3, 0)
+        self._stack(start, pilots[0] if len(pilots) == 1 else np.concatenate(pilots), missing)
+
+    def _stack(self, start: int, window: np.ndarray, missing: np.ndarray | None) -> None:
+        if window.dtype != np.complex64 or not window.flags.carray:
+            window = np.array(window, np.complex64, order="C")
+        link, y = self._link, self.new_array(self._shape, np.complex64)
+        _stack_slots(window.reshape(self._as_received), y)
         time_s = start * link.slot_period_s
         self.hand_over(Tensor(link=link, subframe=start // self._hop, time_s=time_s, y=y, missing=missing))

@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from radio_jig import SMALL_LINK, slow_channel
+from radio_jig import SMALL_LINK, relative_error, slow_channel
 from risflow.link.beams import Beams, choose_beams, received_power, steered_channel
+from risflow.model import packed
+from risflow.model.frame import Layout, data_subcarriers
 from risflow.model.link_settings import LinkSettings
+from risflow.model.steering import steered_link
+from risflow.simulation.air import Air
 from risflow.simulation.scenario import Scenario
 
 
@@ -56,3 +60,25 @@ def test_a_vehicle_without_paths_leaves_all_to_the_other():
     far, near = vehicles(SMALL_LINK, 0, 1)
     beams = choose_beams(SMALL_LINK, [far.take([]), near])
     assert received_power(SMALL_LINK, near, beams, 1) == pytest.approx(abs(near.gain[0]) ** 2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_combiner_is_the_best_for_any_pattern(seed):
+    link, both = SMALL_LINK, vehicles(SMALL_LINK, seed)
+    beams = choose_beams(link, both, np.exp(2j * np.pi * np.random.default_rng(seed).random(link.ris_cells)))
+    places = [(k, m) for k in data_subcarriers(link) for m in range(1, link.slots + 1)]
+    arriving = np.array([slow_channel(link, both[0], beams.pattern, *place) @ beams.precoder for place in places])
+    most = np.linalg.norm(arriving, 2) ** 2 / len(places)
+    assert received_power(link, both[0], beams, 0) == pytest.approx(most, rel=1e-3)
+
+
+def test_on_a_physical_link_it_is_what_the_channel_block_does_on_one_stream():
+    link = LinkSettings(physical=1, slot_period_s=125e-6).draw(np.random.default_rng(0))
+    both = vehicles(link, 0)
+    beams = choose_beams(link, both)
+    air = Air(steered_link(link, beams, 1), Layout(data=True), 0)
+    received = np.full(air.shape, np.nan, np.complex64)
+    air.receive(np.ones((1,) * 5, np.complex64), packed.pack(both[1]), 0.0, 0, received)
+    expected = steered_channel(link, both[1], beams, 1)
+    assert relative_error(received[..., 0, data_subcarriers(link) - 1], expected) < 1e-4
+    assert not received[..., 1:, :].any()

@@ -39,6 +39,7 @@ def test_ber_throughput_and_beam_loss_in_any_order_of_arrival(port_by_port, caps
     assert sink.metrics == {
         "ber": [0, 6 / 1600],
         "bits_per_user": 1600,
+        "steered_subframes": 3,
         "throughput_bps": pytest.approx([1600 / 3.5e-3, 1560 / 3.5e-3]),  # an error costs its OFDM symbol's 20 bits
         "beam_loss_db": 20,
     }
@@ -48,4 +49,10 @@ def test_ber_throughput_and_beam_loss_in_any_order_of_arrival(port_by_port, caps
 def test_nothing_served_is_nothing_known():
     sink = Harness(LinkMetrics, streams={"sent": STREAM})
     sink.finish()
-    assert sink.metrics == {"ber": [None, None], "bits_per_user": 0, "throughput_bps": [0, 0], "beam_loss_db": None}
+    assert sink.metrics == {
+        "ber": [None, None],
+        "bits_per_user": 0,
+        "steered_subframes": 0,
+        "throughput_bps": [0, 0],
+        "beam_loss_db": None,
+    }

@@ -12,10 +12,11 @@ from risflow.kernels.columns import BS_AOD, BS_PATH, DELAY, DOPPLER, GAIN_IM, GA
 from risflow.kernels.jit import an_int, helper, kernel
 from risflow.kernels.noise import fill_noise
 from risflow.kernels.path_responses import Places, cascade_leads
-from risflow.kernels.phasor import phasor, single_phasor
+from risflow.kernels.phasor import phasor
 
 # Unsigned indices spare the test for a negative one, which would keep a loop from vectorising.
 _U = np.uint64
+_STEPS = 16  # an element's phasor is turned on over so many subcarriers, and then worked out anew
 
 
 class Hardware(NamedTuple):
@@ -26,13 +27,14 @@ class Hardware(NamedTuple):
     combiner: np.ndarray
     patterns: np.ndarray
     streams: int
+    pattern_count: int  # 1 if that pattern serves every half slot
 
 
 class Lattice(NamedTuple):
     """The subcarriers and symbols that are passed."""
 
     offsets_hz: np.ndarray  # k·Δf
-    frequency_ratios: np.ndarray  # one for each subcarrier, or one for all
+    frequency_ratios: np.ndarray  # one for each subcarrier, evenly spaced, or one for all
     symbols_s: np.ndarray  # as `SymbolTimes` has them
     half_slots_s: np.ndarray
     slots_s: np.ndarray
@@ -51,7 +53,7 @@ class Rays(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """White noise of this `key` is multiplied by `colour` and `deviation`."""
+    """White noise of this `key` is multiplied by `colour` and `deviation`. Streams that `colour` lacks are unused."""
 
     colour: np.ndarray
     deviation: float
@@ -60,19 +62,35 @@ class Noise(NamedTuple):
 
 
 @helper
-def _through(weights: np.ndarray, beams: int, leads: np.ndarray, ratios: np.ndarray, width: int) -> np.ndarray:
-    out = np.empty((len(leads), beams, 2, width), np.float32)
-    waves, sums = np.zeros((2, weights.shape[2]), np.float32), np.empty(len(weights), np.complex128)
+def _through(
+    weights: np.ndarray, distinct: int, beams: int, leads: np.ndarray, ratios: np.ndarray, width: int
+) -> np.ndarray:
+    """Each ray through each beam on each subcarrier. The last of the `distinct` beams stands for the rest."""
+    out, elements = np.empty((len(leads), beams, 2, width), np.float32), leads.shape[1]
+    waves, steps = np.zeros((2, weights.shape[2]), np.float32), np.zeros((2, elements), np.float32)
+    sums = np.empty(len(weights), np.complex128)
     for ray in range(len(leads)):
-        for k in range(width):
-            if k < len(ratios):
-                for e in range(leads.shape[1] if k == 0 else 0):  # the paper's model has only this one: let it be exact
+        for e in range(elements if len(ratios) > 1 else 0):
+            steps[0, e], steps[1, e] = phasor((ratios[1] - ratios[0]) * leads[ray, e])
+        for k in range(len(ratios)):
+            if k % _STEPS == 0:
+                for e in range(elements):
                     waves[0, e], waves[1, e] = phasor(ratios[k] * leads[ray, e])
-                for e in range(leads.shape[1] if k else 0):
-                    waves[0, e], waves[1, e] = single_phasor(ratios[k] * leads[ray, e])
-                sum_beams(weights, waves, sums)
-            for beam in range(beams):
+            else:
+                for e in range(elements):
+                    a, b, c, d = waves[0, e], waves[1, e], steps[0, e], steps[1, e]
+                    waves[0, e], waves[1, e] = a * c - b * d, a * d + b * c
+            sum_beams(weights, waves, sums)
+            for beam in range(distinct):
                 out[ray, beam, 0, k], out[ray, beam, 1, k] = sums[beam].real, sums[beam].imag
+        for beam in range(beams):
+            for part in range(2):
+                line, first = out[ray, beam, part], out[ray, min(beam, distinct - 1), part]
+                if len(ratios) < width:
+                    line.fill(first[0])
+                elif beam >= distinct:
+                    for k in range(width):
+                        line[k] = first[k]
     return out
 
 
@@ -94,9 +112,9 @@ def trace(rows: np.ndarray, hardware: Hardware, lattice: Lattice) -> Rays:
         lattice.frequency_ratios,
         len(lattice.offsets_hz),
     )
-    sent = _through(hardware.precoder, hardware.streams, at_bs, ratios, width)
-    combined = _through(hardware.combiner, hardware.streams, at_vehicle, ratios, width)
-    reflected = _through(hardware.patterns, len(lattice.half_slots_s), at_ris, ratios, width)
+    sent = _through(hardware.precoder, hardware.streams, hardware.streams, at_bs, ratios, width)
+    combined = _through(hardware.combiner, hardware.streams, hardware.streams, at_vehicle, ratios, width)
+    reflected = _through(hardware.patterns, hardware.pattern_count, len(lattice.half_slots_s), at_ris, ratios, width)
     ends, groups, turn = np.empty(len(rows), np.int64), 0, np.empty((2, width))
     for ray in range(len(rows)):
         row = rows[ray]
@@ -122,7 +140,7 @@ def trace(rows: np.ndarray, hardware: Hardware, lattice: Lattice) -> Rays:
 
 
 @helper
-def _towards_ris(symbols: np.ndarray, slot: int, half: int, rays: Rays, ray: int, beam: np.ndarray) -> None:
+def _towards_ris(symbols: np.ndarray, slot: int, half: int, rays: Rays, ray: int, used: int, beam: np.ndarray) -> None:
     """a_Bᵀ·F·x of one ray for one half slot, turned by its Doppler, into `beam` (N_b, 2, subcarriers)."""
     slots, half_slots, count, streams, width = symbols.shape
     slot, half, sent = min(slot, slots - 1), min(half, half_slots - 1), rays.sent
@@ -130,7 +148,7 @@ def _towards_ris(symbols: np.ndarray, slot: int, half: int, rays: Rays, ray: int
         real, imag = beam[symbol, 0], beam[symbol, 1]
         for k in range(len(real)):
             real[k] = imag[k] = 0
-        for stream in range(sent.shape[1]):
+        for stream in range(used):
             x, a, b = (
                 symbols[slot, half, min(symbol, count - 1), min(stream, streams - 1)],
                 sent[ray, stream, 0],
@@ -180,7 +198,7 @@ def pilot_energy(rays: Rays, symbols: np.ndarray) -> float:
         np.empty(rays.reflected.shape[1], np.complex128),
     )
     for i in range(count):
-        _towards_ris(symbols, an_int(0), an_int(0), rays, i, beams[i])
+        _towards_ris(symbols, an_int(0), an_int(0), rays, i, rays.sent.shape[1], beams[i])
         for j in range(i + 1):
             over_slots = 0j
             for m in range(rays.over_slots.shape[1]):
@@ -239,7 +257,8 @@ def propagate(symbols: np.ndarray, rays: Rays, noise: Noise, out: np.ndarray) ->
 
     Any axis of `symbols` may have length 1.
     """
-    (slots, half_slots, count, streams), width, groups = out.shape[:4], rays.sent.shape[3], len(rays.group_ends)
+    (slots, half_slots, count), streams = out.shape[:3], len(noise.colour)
+    width, groups = rays.sent.shape[3], len(rays.group_ends)
     run, varies = count * width, symbols.shape[0] > 1 or symbols.shape[1] > 1
     beams = np.zeros((1 if varies else max(groups, 1), count, 2, width), np.float32)
     response, beam = np.zeros((streams, 2, width), np.float32), beams[0]
@@ -252,7 +271,7 @@ def propagate(symbols: np.ndarray, rays: Rays, noise: Noise, out: np.ndarray) ->
             for group in range(groups):
                 first, beam = rays.group_ends[group - 1] if group else 0, beams[0 if varies else group]
                 if varies or slot + half == 0:
-                    _towards_ris(symbols, slot, half, rays, first, beam)
+                    _towards_ris(symbols, slot, half, rays, first, streams, beam)
                 _respond(rays, first, rays.group_ends[group], slot, half, response)
                 if group == groups - 1:
                     break  # the last one is added on the way out
@@ -284,3 +303,6 @@ def propagate(symbols: np.ndarray, rays: Rays, noise: Noise, out: np.ndarray) ->
                         re, im = keep * real[at + _U(k)] + a * u - b * v, keep * imag[at + _U(k)] + a * v + b * u
                         out[slot, half, symbol, stream, _U(2 * k)] = re
                         out[slot, half, symbol, stream, _U(2 * k + 1)] = im
+                for stream in range(streams, out.shape[3]):
+                    for k in range(2 * width):
+                        out[slot, half, symbol, stream, _U(k)] = 0

@@ -6,8 +6,9 @@ from risflow.kernels.jit import kernel
 
 
 @kernel
-def stack_slots(slots: np.ndarray, out: np.ndarray) -> None:
-    """out[i, h, k, m] = slots[m, h, i, k]. View complex64 as uint64, so that a sample moves as one word."""
+def stack_slots(received: np.ndarray, tensor: np.ndarray) -> None:
+    """tensor[i, h, k, m] = received[m, h, i, k], both complex64."""
+    slots, out = received.view(np.uint64), tensor.view(np.uint64)  # so that a sample moves as one word
     count, half_slots, rows, pilots = slots.shape
     for half in range(half_slots):
         for row in range(rows):

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from risflow.errors import InputError
-from risflow.link.beams import SteeringSettings
+from risflow.link.beams import SteeringSettings, warm_up
 from risflow.messages import Steering, Stream
 from risflow.model.packed import narrowed, pack_estimate
 from risflow.model.record import Estimate
@@ -60,6 +60,7 @@ class Controller(Block):
         self._vehicles = _Knowledge(), _Knowledge()
         self._rng = np.random.default_rng(self.context.seed)
         self._next = 0
+        warm_up()
 
     def work(self, estimate: Estimate) -> None:
         self._hear(self._vehicles[0], estimate)

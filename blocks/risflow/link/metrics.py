@@ -11,7 +11,7 @@ import numpy as np
 from msgspec import Meta
 
 from risflow.errors import InputError
-from risflow.link.beams import beam_loss_db
+from risflow.link.beams import beam_loss_db, warm_up
 from risflow.link.detection import bit_errors
 from risflow.messages import Steering, Stream, Symbols, Truth
 from risflow.runtime import Block, Parameters, Port
@@ -46,6 +46,7 @@ class LinkMetrics(Block):
         self._bits = self._subframes = self._steered = self._shown = 0
         self._beam_loss_db = Median(1e-4)
         self._due_s = 0.0
+        warm_up()
 
     def work(self, sent: Symbols) -> None:
         self._add("sent", sent)
@@ -89,7 +90,7 @@ class LinkMetrics(Block):
             errors = bit_errors(sent[user], parts[port].numbers)
             self._errors[user] += errors.sum()
             self._delivered_bits[user] += 2 * sent.shape[-1] * np.count_nonzero(errors == 0)
-        truths = parts["far_truth"].paths, parts["near_truth"].paths
+        truths = parts["far_truth"].rows, parts["near_truth"].rows
         self._beam_loss_db.add(beam_loss_db(self._link, truths, parts["steering"].beams))
 
     def finish(self) -> None:

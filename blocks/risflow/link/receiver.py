@@ -5,12 +5,12 @@ in: Payload    steering: Steering    out: Symbols
 
 from typing import Annotated, ClassVar
 
+import numpy as np
 from msgspec import Meta
 
-from risflow.link.beams import steered_channel
+from risflow.link.beams import steered_channel, warm_up
 from risflow.link.detection import decide
 from risflow.messages import Payload, Steering, Symbols
-from risflow.model.packed import unpack
 from risflow.runtime import Block, Join, Parameters, Port
 
 
@@ -30,6 +30,8 @@ class Receiver(Block):
 
     def start(self) -> None:
         self._pairs: Join[Payload, Steering] = Join()
+        warm_up()
+        decide(*np.ones((2, 1, 1, 1, 1), np.complex64), 0, 1.0)
 
     def work(self, payload: Payload) -> None:
         if not payload.layout.is_training(payload.subframe):
@@ -47,7 +49,7 @@ class Receiver(Block):
             if steering is None:
                 self.counters["subframes_without_steering"] += 1
                 continue
-            channel = steered_channel(payload.link, unpack(steering.predicted[vehicle]), steering.beams, vehicle)
-            channel *= payload.layout.data_amplitude
+            amplitude = payload.layout.data_amplitude
+            channel = steered_channel(payload.link, steering.predicted[vehicle], steering.beams, vehicle, amplitude)
             numbers = decide(payload.samples[..., 0, :], channel, vehicle, payload.layout.power_share)
             self.emit(Symbols(subframe=payload.subframe, numbers=numbers))

@@ -1,6 +1,7 @@
 """The channel as it acts on samples: y = Wᵀ·H_k[m]·diag(ψ)·G_k·F·x + Wᵀn for every resource element."""
 
 import math
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -27,9 +28,19 @@ def places_of(link: LinkSetup) -> Places:
     return Places(bs, vehicle, ris, link.wavelength_m * link.physical)
 
 
+@lru_cache(maxsize=16)
+def _noise_key(seed: int) -> np.uint64:
+    return np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+
+
 def _lattice(link: LinkSetup, subcarriers: np.ndarray) -> Lattice:
     ratios = link.frequency_ratios(subcarriers if link.physical else subcarriers[:1])
     return Lattice(subcarriers * link.scs_hz, ratios, *link.symbol_times())
+
+
+@lru_cache(maxsize=16)
+def _broadcasts(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
+    return len(shape) == len(whole) and all(length in (1, full) for length, full in zip(shape, whole, strict=True))
 
 
 class Air:
@@ -37,20 +48,33 @@ class Air:
 
     def __init__(self, link: LinkSetup, layout: Layout, seed: int) -> None:
         self.link, self.layout, self.shape = link, layout, layout.shape(link)
-        self._key = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+        self._key = _noise_key(seed)
+        # A steered subframe has one pattern, and uses one stream.
+        patterns = link.ris_patterns[:, : 1 if (link.ris_patterns == link.ris_patterns[:, :1]).all() else None]
+        used = int(np.flatnonzero(link.precoder.any(axis=0) | link.combiner.any(axis=0)).max(initial=0)) + 1
         norms = math.sqrt(len(link.precoder)), math.sqrt(len(link.combiner)), link.ris_cells
-        beams = zip((link.precoder, link.combiner, link.ris_patterns), norms, strict=True)
-        precoder, combiner, patterns = (beam_weights(np.ascontiguousarray(each.T / norm)) for each, norm in beams)
-        self._hardware = Hardware(places_of(link), precoder, combiner, patterns, link.streams)
-        self._pilots = _lattice(link, link.pilot_subcarriers)
-        self._band = _lattice(link, np.arange(1, link.subcarriers + 1)) if layout.data else None
-        self._pilot_symbols = pilot_grid(link, Layout())
+        beams = zip((link.precoder, link.combiner, patterns), norms, strict=True)
+        precoder, combiner, weights = (beam_weights(np.ascontiguousarray(each.T / norm)) for each, norm in beams)
+        self._hardware = Hardware(places_of(link), precoder, combiner, weights, link.streams, patterns.shape[1])
         # Wᵀ = RᵀQᵀ, and Qᵀ keeps white noise white, so N_s draws do the work of N_MS.
-        triangle = np.linalg.qr(link.combiner).R
+        triangle = np.linalg.qr(link.combiner, "r")
         self.colour = np.zeros((link.streams, link.streams), np.complex128)
         self.colour[:, : len(triangle)] = triangle.T
+        self._used_colour = self.colour[:used, :used].copy()
         self._noise_energy = noise_energy(link)
         self._traced: tuple[np.ndarray, Rays] | None = None
+
+    @cached_property
+    def _pilots(self) -> Lattice:
+        return _lattice(self.link, self.link.pilot_subcarriers)
+
+    @cached_property
+    def _band(self) -> Lattice | None:
+        return _lattice(self.link, np.arange(1, self.link.subcarriers + 1)) if self.layout.data else None
+
+    @cached_property
+    def _pilot_symbols(self) -> np.ndarray:
+        return pilot_grid(self.link, Layout())
 
     def _on_pilots(self, rows: np.ndarray) -> Rays:
         if self._traced is None or rows is not self._traced[0]:
@@ -74,11 +98,11 @@ class Air:
         self, symbols: np.ndarray, rows: np.ndarray, noise_variance: float, subframe: int, out: np.ndarray
     ) -> None:
         """Fill `out`, complex64 of `shape`, with the received subframe."""
-        noise = Noise(self.colour, math.sqrt(noise_variance), self._key, subframe)
+        noise = Noise(self._used_colour, math.sqrt(noise_variance), self._key, subframe)
         _propagate(self._compact(symbols), self.band_rays(rows), noise, out.view(np.float32))
 
     def _compact(self, symbols: np.ndarray) -> np.ndarray:
-        if symbols.ndim != 5 or any(n not in (1, full) for n, full in zip(symbols.shape, self.shape, strict=True)):
+        if not _broadcasts(symbols.shape, self.shape):
             raise InputError(f"symbols: expected shape {self.shape}, or 1 along any axis, got {symbols.shape}")
         if 0 in symbols.strides:
             symbols = symbols[tuple(slice(None if stride else 1) for stride in symbols.strides)]

@@ -1,0 +1,199 @@
+"""Serving vehicles with beams: choosing them, what comes through them, and deciding on the symbols received."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from risflow.kernels.columns import DELAY, DOPPLER, GAIN_IM, GAIN_RE
+from risflow.kernels.jit import helper, kernel
+from risflow.kernels.path_responses import Places, cascade_leads
+from risflow.kernels.phasor import phasor
+
+_COMBINER_STEPS = 40  # of the power method. It is slow only where two combiners are almost equally good
+
+
+class DataGrid(NamedTuple):
+    """The arrays, and the subcarriers and slots that carry data. The first two after `places` are `BandNodes`."""
+
+    places: Places
+    frequency_ratios: np.ndarray
+    node_weights: np.ndarray
+    offsets_hz: np.ndarray  # k·Δf
+    slots_s: np.ndarray
+    middle_ratio: float  # f / f_c in the middle of those subcarriers
+
+
+class Vehicle(NamedTuple):
+    """The power that a vehicle gets is uᴴ·gram·u, where u_l = (wᵀ·antennas[l])·(ψᵀ·cells[l]), up to a factor."""
+
+    gram: np.ndarray
+    towards_ris: np.ndarray  # (paths, N_BS)
+    cells: np.ndarray
+    antennas: np.ndarray
+
+
+@helper
+def _waves(turns: np.ndarray, factor: float) -> np.ndarray:
+    """exp(j2π·factor·turns) of a matrix."""
+    out = np.empty(turns.shape, np.complex128)
+    for row in range(len(turns)):
+        for n in range(turns.shape[1]):
+            real, imag = phasor(factor * turns[row, n])
+            out[row, n] = complex(real, imag)
+    return out
+
+
+@helper
+def _tones(rows: np.ndarray, column: int, points: np.ndarray, sign: float) -> np.ndarray:
+    """Each path's delay over frequencies, or its Doppler over times."""
+    turns = np.empty((len(rows), len(points)))
+    for path in range(len(rows)):
+        for n in range(len(points)):
+            turns[path, n] = rows[path, column] * points[n]
+    return _waves(turns, sign)
+
+
+@helper
+def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    out = np.empty(len(matrix), np.complex128)
+    for row in range(len(matrix)):
+        real = imag = 0.0
+        for n in range(len(vector)):
+            a, b = matrix[row, n], vector[n]
+            real, imag = real + a.real * b.real - a.imag * b.imag, imag + a.real * b.imag + a.imag * b.real
+        out[row] = complex(real, imag)
+    return out
+
+
+@helper
+def _gram(matrix: np.ndarray) -> np.ndarray:
+    """conj(matrix)·matrixᵀ."""
+    out, conjugate = np.empty((len(matrix), len(matrix)), np.complex128), np.empty(matrix.shape[1], np.complex128)
+    for i in range(len(matrix)):
+        for n in range(len(conjugate)):
+            conjugate[n] = matrix[i, n].conjugate()
+        for j, value in enumerate(_times(matrix, conjugate)):
+            out[i, j] = value
+    return out
+
+
+@kernel
+def through_beams(
+    rows: np.ndarray, grid: DataGrid, precoder: np.ndarray, pattern: np.ndarray, combiner: np.ndarray
+) -> np.ndarray:
+    """Each cascade through the beams at time 0, (cascades, data subcarriers)."""
+    at_bs, at_vehicle, at_ris = cascade_leads(rows, grid.places)
+    norm = 1 / (np.sqrt(len(precoder) * len(combiner)) * len(pattern))
+    out, delayed = (
+        np.zeros((len(rows), len(grid.offsets_hz)), np.complex128),
+        _tones(rows, DELAY, grid.offsets_hz, -1.0),
+    )
+    for node, ratio in enumerate(grid.frequency_ratios):
+        sent, reflected = _times(_waves(at_bs, ratio), precoder), _times(_waves(at_ris, ratio), pattern)
+        combined = _times(_waves(at_vehicle, ratio), combiner)
+        for ray in range(len(rows)):
+            gain = complex(rows[ray, GAIN_RE], rows[ray, GAIN_IM]) * norm * sent[ray] * reflected[ray] * combined[ray]
+            for k in range(out.shape[1]):
+                out[ray, k] += gain * grid.node_weights[node, k] * delayed[ray, k]
+    return out
+
+
+@kernel
+def mean_power(rows: np.ndarray, grid: DataGrid, over_band: np.ndarray) -> float:
+    """Over the data subcarriers and slots, from `through_beams`."""
+    over_k, over_m, power = _gram(over_band), _gram(_tones(rows, DOPPLER, grid.slots_s, 1.0)), 0.0
+    for i in range(len(rows)):
+        for j in range(len(rows)):
+            power += (over_k[i, j] * over_m[i, j]).real
+    return power / (len(grid.slots_s) * len(grid.offsets_hz))
+
+
+@kernel
+def vehicle_of(rows: np.ndarray, grid: DataGrid) -> Vehicle:
+    """Its paths as the arrays see them in the middle of the band. The strongest gain must be about 1."""
+    gram = _gram(_tones(rows, DELAY, grid.offsets_hz, -1.0))
+    over_m = _gram(_tones(rows, DOPPLER, grid.slots_s, 1.0))
+    for i in range(len(rows)):
+        for j in range(len(rows)):
+            gains = complex(rows[i, GAIN_RE], -rows[i, GAIN_IM]) * complex(rows[j, GAIN_RE], rows[j, GAIN_IM])
+            gram[i, j] *= over_m[i, j] * gains
+    (at_bs, at_vehicle, at_ris), ratio = cascade_leads(rows, grid.places), grid.middle_ratio
+    return Vehicle(gram, _waves(at_bs, ratio), _waves(at_ris, ratio), _waves(at_vehicle, ratio))
+
+
+@helper
+def _shares(vehicle: Vehicle, reflected: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
+    """The best combiner is Σ_l conj(shares[l]·antennas[l]), up to a factor. `reflected` is ψᵀ·cells."""
+    count, gram = len(reflected), vehicle.gram
+    shares, through = np.empty(count, np.complex128), np.empty(count, np.complex128)
+    for path in range(count):
+        shares[path] = gram[path, path] * (reflected[path].real ** 2 + reflected[path].imag ** 2) + 1e-300
+    for _ in range(_COMBINER_STEPS):
+        for j in range(count):
+            through[j] = 0
+            for i in range(count):
+                through[j] += shares[i].conjugate() * overlaps[i, j] * reflected[j]
+        size = 1e-300
+        for i in range(count):
+            shares[i] = 0
+            for j in range(count):
+                shares[i] += (gram[i, j] * through[j]).conjugate() * reflected[i]
+            size += abs(shares[i].real) + abs(shares[i].imag)
+        for i in range(count):
+            shares[i] *= 1 / size
+    return shares
+
+
+@kernel
+def best_combiner(vehicle: Vehicle, pattern: np.ndarray) -> np.ndarray:
+    """For this pattern, up to a factor."""
+    antennas = vehicle.antennas
+    combiner = np.zeros(antennas.shape[1], np.complex128)
+    for path, share in enumerate(_shares(vehicle, _times(vehicle.cells, pattern), _gram(antennas))):
+        for n in range(len(combiner)):
+            combiner[n] += (share * antennas[path, n]).conjugate()
+    return combiner
+
+
+@kernel
+def add_ascent(vehicle: Vehicle, pattern: np.ndarray, gradient: np.ndarray) -> None:
+    """Add the gradient of the log of the power by the pattern, with the combiner at its best."""
+    combined = _times(vehicle.antennas, best_combiner(vehicle, pattern))
+    through, power = _times(vehicle.cells, pattern), 1e-300
+    for path in range(len(through)):
+        through[path] *= combined[path]
+    pulled = _times(vehicle.gram, through)
+    for path in range(len(through)):
+        power += (through[path].conjugate() * pulled[path]).real
+    for path in range(len(through)):
+        weight = combined[path].conjugate() * pulled[path] * (1 / power)
+        for cell in range(len(gradient)):
+            gradient[cell] += vehicle.cells[path, cell].conjugate() * weight
+
+
+@kernel
+def unit_phasors(values: np.ndarray) -> np.ndarray:
+    """exp(j·angle(values))."""
+    out = np.empty(len(values), np.complex128)
+    for n, value in enumerate(values):
+        size = np.sqrt(value.real**2 + value.imag**2)
+        out[n] = value * (1 / size) if size > 0 else 1
+    return out
+
+
+@kernel
+def decide_rows(received: np.ndarray, channel: np.ndarray, strong: float, out: np.ndarray) -> None:
+    """4-QAM symbol numbers, after the decision on a user of amplitude `strong` in each part is taken away.
+
+    `channel` has one row for as many consecutive rows of `received` as it takes.
+    """
+    repeats, amplitude = len(received) // len(channel), np.float32(strong)
+    for row in range(len(received)):
+        samples, gains, numbers = received[row], channel[row // repeats], out[row]
+        for k in range(len(samples)):
+            # Matched filtering, with the thresholds scaled to suit, never divides by a channel that may be 0.
+            y, h = samples[k], gains[k]
+            real, imag = y.real * h.real + y.imag * h.imag, y.imag * h.real - y.real * h.imag
+            step = amplitude * (h.real * h.real + h.imag * h.imag)
+            low, high = real < (-step if real < 0 else step), imag < (-step if imag < 0 else step)
+            numbers[k] = np.uint8(low) + np.uint8(2) * np.uint8(high)
