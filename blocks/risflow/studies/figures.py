@@ -111,7 +111,7 @@ def _figure(study: Study, panels: list[_Panel], columns: int) -> Figure:
 def _draw(plot: Axes, study: Study, panel: _Panel) -> dict[str, Any]:
     measure, share = study.trial.measures[panel.measure], panel.statistic == "gross_share"
     rows = [row for row in panel.rows if row.measure == panel.measure and getattr(row, panel.statistic)]
-    x_of = _x_axis(plot, study, [row.place[0] if row.place else "" for row in rows])
+    x_of = _x_axis(plot, study, places := [row.place[0] if row.place else "" for row in rows])
     curves: dict[tuple[str, str], list[tuple[float, ...]]] = {}
     for row, x in zip(rows, x_of, strict=True):
         setting = _setting(axes(study)[1], row.place[1]) if _curve_axes(study) == 2 else ""
@@ -128,6 +128,7 @@ def _draw(plot: Axes, study: Study, panel: _Panel) -> dict[str, Any]:
             label, style = name, {"color": "0.7", "linewidth": 3.2, "zorder": 1.7}  # shows behind a method on it
         else:
             label, style = setting or name, _style(len(seen) if setting else _seat(study, method))
+            style |= {} if _are_numbers(places) else {"linestyle": "none", "markersize": 4.5}  # nothing lies between
             seen.append(label)
             # The intervals stand side by side, or they would hide each other.
             aside = (len(seen) - (len(curves) + 1) / 2) * _BAR_GAP_PT / 72
@@ -155,14 +156,19 @@ def _style(index: int) -> dict[str, Any]:
     return {"color": colour, "marker": marker, "linestyle": dashes, "markerfacecolor": "none"}
 
 
+def _are_numbers(values: list[Any]) -> bool:
+    return all(type(value) in (int, float) and math.isfinite(value) for value in values)
+
+
 def _x_axis(plot: Axes, study: Study, values: list[Any]) -> list[float]:
     """Label the axis, and return where each value lies on it."""
     name, unit = _name_and_unit(axes(study)[0]) if axes(study) else ("", "")
     name = name[0].upper() + name[1:] if name[:1].isascii() and name else name
     plot.set_xlabel(_text(f"{name} ({unit})" if unit else name))
-    if not all(type(value) in (int, float) and math.isfinite(value) for value in values):
+    if not _are_numbers(values):
         labels = list(dict.fromkeys(map(_value, values)))
-        plot.set_xticks(range(len(labels)), [_text(label) for label in labels])
+        slant: Any = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if len("".join(labels)) > 20 else {}
+        plot.set_xticks(range(len(labels)), [_text(label.replace("_", " ")) for label in labels], **slant)
         return [labels.index(_value(value)) for value in values]
     ordered = sorted(set(values))
     if len(ordered) > 2 and ordered[0] > 0 and ordered[-1] - ordered[-2] >= 4 * (ordered[1] - ordered[0]):

@@ -81,15 +81,21 @@ class Study:
         varied = dict(zip(self.vary, self.points[point], strict=True))
         for key, value in (self.file.cases.get(varied.pop(_CASE, ""), {}) | varied).items():
             assign(table, key, value)
+        # Estimators know the range of a path table's elevations, as they know the scenario's.
+        elevations_rad = [each.max_elevation_rad[key] for key, each in self._tables_of(table).items()]
+        if any(elevations_rad) and "max_elevation_rad" not in table["estimator"]:
+            assign(table, "estimator.max_elevation_rad", max(elevations_rad))
         return table
+
+    def _tables_of(self, table: dict[str, Any]) -> dict[str, Snapshots]:
+        names = {key: table["channel"].get(key) for key in TABLE_KEYS}
+        return {key: self.tables[name] for key, name in names.items() if isinstance(name, str) and name in self.tables}
 
     def job(self, point: int, trial: int) -> Job:
         """All that a worker needs for one trial."""
         file, table = self.file, self.table(point)
-        named = {key: name for key, name in table.get("channel", {}).items() if key in TABLE_KEYS and name is not None}
-        snapshots = {
-            key: self.tables[name].at(np.random.default_rng([file.seed, trial]).random()) for key, name in named.items()
-        }
+        place = np.random.default_rng([file.seed, trial]).random()
+        snapshots = {key: each.at(place) for key, each in self._tables_of(table).items()}
         return Job(point, trial, file.seed, file.trial, tuple(file.methods), table, self.directory, snapshots)
 
     def estimators(self) -> list[str]:
@@ -126,7 +132,8 @@ def load_study(
         study = Study(path.stem, file, directory, trial, vary, list(itertools.product(*vary.values())))
         _check_names(study)
         for point in range(len(study.points)):
-            _read_tables(study, _check_point(study, point), settings or {})
+            _read_tables(study, make_point(trial, study.table(point)), settings or {})
+            _check_point(study, point)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     return study
@@ -229,7 +236,7 @@ def _read_tables(study: Study, point: Point, settings: Mapping[str, Any]) -> Non
                 raise InputError(f"channel.{key}: {error}") from None
 
 
-def _check_point(study: Study, index: int) -> Point:
+def _check_point(study: Study, index: int) -> None:
     point = make_point(study.trial, study.table(index))
     point.channel.check(point.scenario)
     if point.channel.names and (references := set(study.file.methods) & set(study.trial.references)):
@@ -248,4 +255,3 @@ def _check_point(study: Study, index: int) -> Point:
         except InputError as error:
             where = ", ".join(f"{key} = {value}" for key, value in zip(study.vary, study.points[index], strict=True))
             raise InputError(f"{error} (at {where})" if where else str(error)) from None
-    return point

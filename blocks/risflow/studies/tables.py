@@ -61,7 +61,7 @@ class TableSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fi
         """An estimator's settings for paths of which nothing is known."""
         settings: dict[str, Any] = {}
         if self.table is not None:
-            settings |= {"paths": "auto", "ris_aod_range_rad": _WHOLE_CIRCLE_RAD, "max_elevation_rad": math.pi / 2}
+            settings |= {"paths": "auto", "ris_aod_range_rad": _WHOLE_CIRCLE_RAD}
         if self.bs_table is not None:
             settings |= {"bs_aod_range_rad": (0.0, math.pi), "ris_aoa_range_rad": _WHOLE_CIRCLE_RAD}
         return settings
@@ -87,6 +87,11 @@ class Snapshots:
         self._times_s = np.unique(self._table.time_s[self._table.gain != 0])
         if not len(self._times_s):
             raise InputError(f"{path}: every gain is 0")
+        zeniths_rad = {"table": self._table.aod_zenith_rad, "bs_table": self._table.aoa_zenith_rad}
+        self.max_elevation_rad = {
+            key: float(np.arcsin(np.abs(np.cos(each)).max()).round(6)) for key, each in zeniths_rad.items()
+        }
+        """At the RIS, for each leg that the file may stand for."""
         self.digest = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
 
     def at(self, place: float) -> PathTable:
