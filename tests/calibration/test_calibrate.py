@@ -4,13 +4,10 @@ import numpy as np
 import pytest
 
 from bench import SMALL_RING, Bench, panel
-from risflow import InputError, InputWarning, RecordingWriter, pilot_tensor
+from risflow import ElementGains, InputError, InputWarning, RecordingWriter, calibrate, pilot_tensor, redrawn
 from risflow.calibration.equations import equations_of
 from risflow.calibration.residuals import Residual
-from risflow.calibration.rounds import calibrate
 from risflow.estimation.settings import EstimatorSettings
-from risflow.model.gains import ElementGains
-from risflow.model.redraw import redrawn
 from risflow.model.signal import whitener
 from trials import CROOKED_LINK, CROOKED_SCENARIO, complex_normal, draw_trial
 

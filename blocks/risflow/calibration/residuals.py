@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from risflow.estimation.ml.fit import Fit
+from risflow.estimation.ml.judge import Judged
 from risflow.estimation.ml.method import MaximumLikelihood, one_subframe
 from risflow.estimation.ml.nuisances import model_tensor
 from risflow.estimation.ml.reduce import as_samples, prepared
@@ -24,29 +26,35 @@ class Residual(NamedTuple):
 
 
 class ResidualFit(MaximumLikelihood):
-    """`ml`, which keeps the residual of the last subframe; None if that had no paths."""
+    """`ml`, which keeps its last fit."""
 
-    residual: Residual | None = None
+    _last: Judged | None = None
 
     def residual_of(self, y: np.ndarray, link: LinkSetup, missing: np.ndarray | None) -> Residual | None:
-        """Fit one tensor."""
-        self.residual = None
-        self.estimate(y, link, missing=missing)
-        return self.residual
+        """Fit one tensor; None if it has no paths."""
+        record = self.estimate(y, link, missing=missing)
+        for fitter in (self, self._wide):  # the second searches wider ranges
+            if record.paths and isinstance(fitter, ResidualFit) and fitter._last and fitter._last.record is record:
+                return _residual(fitter._last.fit, record.to_paths())
+        return None
 
     def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
         if not (samples := as_samples(y, link)).scale > 0:
+            self._is_suspicious = False
             return Estimate(status="invalid")
-        fit, record = one_subframe(prepared(self._tables_for(link), samples, missing))
-        if record.paths:
-            tables, cleaned = fit.problem.tables, fit.problem.subframe
-            link, model = tables.left_out.silenced(link), model_tensor(tables, fit.rows, fit.gains)
-            received, nuisances = cleaned.tensor, cleaned.nuisances_if_any
-            if nuisances is not None and nuisances.phases_rad is not None:
-                # A common phase that comes again in every slot may be the elements' doing, so it is put back.
-                received = received * np.exp(1j * nuisances.phases_rad.mean(axis=2))[:, None, :, None, None]
-            white = whitener(link) / samples.gain_scale
-            left, model = (np.einsum("rs,ns...->nr...", white, each) for each in (received - model, model))
-            explained = float(np.vdot(model, model).real)
-            self.residual = Residual(link, record.to_paths(), left, explained, tables.without_background)
-        return record
+        self._last = one_subframe(prepared(self._tables_for(link), samples, missing))
+        self._is_suspicious = self._last.may_lie_outside
+        return self._last.record
+
+
+def _residual(fit: Fit, paths: Paths) -> Residual:
+    tables, cleaned = fit.problem.tables, fit.problem.subframe
+    link, model = tables.left_out.silenced(tables.link), model_tensor(tables, fit.rows, fit.gains)
+    received, nuisances = cleaned.tensor, cleaned.nuisances_if_any
+    if nuisances is not None and nuisances.phases_rad is not None:
+        # A common phase that comes again in every slot may be the elements' doing, so it is put back.
+        received = received * np.exp(1j * nuisances.phases_rad.mean(axis=2))[:, None, :, None, None]
+    white = whitener(link) / cleaned.samples.gain_scale
+    left, model = (white @ each.reshape(link.symbols, link.streams, -1) for each in (received - model, model))
+    left = left.reshape(link.symbols, len(white), *received.shape[2:])
+    return Residual(link, paths, left, float(np.vdot(model, model).real), tables.without_background)

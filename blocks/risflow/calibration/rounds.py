@@ -59,18 +59,22 @@ def calibrate(
     """
     is_one = isinstance(captures, str | os.PathLike) or not isinstance(captures, Iterable) or is_pair(captures)
     several: Any = [captures] if is_one else captures
-    return calibrate_with(several, convert(settings, EstimatorSettings, "calibrate"), max_subframes, progress)
+    return calibrate_with(several, convert(settings, EstimatorSettings, "calibrate"), max_subframes, progress, None)
 
 
 def calibrate_with(
-    captures: Iterable[Given], told: EstimatorSettings, max_subframes: int, progress: Callable[[Progress], None] | None
+    captures: Iterable[Given],
+    told: EstimatorSettings,
+    max_subframes: int,
+    progress: Callable[[Progress], None] | None,
+    link_file: str | None,
 ) -> Calibration:
-    """`calibrate`, with settings that are already checked."""
+    """`calibrate`, with settings that are already checked. `link_file` serves recordings that have no set-up."""
     if told.method != "ml" or told.track:
         raise InputError(f"{'track' if told.track else 'method'}: a calibration fits each subframe alone, with ml")
     if max_subframes < 1:
         raise InputError(f"max_subframes: expected at least 1, got {max_subframes}")
-    subframes, show = gather(captures, estimator_for(told), max_subframes), progress or (lambda _: None)
+    subframes, show = gather(captures, estimator_for(told), max_subframes, link_file), progress or (lambda _: None)
     as_drawn = msgspec.structs.replace(told, calibration=None)
     subframes = [each._replace(link=as_drawn.corrected(each.link)) for each in subframes]
     link = subframes[0].link

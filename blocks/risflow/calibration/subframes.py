@@ -2,8 +2,9 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple, TypeGuard
 
 import numpy as np
@@ -41,9 +42,15 @@ def naming(name: str) -> Iterator[None]:
         raise InputError(f"{name}: {error}") from None
 
 
-def gather(captures: Iterable[Given], estimator: Estimator, most: int) -> list[Received]:
-    """At most so many subframes, spread evenly over all. Every capture is checked before the first is read."""
-    sources = [_opened(given, index) for index, given in enumerate(captures)]
+def gather(captures: Iterable[Given], estimator: Estimator, most: int, link: str | None) -> list[Received]:
+    """At most so many subframes, spread evenly over all. Every capture is checked before the first is read.
+
+    `link` is the file of the set-up, for recordings that have none.
+    """
+    sources = [
+        _opened(given, index, partial(open_capture, link=link, settings=estimator.settings))
+        for index, given in enumerate(captures)
+    ]
     if not sources:
         raise InputError("captures: expected at least one")
     first_name, first_source = sources[0]
@@ -74,10 +81,10 @@ def is_pair(given: object) -> TypeGuard[tuple[np.ndarray, LinkSetup]]:
     return isinstance(given, tuple | list) and len(given) == 2 and isinstance(given[1], LinkSetup)
 
 
-def _opened(given: Given, index: int) -> tuple[str, Capture | Received]:
+def _opened(given: Given, index: int, opening: Callable[[str], Capture]) -> tuple[str, Capture | Received]:
     name = f"captures[{index}]"
     if isinstance(given, str | os.PathLike):
-        return os.fspath(given), open_capture(given)
+        return os.fspath(given), opening(os.fspath(given))
     if isinstance(given, Capture):
         return name, given
     if is_pair(given):

@@ -27,6 +27,9 @@ def command(
     figure: Annotated[
         str | None, typer.Option(metavar="FILE", help="Where to draw the gains. [default: GAINS.png]")
     ] = None,
+    link: Annotated[
+        str | None, typer.Option(metavar="SETUP", help="The link set-up of recordings that have none, as in estimate.")
+    ] = None,
     max_subframes: Annotated[
         int, typer.Option(metavar="N", min=1, help="Of more subframes, take this many at even steps.")
     ] = 256,
@@ -47,13 +50,13 @@ def command(
     settings = convert(table, EstimatorBlock.Params).settings(Path)
     check_writable(gains_path := Path(out).expanduser())
     check_figure_path(figure_path := Path(figure).expanduser() if figure else gains_path.with_suffix(".png"))
-    taken = {os.path.realpath(os.path.expanduser(file)) for file in files}
+    taken = {os.path.realpath(os.path.expanduser(file)) for file in [*files, link] if file}
     for path in (gains_path, figure_path):
         if (real := os.path.realpath(path)) in taken:
             raise InputError(f"{path}: this would overwrite a capture or the gains; choose another name")
         taken.add(real)
     with _showing() as show:
-        calibration = calibrate_with(files, settings, max_subframes, show)
+        calibration = calibrate_with(files, settings, max_subframes, show, link)
     calibration.save(gains_path)
     calibration.draw(figure_path)
     print(*_report(calibration), f"wrote {gains_path} and {figure_path}", sep="\n")

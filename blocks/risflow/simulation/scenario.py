@@ -12,6 +12,7 @@ from risflow.errors import InputError
 from risflow.inputs import limits
 from risflow.model.link import SPEED_OF_LIGHT_MPS, LinkSetup
 from risflow.model.paths import BsPaths, Paths
+from risflow.model.plausible import doubt_settings
 from risflow.model.ranges import BS_AOD_RANGE_RAD, MS_AOA_RANGE_RAD, RIS_AOA_RANGE_RAD, RIS_AOD_RANGE_RAD, Range
 
 # At the very ends a line array has no resolution, and the two RIS angles may coincide or cancel.
@@ -55,6 +56,7 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
             raise InputError(
                 f"ris_elevation_range_rad: expected radians within ±π/2, got {list(self.ris_elevation_range_rad)}"
             )
+        doubt_settings(self)
 
     def draw(self, link: LinkSetup, rng: np.random.Generator) -> Paths:
         """Uniform angles (0.05 rad inside their ranges), delays and headings; gains α·β_l, each CN(0, 1)."""

@@ -224,12 +224,14 @@ def _check_names(study: Study) -> None:
 
 
 def _read_tables(study: Study, point: Point, settings: Mapping[str, Any]) -> None:
-    """A table that the file names is sought beside it first; a shipped study has those of the shipped flowgraphs."""
-    folder = Path(study.directory or shipped_flowgraphs()["street"].parent)
+    """A table is sought beside the file that names it, then from the current directory, then among those shipped."""
     for key, name in point.channel.names.items():
         if name not in study.tables:
             typed = any(each.removeprefix("vary.") == f"channel.{key}" for each in settings)
-            path = folder / name if not typed and (folder / name).exists() else Path(name).expanduser()
+            given = Path(name).expanduser()
+            beside = [Path(study.directory, given)] if study.directory and not typed else []
+            places = *beside, given, shipped_flowgraphs()["street"].parent / given
+            path = next((place for place in places if place.exists()), given)
             try:
                 study.tables[name] = Snapshots(path)
             except InputError as error:
