@@ -13,8 +13,8 @@ def decide(received: np.ndarray, channel: np.ndarray, user: int, power_share: fl
     User 1 first decides user 0's symbol and takes it away.
     """
     numbers, width = np.empty(received.shape, np.uint8), received.shape[-1]
-    rows = (np.require(each, received.dtype, "CW").reshape(-1, width) for each in (received, channel))
-    decide_rows(*rows, math.sqrt(power_share / 2) if user else 0.0, numbers.reshape(-1, width))
+    samples, gains = (np.require(each, received.dtype, ["C", "W"]).reshape(-1, width) for each in (received, channel))
+    decide_rows(samples, gains, math.sqrt(power_share / 2) if user else 0.0, numbers.reshape(-1, width))
     return numbers
 
 

@@ -31,7 +31,7 @@ class Receiver(Block):
     def start(self) -> None:
         self._pairs: Join[Payload, Steering] = Join()
         warm_up()
-        decide(*np.ones((2, 1, 1, 1, 1), np.complex64), 0, 1.0)
+        decide(one := np.ones((1, 1, 1, 1), np.complex64), one, 0, 1.0)
 
     def work(self, payload: Payload) -> None:
         if not payload.layout.is_training(payload.subframe):

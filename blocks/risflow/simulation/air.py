@@ -57,7 +57,7 @@ class Air:
         precoder, combiner, weights = (beam_weights(np.ascontiguousarray(each.T / norm)) for each, norm in beams)
         self._hardware = Hardware(places_of(link), precoder, combiner, weights, link.streams, patterns.shape[1])
         # Wᵀ = RᵀQᵀ, and Qᵀ keeps white noise white, so N_s draws do the work of N_MS.
-        triangle = np.linalg.qr(link.combiner, "r")
+        triangle = np.linalg.qr(link.combiner).R
         self.colour = np.zeros((link.streams, link.streams), np.complex128)
         self.colour[:, : len(triangle)] = triangle.T
         self._used_colour = self.colour[:used, :used].copy()
