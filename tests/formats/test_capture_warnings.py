@@ -81,6 +81,11 @@ def test_only_a_default_that_may_be_news_is_told(tmp_path, change, assumed):
     assert [text.split("assumed ")[1].split(", which")[0] for text in texts] == [assumed] * bool(assumed)
 
 
+def test_positions_under_another_name_are_pointed_out(save):
+    _, (text,) = said(open_capture, save(ONE | {"cfg": {"risPos": panel_positions(8, 8).T}, "bs_position": np.ones(3)}))
+    assert text.endswith("assumed a ring; cfg.risPos is not used, as positions stand under ris_positions_wavelengths")
+
+
 def test_keys_are_found_in_structs_within_structs(save):
     rest = {key: value for key, value in ONE.items() if key not in SCALARS}
     twice = {"tx": {"carrier_hz": 28e9}, "place": {"x": 1.0, "y": 2.0}}

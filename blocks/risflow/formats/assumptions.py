@@ -1,10 +1,11 @@
-"""One warning for a file that leaves physical constants to their defaults."""
+"""Warnings for a file that leaves physical constants or the arrays' shapes to their defaults."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 from risflow.errors import warn
-from risflow.model.link import LinkSetup
+from risflow.formats.stored import Variable
+from risflow.model.link import POSITIONS, LinkSetup
 
 _CONSTANTS = ("carrier_hz", "scs_hz", "subcarriers", "ris_radius_wavelengths")
 # Most files leave these out on purpose. Their defaults are news only beside a variable that may be meant for them.
@@ -14,6 +15,7 @@ _OTHER_NAMES = {
     "pilot_offset": r"pilot.*(offs|start)|(first|offs).*pilot",
     "physical": r"physical",
 }
+_ENDS = dict(zip(POSITIONS, ("ris|irs|cell", "bs|tx|gnb", "ms|rx|ue|veh"), strict=True))
 _MOST_LISTED = 20
 
 
@@ -42,6 +44,22 @@ def tell_defaults(link: LinkSetup, given: Collection[str], unused: Mapping[str, 
         listed = [f"{label} = {_spell(value)}" for label, value in unused.items()]
         text += f"; its unused scalars are {', '.join(listed[:_MOST_LISTED])}" + ", ..." * (len(listed) > _MOST_LISTED)
     warn(text)
+
+
+def doubt_other_positions(link: LinkSetup, unused: Iterable[Variable]) -> None:
+    """Warn of a table that looks like an array's positions under another name, where the default shape was taken."""
+    for variable in unused:
+        for key, matrix in POSITIONS.items():
+            fits = sorted(variable.shape) == sorted((len(getattr(link, matrix)), 3))
+            name = variable.label.lower()
+            if (
+                fits
+                and getattr(link, key) is None
+                and re.search(_ENDS[key], name)
+                and re.search("pos|xyz|coord|loc", name)
+            ):
+                shape = "ring" if key.startswith("ris") else "half-wavelength line"
+                warn(f"assumed a {shape}; {variable.label} is not used, as positions stand under {key}")
 
 
 def _spell(value: float) -> str:

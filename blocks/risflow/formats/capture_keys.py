@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from risflow.errors import InputError
-from risflow.formats.assumptions import tell_defaults
+from risflow.formats.assumptions import doubt_other_positions, tell_defaults
 from risflow.formats.capture_axes import (
     AXIS_KEY,
     Y_SHAPE,
@@ -55,7 +55,7 @@ def content_of(found: Iterable[Variable]) -> Content:
     link, y = _link_around_y(chosen)
     doubt_real(y)
     mask = mask_stack(chosen[_MASK_KEY], y) if _MASK_KEY in chosen else None
-    tell_defaults(link, chosen, _unused(variables, chosen))
+    _tell_assumptions(link, variables, chosen)
     return Content(link, y.count, partial(subframes, y, mask, link))
 
 
@@ -66,7 +66,7 @@ def link_of(found: Iterable[Variable]) -> LinkSetup:
         return content_of(variables).link
     chosen = _usable(choose(variables, _LINK_FILE, (*SCALARS, *_LISTS)))
     link = _link(chosen, *(_scalar(chosen[key]) for key in _COUNTS))
-    tell_defaults(link, chosen, _unused(variables, chosen))
+    _tell_assumptions(link, variables, chosen)
     return link
 
 
@@ -100,15 +100,15 @@ def _usable(chosen: dict[str, Variable]) -> dict[str, Variable]:
     return chosen
 
 
-def _unused(variables: list[Variable], chosen: dict[str, Variable]) -> dict[str, float]:
-    """The real scalars that stand for no key, with their values."""
+def _tell_assumptions(link: LinkSetup, variables: list[Variable], chosen: dict[str, Variable]) -> None:
     used = {each.label for each in chosen.values()}
-    others = [each for each in variables if each.real and is_scalar(each) and each.label not in used]
-    values = {}
-    for variable in [each for each in others if not each.name.startswith(_TRUTH)][:_MAX_UNUSED]:
+    unused = [each for each in variables if each.real and each.label not in used and not each.name.startswith(_TRUTH)]
+    scalars = {}
+    for variable in list(filter(is_scalar, unused))[:_MAX_UNUSED]:
         with suppress(InputError):  # damage to what is not used does no harm
-            values[variable.label] = variable.whole().item().real
-    return values
+            scalars[variable.label] = variable.whole().item().real
+    tell_defaults(link, chosen, scalars)
+    doubt_other_positions(link, unused)
 
 
 def _link(chosen: dict[str, Variable], pilots: float, slots: float) -> LinkSetup:

@@ -60,10 +60,14 @@ class _Dataset(Variable):
 
 
 def mat73_variables(path: Path, wanted: Collection[str]) -> Iterator[Variable]:
-    """Every variable, and those fields of structs at any depth that are scalars or `wanted` (in lower case)."""
+    """Every variable, and those fields of structs at any depth that are small or `wanted` (in lower case)."""
     with _open(path) as file:
         for variable in _members(path, file, "", 0, set()):
-            if not variable.struct or variable.name.lower() in wanted or math.prod(variable.shape) == 1:
+            if (
+                not variable.struct
+                or variable.name.lower() in wanted
+                or math.prod(variable.shape) <= 3 * limits.MAX_AXIS_LENGTH
+            ):
                 yield variable
 
 
