@@ -8,6 +8,7 @@ from risflow.frame_assembler import FrameAssembler
 from risflow.model import packed
 from risflow.model.metrics import to_db
 from risflow.model.relative import aligned_rows
+from risflow.model.timeline import Timeline
 from risflow.ofdm.demodulator import Demodulator
 from risflow.ofdm.modulator import Modulator
 from risflow.ofdm.radio_channel import RadioChannel
@@ -42,6 +43,9 @@ class Transmitter:
         """All samples of so many subframes, (samples, channels)."""
         return np.concatenate([each.values for each in self.channel.run(self.waveform(subframes))])
 
+    def score_db(self, estimate):
+        return relative_nmse_db(self.link, self.truths[estimate.subframe].paths, estimate)
+
     def pieces(self, values, edges=()):
         """As messages, cut at these samples."""
         parts = zip([0, *edges], np.split(values, edges), strict=True)
@@ -59,6 +63,11 @@ class Receiver:
         self.rest = [rf.Harness(each, streams=streams) for each in (Demodulator, FrameAssembler, TensorBuffer)]
         self.states = self.synchroniser.emitted["state"]
 
+    def feed(self, messages):
+        for harness in (self.synchroniser, *self.rest):
+            messages = harness.feed(*messages)
+        return messages
+
     def tensors(self, messages):
         for harness in (self.synchroniser, *self.rest):
             messages = harness.run(messages)
@@ -67,6 +76,22 @@ class Receiver:
     @property
     def lock(self):
         return msgspec.convert(self.synchroniser.metrics["lock"], rf.LockState)
+
+
+def locks_rightly(seed, source, survey):
+    """On two subframes of samples at 0 dB, from a random start and up to 5 ppm off. None if there is no lock."""
+    rng = np.random.default_rng(seed)
+    ppm, start = rng.uniform(-5, 5), rng.uniform(0, SUBFRAME_SAMPLES)
+    sender = Transmitter(source, {"snr_db": 0}, RADIO | {"reference_ppm": ppm, "start_sample": start}, seed=seed)
+    receiver, timeline = Receiver(sender.stream, survey=survey), Timeline(sender.link)
+    if not receiver.tensors(sender.pieces(sender.received(4)[: timeline.start(2 * timeline.subframe)])):
+        return None
+    # A slot starts within a prefix of where it should, and the offset leaves every path in the estimator's range.
+    sent, period = receiver.lock.first_sample / (1 + ppm * 1e-6) + start, timeline.start(timeline.step)
+    is_on_time = abs((sent + period / 2) % period - period / 2) < timeline.prefix
+    return bool(
+        is_on_time and abs(receiver.lock.offset_hz + ppm * 30e3) < 5e3 and abs(receiver.lock.offset_ppm - ppm) < 0.2
+    )
 
 
 def estimates(tensors, **settings):

@@ -1,80 +1,76 @@
-"""Passes over raw samples, which are complex64 (samples, channels)."""
+"""Passes over raw samples, which are complex64 (samples, channels). All arrays are C-ordered."""
 
 import numpy as np
 
-from risflow.kernels.jit import kernel
+from risflow.kernels.jit import inlined, kernel
+from risflow.kernels.lanes import LANES, load, splat, store, times_j
 from risflow.kernels.phasor import single_phasor
 
 # Unsigned indices spare the test for a negative one, which would keep a loop from vectorising.
 _U = np.uint64
-_RUN = 64  # samples of every channel that are summed side by side
 
 
-@kernel
-def levels(parts: np.ndarray, channels: int, limit: np.float32) -> tuple[np.ndarray, np.float32, int]:
-    """Each channel's sum, the greatest magnitude of any part, and how many parts reach `limit`.
+@inlined
+def _ramp(phase: float, slope: float, steps: np.ndarray, cos: np.ndarray, sin: np.ndarray) -> None:
+    """exp(−j2π·(phase + slope·steps)), with each value twice: for the real and for the imaginary part of a sample."""
+    for i in range(len(steps)):
+        cos[2 * i], sin[2 * i] = cos[2 * i + 1], sin[2 * i + 1] = single_phasor(-phase - slope * steps[i])
 
-    `parts` is the samples as flat float32.
-    """
-    width, reached = 2 * channels * _RUN, 0
-    sums, peaks = np.zeros(width, np.float32), np.zeros(width, np.float32)
-    for first in range(0, len(parts), width):
-        run, count = parts[first : first + width], np.int32(0)
-        for n in range(len(run)):
-            size = abs(run[n])
-            sums[n] += run[n]
-            peaks[n] = size if size > peaks[n] else peaks[n]
-            count = np.int32(count + np.int32(size >= limit))
-        reached += int(count)
-    total, peak = np.zeros(channels, np.complex128), np.float32(0)
-    for n in range(width // 2):
-        total[n % channels] += complex(sums[2 * n], sums[2 * n + 1])
-        peak = max(peak, peaks[2 * n], peaks[2 * n + 1])
-    return total, peak, reached
+
+@inlined
+def _turn(parts: np.ndarray, at: int, cos: np.ndarray, sin: np.ndarray) -> None:
+    """Multiply the samples from float `at` of `parts` on by a `_ramp`."""
+    whole = len(cos) // LANES * LANES
+    for i in range(0, whole, LANES):
+        values = load(parts, at + i)
+        store(parts, at + i, values * load(cos, i) + times_j(values) * load(sin, i))
+    for i in range(whole, len(cos), 2):
+        real, imag = parts[at + i], parts[at + i + 1]
+        parts[at + i], parts[at + i + 1] = real * cos[i] - imag * sin[i], imag * cos[i] + real * sin[i]
 
 
 @kernel
 def cut(samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, phase: float, turns: float, out: np.ndarray) -> None:
     """out[j, c, i] = (samples[n, c] − dc[c])·exp(−j2π·(phase + turns·n)), where n = starts[j] + i."""
     _, channels, length = out.shape
-    words, out_words = samples.view(np.uint64).ravel(), out.view(np.uint64)
-    cos, sin = np.empty(length, np.float32), np.empty(length, np.float32)
+    flat, parts, steps = samples.ravel(), out.view(np.float32).ravel(), np.arange(length) * 1.0
+    cos, sin = np.empty(2 * length, np.float32), np.empty(2 * length, np.float32)
     for j in range(len(starts)):
-        for i in range(length):
-            cos[i], sin[i] = single_phasor(-phase - turns * (starts[j] + i))
+        _ramp(phase + turns * starts[j], turns, steps, cos, sin)
         for c in range(channels):
-            word_row, row, at = out_words[j, c], out[j, c], _U(starts[j] * channels + c)
+            row, at, offset = out[j, c], _U(starts[j] * channels + c), dc[c]
             for i in range(length):
-                word_row[i] = words[at + _U(i * channels)]
-            offset = dc[c]
-            for i in range(length):
-                row[i] = (row[i] - offset) * np.complex64(complex(cos[i], sin[i]))
+                row[i] = flat[at + _U(i * channels)] - offset
+            _turn(parts, 2 * length * (j * channels + c), cos, sin)
 
 
 @kernel
 def fold(rows: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    """out[r, i] = Σ_q rows[r, q, i]·weights[q, i]."""
-    for r in range(len(rows)):
-        target = out[r]
-        target.fill(0)
-        for q in range(len(weights)):
-            row, weight = rows[r, q], weights[q]
-            for i in range(len(target)):
-                target[i] += row[i] * weight[i]
+    """out[r, i] = Σ_q rows[r, q, i]·weights[q, i], where i runs over a multiple of four."""
+    count, comb, length = rows.shape
+    cos, sin = np.repeat(weights.real, 2), np.repeat(weights.imag, 2)
+    for r in range(count):
+        for i in range(0, 2 * length, LANES):
+            total = splat(0)
+            for at in range(i, 2 * length * comb, 2 * length):
+                values = load(rows, 2 * length * comb * r + at)
+                total += values * load(cos, at) + times_j(values) * load(sin, at)
+            store(out, 2 * length * r + i, total)
 
 
 @kernel
 def pick(spectra: np.ndarray, places: np.ndarray, turns: np.ndarray, late: np.ndarray, out: np.ndarray) -> None:
     """out[j, c, k] = spectra[j, c, places[k]]·exp(−j2π·turns[k]·late[j])."""
-    ramp = np.empty(len(places), np.complex64)
-    for j in range(len(out)):
-        for k in range(len(places)):
-            cos, sin = single_phasor(-turns[k] * late[j])
-            ramp[k] = complex(cos, sin)
-        for c in range(out.shape[1]):
-            row, target = spectra[j, c], out[j, c]
-            for k in range(len(places)):
-                target[k] = row[_U(places[k])] * ramp[k]
+    count, channels, length = out.shape
+    words, out_words, parts = spectra.view(np.uint64), out.view(np.uint64), out.view(np.float32).ravel()
+    cos, sin = np.empty(2 * length, np.float32), np.empty(2 * length, np.float32)
+    for j in range(count):
+        _ramp(0.0, late[j], turns, cos, sin)
+        for c in range(channels):
+            row, target = words[j, c], out_words[j, c]
+            for k in range(length):
+                target[k] = row[_U(places[k])]
+            _turn(parts, 2 * length * (j * channels + c), cos, sin)
 
 
 @kernel

@@ -19,7 +19,7 @@ class Demodulator(Block):
     outputs: ClassVar = {"out": Port(Burst, "Received resource elements, for an assembler")}
 
     def start(self) -> None:
-        transform(Windows(np.zeros((1, 1, 4), np.complex64), np.zeros(1)), np.array([0, 2]))
+        transform(Windows(np.zeros((1, 1, 8), np.complex64), np.zeros(1)), np.array([0, 2]))
 
     def work(self, symbols: OfdmSymbols) -> None:
         link, layout = symbols.link, symbols.layout

@@ -91,12 +91,12 @@ def transform(windows: Windows, bins: np.ndarray) -> np.ndarray:
 
     Bins that lie on every n-th line need a transform of only N/n points, of the windows folded n times.
     """
-    values, (count, channels, size) = windows.values, windows.values.shape
-    comb = math.gcd(size, int(np.gcd.reduce(bins - bins[0])))
+    values, (count, channels, size) = np.ascontiguousarray(windows.values), windows.values.shape
+    comb = math.gcd(size // 4, int(np.gcd.reduce(bins - bins[0]))) if size % 4 == 0 else 1
     if comb > 1:
-        values = np.empty((count, channels, size // comb), np.complex64)
         weights = _fold_weights(size, comb, int(bins[0]) % comb)
-        samples.fold(windows.values.reshape(-1, *weights.shape), weights, values.reshape(-1, size // comb))
+        rows, values = values.reshape(-1, *weights.shape), np.empty((count, channels, size // comb), np.complex64)
+        samples.fold(rows, weights, values.reshape(len(rows), -1))
     spectra = scipy.fft.fft(values, norm="ortho", overwrite_x=comb > 1)
     out = np.empty((count, channels, len(bins)), np.complex64)
     samples.pick(spectra, bins % size // comb, bins / size, windows.late, out)

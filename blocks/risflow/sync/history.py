@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risflow.kernels.samples import levels
-
-_AT_THE_PEAK = 0.999
+_NEAR = 1e-3
+_GREATEST = 1e30
+_ROW = 64
 
 
 class Excerpt(NamedTuple):
@@ -60,17 +60,17 @@ class History:
         return self._measured(start, values, absent)
 
     def _measured(self, first: int, values: np.ndarray, absent: np.ndarray | None = None) -> Excerpt:
-        # A converter's full scale is not known, but what it clips piles up at a peak that stays the same.
-        parts, known = values.view(np.float32).ravel(), self._peak
-        sums, peak, reached = levels(parts, self._channels, np.float32(_AT_THE_PEAK * known))
-        if not np.isfinite(sums).all():
-            spoilt = ~(np.abs(values) < 1e30).all(axis=1)
+        parts = values.view(np.float32)
+        if not (peak := float(np.maximum(parts.max(), -parts.min()))) < _GREATEST:
+            spoilt = ~(np.abs(parts) < _GREATEST).all(axis=1)
             absent = spoilt if absent is None else absent | spoilt
             return self._measured(first, np.where(spoilt[:, None], 0, values), absent)
-        if peak and not known:
-            reached = levels(parts, self._channels, np.float32(_AT_THE_PEAK * peak))[2]
-        elif not known * _AT_THE_PEAK < peak < known / _AT_THE_PEAK:
-            reached = 0
-        self._peak, count = float(peak), max(len(values) - (0 if absent is None else np.count_nonzero(absent)), 1)
-        clipped_share = float(reached / (2 * count * self._channels))
-        return Excerpt(first, values, absent, (sums / count).astype(np.complex64), self._peak, clipped_share)
+        # A converter's full scale is not known, but what it clips piles up at a peak that stays the same.
+        is_steady, self._peak = abs(self._peak - peak) < _NEAR * peak or not self._peak, peak
+        clipped = np.count_nonzero(np.abs(parts) > (1 - _NEAR) * peak) if is_steady else 0
+        count = max(len(values) - (0 if absent is None else int(np.count_nonzero(absent))), 1)
+        # Summing long rows first is several times quicker.
+        whole = len(values) // _ROW * _ROW
+        rows = parts[:whole].reshape(-1, _ROW * parts.shape[1])
+        sums = (np.ones(len(rows), np.float32) @ rows).reshape(_ROW, -1).sum(axis=0) + parts[whole:].sum(axis=0)
+        return Excerpt(first, values, absent, (sums / count).view(np.complex64), peak, int(clipped) / count / len(sums))

@@ -17,6 +17,7 @@ _REVIEW_EVERY = 8  # subframes
 _SIGMAS = 4.0
 _WEAK_SLOT, _WEAK_SUBFRAME = 0.35, 0.7  # of the SNR before
 _IDLE_DOPPLER = 0.15  # of the slots' alias limit: a smaller offset is left to the estimator
+_OFFSET_SLOTS = 3  # on which a review measures the offset
 _TUNING_SUBFRAMES = 128
 _IDLE_STRETCH = 1e-7  # a smaller one is corrected eight times slower
 _MOST_PULL = 3e-8  # the stretch with which the clock goes after windows that have left it
@@ -91,7 +92,8 @@ class Lock:
     def _review(self, excerpt: Excerpt, clock: Clock, split: Split) -> None:
         """Measure the subframe that starts at `clock`, and correct what follows it."""
         space, timeline, reach = self._space, self._timeline, 0.25 / self._timeline.size
-        self._offset += (space.offsets(excerpt, clock, timeline.subframe, 1, -reach, reach)[0].turns - self._offset) / 2
+        count = min(timeline.subframe, _OFFSET_SLOTS * timeline.slot)
+        self._offset += (space.offsets(excerpt, clock, count, 1, -reach, reach)[0].turns - self._offset) / 4
         idle = _IDLE_DOPPLER * timeline.link.doppler_limit_hz / timeline.rate_hz
         self._tuning = _beyond(self._offset, idle) / _TUNING_SUBFRAMES
         if self._reviewed is not None:
