@@ -10,8 +10,9 @@ import numpy as np
 from msgspec import Meta
 
 from risflow.messages import Burst, Payload, Slots, Tag
-from risflow.model.frame import Layout, data_subcarriers
+from risflow.model.frame import Layout
 from risflow.model.link import LinkSetup
+from risflow.model.noma import take_data
 from risflow.model.reassembly import Reassembly, Subframe
 from risflow.runtime import Block, Parameters, Port
 
@@ -90,7 +91,7 @@ class FrameAssembler(Block):
                 slots = Slots(link=link, first_slot=number * link.slots, pilots=self._pilots(grid), missing=missing)
                 self.hand_over(slots)
             if layout.carries_data(number) and "data" in self.context.connected:
-                data = (grid if training else grid[..., :1, :]).take(data_subcarriers(link) - 1, axis=-1)
+                data = take_data(link, grid if training else grid[..., :1, :])
                 self.emit(Payload(link=link, layout=layout, subframe=number, samples=data), "data")
         if "numbering_restarts" in self.counters:
             self.warn("the source restarted its numbering; subframes count on from where they were")
