@@ -3,18 +3,39 @@
 in: Tensor    out: Estimate
 """
 
+import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
+import numpy as np
 from msgspec import Meta
 
-from risflow.errors import InputError
-from risflow.estimation.methods import estimator_for
+from risflow.errors import InputError, hushed
+from risflow.estimation.methods import METHODS, estimator_for
 from risflow.estimation.settings import EstimatorSettings
 from risflow.messages import Tensor
+from risflow.model.link import LinkSetup
+from risflow.model.paths import Paths
 from risflow.model.record import Estimate
+from risflow.model.signal import simulate
 from risflow.runtime import Block, Port
+
+_MOST_REHEARSED_VALUES = 2**18
+
+
+def _rehearse(settings: EstimatorSettings, link: LinkSetup) -> None:
+    """Have a twin estimate one made-up path on this link, or the stream would wait for what its first use loads."""
+    angles = {
+        f"{name}_rad": np.mean(getattr(settings, f"{name}_range_rad"))
+        for name in ("bs_aod", "ris_aoa", "ris_aod", "ms_aoa")
+    }
+    if settings.ris_aoa_rad is not None:
+        angles["ris_aoa_rad"] = settings.ris_aoa_rad
+    delay_s, doppler_hz = np.mean([settings.delay_bounds_s(link), settings.doppler_bounds_hz(link)], axis=1)
+    path = Paths(**angles, delay_s=delay_s, doppler_hz=doppler_hz, gain=np.ones(1))
+    with hushed():
+        estimator_for(settings).estimate(simulate(link, path, 0.0, np.random.default_rng(0)), link)
 
 
 class EstimatorBlock(Block):
@@ -43,11 +64,15 @@ class EstimatorBlock(Block):
                 "set replicas = 1 or track = false"
             )
         self._estimator = estimator_for(self.params.settings(self.context.find))
-        if streams["in"] is not None:
-            self._estimator.check(streams["in"].link)
+        self._link: LinkSetup | None = streams["in"] and streams["in"].link
+        if self._link is not None:
+            self._estimator.check(self._link)
 
     def start(self) -> None:
         self._estimator.warm_up()
+        link, settings = self._link, self._estimator.settings
+        if link is not None and settings.method in METHODS and math.prod(link.tensor_shape) <= _MOST_REHEARSED_VALUES:
+            _rehearse(settings, link)
 
     def work(self, tensor: Tensor) -> None:
         self.emit(

@@ -14,7 +14,6 @@ from msgspec import Meta
 from risflow.errors import InputError, about
 from risflow.formats.path_table import read_path_table
 from risflow.messages import Burst, Grid, Steering, Stream, Truth
-from risflow.model.frame import Layout
 from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
 from risflow.model.noma import pilot_grid
@@ -80,8 +79,8 @@ class RisChannel(Block):
     def check(self, streams: Mapping[str, Any]) -> None:
         self._air: Air | None = None
         self._motion: Motion | None = None
-        stream: Stream | None = streams["in"]
-        if stream is None:
+        self._stream: Stream | None = streams["in"]
+        if (stream := self._stream) is None:
             return
         if stream.layout.training_share < 1 and "steering" not in self.context.connected:
             raise InputError("steering: the source's training_share is below 1, so this input needs a controller")
@@ -89,9 +88,11 @@ class RisChannel(Block):
         air_for(stream.link, stream.layout, 0, self.params.impairments)
 
     def start(self) -> None:
-        link = LinkSettings(pilots=1).draw(np.random.default_rng(0))
-        air, rows = Air(link, Layout(), 0), np.zeros((1, COLUMNS))
-        air.receive(pilot_grid(link, air.layout), rows, air.pilot_power(rows), 0, np.empty(air.shape, np.complex64))
+        stream = self._stream or Stream(link=LinkSettings(pilots=1).draw(np.random.default_rng(0)))
+        air = air_for(stream.link, stream.layout, 0, self.params.impairments if self._stream else Impairments())
+        rows = np.ones((1, COLUMNS)) if self._motion is None else widened(self._motion.rows(0))
+        air.receive(pilot_grid(air.link, air.layout), rows, air.pilot_power(rows), 0, np.empty(air.shape, np.complex64))
+        self.prepare_arrays(air.shape, np.complex64)
         self._loss = np.random.default_rng([self.context.seed, 1])
         self._pilot_power = 1.0
         self._grids: deque[Grid] = deque()

@@ -36,6 +36,8 @@ class TensorBuffer(Block):
             None
         )
 
+    _expected: LinkSetup | None = None
+
     def _window_link(self, link: LinkSetup) -> LinkSetup:
         return link if self.params.window in (None, link.slots) else replace(link, slots=self.params.window)
 
@@ -43,6 +45,7 @@ class TensorBuffer(Block):
         stream: Stream | None = streams["in"]
         if stream is None:
             return None
+        self._expected = self._window_link(stream.link)
         for name in ("window", "hop"):
             if getattr(self.params, name) in (None, stream.link.slots):
                 continue
@@ -50,10 +53,12 @@ class TensorBuffer(Block):
                 raise InputError(f"{name}: between steered subframes a tensor is one subframe; leave it unset")
             if redrawn(stream.link, 0) is not stream.link:
                 raise InputError(f"{name}: with redrawn beams and patterns a tensor is one subframe; leave it unset")
-        return {"out": Stream(link=self._window_link(stream.link), layout=stream.layout)}
+        return {"out": Stream(link=self._expected, layout=stream.layout)}
 
     def start(self) -> None:
         _stack_slots(*np.zeros((2, 1, 1, 1, 1), np.complex64))
+        if self._expected is not None:
+            self.prepare_arrays(self._expected.tensor_shape, np.complex64)
         self._source_link: LinkSetup | None = None
         self._held: list[Slots] = []
         self._next_slot = self._window_start = 0

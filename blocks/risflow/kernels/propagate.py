@@ -10,12 +10,14 @@ import numpy as np
 from risflow.kernels.beams import sum_beams
 from risflow.kernels.columns import BS_AOD, BS_PATH, DELAY, DOPPLER, GAIN_IM, GAIN_RE, PAST_THE_RIS
 from risflow.kernels.jit import an_int, helper, kernel
+from risflow.kernels.lanes import LANES, load, splat, store
 from risflow.kernels.noise import fill_noise
 from risflow.kernels.path_responses import Places, cascade_leads
 from risflow.kernels.phasor import phasor
 
 # Unsigned indices spare the test for a negative one, which would keep a loop from vectorising.
 _U = np.uint64
+_CHUNK = 4 * LANES
 _STEPS = 16  # an element's phasor is turned on over so many subcarriers, and then worked out anew
 
 
@@ -49,7 +51,7 @@ class Rays(NamedTuple):
     over_symbols: np.ndarray
     over_half_slots: np.ndarray
     over_slots: np.ndarray
-    group_ends: np.ndarray  # neighbouring rays that are alike over the symbols form a group
+    group_ends: np.ndarray  # neighbouring rays that leave the BS alike form a group
 
 
 class Noise(NamedTuple):
@@ -132,8 +134,7 @@ def trace(rows: np.ndarray, hardware: Hardware, lattice: Lattice) -> Rays:
         for half in range(len(lattice.half_slots_s) if row[BS_PATH] == PAST_THE_RIS else 0):
             for k in range(width):
                 reflected[ray, half, 0, k], reflected[ray, half, 1, k] = 1, 0
-        alike = ray > 0 and row[BS_AOD] == rows[ray - 1, BS_AOD]
-        groups += not (alike and (lattice.symbols_s[0] == 0 or row[DOPPLER] == rows[ray - 1, DOPPLER]))
+        groups += ray == 0 or row[BS_AOD] != rows[ray - 1, BS_AOD]
         ends[groups - 1] = ray + 1
     over_symbols, over_half_slots = _turns(rows, lattice.symbols_s), _turns(rows, lattice.half_slots_s)
     return Rays(sent, combined, reflected, over_symbols, over_half_slots, _turns(rows, lattice.slots_s), ends[:groups])
@@ -141,7 +142,7 @@ def trace(rows: np.ndarray, hardware: Hardware, lattice: Lattice) -> Rays:
 
 @helper
 def _towards_ris(symbols: np.ndarray, slot: int, half: int, rays: Rays, ray: int, used: int, beam: np.ndarray) -> None:
-    """a_Bᵀ·F·x of one ray for one half slot, turned by its Doppler, into `beam` (N_b, 2, subcarriers)."""
+    """a_Bᵀ·F·x of one ray for one half slot, into `beam` (N_b, 2, subcarriers)."""
     slots, half_slots, count, streams, width = symbols.shape
     slot, half, sent = min(slot, slots - 1), min(half, half_slots - 1), rays.sent
     for symbol in range(len(beam)):
@@ -163,9 +164,6 @@ def _towards_ris(symbols: np.ndarray, slot: int, half: int, rays: Rays, ray: int
                 for k in range(width):
                     real[k] += a[k] * x[k].real - b[k] * x[k].imag
                     imag[k] += a[k] * x[k].imag + b[k] * x[k].real
-        cos, sin = np.float32(rays.over_symbols[ray, symbol].real), np.float32(rays.over_symbols[ray, symbol].imag)
-        for k in range(len(real) if sin else 0):
-            real[k], imag[k] = real[k] * cos - imag[k] * sin, real[k] * sin + imag[k] * cos
 
 
 @helper
@@ -193,10 +191,8 @@ def pilot_energy(rays: Rays, symbols: np.ndarray) -> float:
     rays."""
     count, _, _, width = rays.sent.shape
     beams, energy = np.empty((count, rays.over_symbols.shape[1], 2, width), np.float32), 0.0
-    ones, turns = (
-        np.ones(max(beams.shape[1], rays.sent.shape[1]), np.complex128),
-        np.empty(rays.reflected.shape[1], np.complex128),
-    )
+    ones = np.ones(rays.sent.shape[1], np.complex128)
+    beats, turns = np.empty(beams.shape[1], np.complex128), np.empty(rays.reflected.shape[1], np.complex128)
     for i in range(count):
         _towards_ris(symbols, an_int(0), an_int(0), rays, i, rays.sent.shape[1], beams[i])
         for j in range(i + 1):
@@ -205,8 +201,10 @@ def pilot_energy(rays: Rays, symbols: np.ndarray) -> float:
                 over_slots += rays.over_slots[i, m] * rays.over_slots[j, m].conjugate()
             for t in range(len(turns)):
                 turns[t] = rays.over_half_slots[i, t] * rays.over_half_slots[j, t].conjugate()
+            for n in range(len(beats)):
+                beats[n] = rays.over_symbols[i, n] * rays.over_symbols[j, n].conjugate()
             product = np.full(width, over_slots)
-            _inner(beams[i], beams[j], ones, product)
+            _inner(beams[i], beams[j], beats, product)
             _inner(rays.combined[i], rays.combined[j], ones, product)
             _inner(rays.reflected[i], rays.reflected[j], turns, product)
             for k in range(width):
@@ -231,24 +229,45 @@ def _colour_noise(colour: np.ndarray, real: np.ndarray, imag: np.ndarray) -> Non
 
 
 @helper
-def _respond(rays: Rays, first: int, end: int, slot: int, half: int, response: np.ndarray) -> None:
-    """What one group of rays does from the RIS on, into `response` (N_s, 2, subcarriers)."""
-    combined, reflected = rays.combined, rays.reflected
-    response.fill(0)
-    for ray in range(first, end):
+def _from_the_ris(rays: Rays, slot: int, half: int, out: np.ndarray) -> None:
+    """What each ray does from the RIS on in this half slot, into `out` (rays, 2, N_s·subcarriers and padding)."""
+    combined, reflected, width = rays.combined, rays.reflected, rays.combined.shape[3]
+    for ray in range(len(combined)):
         turn = rays.over_slots[ray, slot] * rays.over_half_slots[ray, half]
         cos, sin = np.float32(turn.real), np.float32(turn.imag)
-        for stream in range(len(response)):
-            for k in range(response.shape[2]):
+        for stream in range(min(out.shape[2] // width, combined.shape[1])):
+            at = _U(stream * width)
+            for k in range(width):
                 x, y = reflected[ray, half, 0, k], reflected[ray, half, 1, k]
-                x, y, a, b = (
-                    x * cos - y * sin,
-                    x * sin + y * cos,
-                    combined[ray, stream, 0, k],
-                    combined[ray, stream, 1, k],
-                )
-                response[stream, 0, k] += a * x - b * y
-                response[stream, 1, k] += a * y + b * x
+                x, y = x * cos - y * sin, x * sin + y * cos
+                a, b = combined[ray, stream, 0, k], combined[ray, stream, 1, k]
+                out[ray, 0, at + _U(k)], out[ray, 1, at + _U(k)] = a * x - b * y, a * y + b * x
+
+
+@helper
+def _sum_rays(each: np.ndarray, first: int, end: int, turns: np.ndarray, out: np.ndarray) -> None:
+    """out = Σ_ray turns[ray]·each[ray] over a group, with the sums in registers. `turns` is (rays, 2)."""
+    length = out.shape[1]
+    for n in range(0, length, _CHUNK):
+        r0 = i0 = r1 = i1 = r2 = i2 = r3 = i3 = splat(0)
+        for ray in range(first, end):
+            cos, sin, at = splat(turns[ray, 0]), splat(turns[ray, 1]), 2 * ray * length + n
+            a, b = load(each, at), load(each, at + length)
+            r0, i0 = r0 + a * cos - b * sin, i0 + a * sin + b * cos
+            a, b = load(each, at + LANES), load(each, at + length + LANES)
+            r1, i1 = r1 + a * cos - b * sin, i1 + a * sin + b * cos
+            a, b = load(each, at + 2 * LANES), load(each, at + length + 2 * LANES)
+            r2, i2 = r2 + a * cos - b * sin, i2 + a * sin + b * cos
+            a, b = load(each, at + 3 * LANES), load(each, at + length + 3 * LANES)
+            r3, i3 = r3 + a * cos - b * sin, i3 + a * sin + b * cos
+        store(out, n, r0)
+        store(out, n + LANES, r1)
+        store(out, n + 2 * LANES, r2)
+        store(out, n + 3 * LANES, r3)
+        store(out, length + n, i0)
+        store(out, length + n + LANES, i1)
+        store(out, length + n + 2 * LANES, i2)
+        store(out, length + n + 3 * LANES, i3)
 
 
 @kernel
@@ -258,51 +277,47 @@ def propagate(symbols: np.ndarray, rays: Rays, noise: Noise, out: np.ndarray) ->
     Any axis of `symbols` may have length 1.
     """
     (slots, half_slots, count), streams = out.shape[:3], len(noise.colour)
-    width, groups = rays.sent.shape[3], len(rays.group_ends)
-    run, varies = count * width, symbols.shape[0] > 1 or symbols.shape[1] > 1
+    (ray_count, _, _, width), groups = rays.sent.shape, len(rays.group_ends)
+    run, varies, padded = count * width, symbols.shape[0] > 1 or symbols.shape[1] > 1, -(-streams * width // _CHUNK)
     beams = np.zeros((1 if varies else max(groups, 1), count, 2, width), np.float32)
-    response, beam = np.zeros((streams, 2, width), np.float32), beams[0]
+    each, response = np.zeros((ray_count, 2, padded * _CHUNK), np.float32), np.zeros((2, padded * _CHUNK), np.float32)
     real, imag = np.empty(streams * run, np.float32), np.empty(streams * run, np.float32)
+    turns, runs_on = np.zeros((count, ray_count, 2), np.float32), False
+    for ray in range(ray_count):
+        for symbol in range(count):
+            turn = rays.over_symbols[ray, symbol]
+            turns[symbol, ray, 0], turns[symbol, ray, 1], runs_on = turn.real, turn.imag, runs_on or turn.imag != 0
     for slot in range(slots):
         for half in range(half_slots):
             fill_noise(noise.key, (noise.subframe * slots + slot) * half_slots + half, real, imag)
             _colour_noise(noise.colour, real, imag)
             first_scale, scale = np.float32(noise.deviation * noise.colour[0, 0].real), np.float32(noise.deviation)
-            for group in range(groups):
+            _from_the_ris(rays, slot, half, each)
+            for group in range(max(groups, 1)):
                 first, beam = rays.group_ends[group - 1] if group else 0, beams[0 if varies else group]
-                if varies or slot + half == 0:
+                if groups and (varies or slot + half == 0):
                     _towards_ris(symbols, slot, half, rays, first, streams, beam)
-                _respond(rays, first, rays.group_ends[group], slot, half, response)
-                if group == groups - 1:
-                    break  # the last one is added on the way out
-                for stream in range(streams):
-                    keep = scale if stream else first_scale
-                    for symbol in range(count):
-                        at = _U(stream * run + symbol * width)
-                        for k in range(width):
-                            u, v, a, b = (
-                                beam[symbol, 0, k],
-                                beam[symbol, 1, k],
-                                response[stream, 0, k],
-                                response[stream, 1, k],
-                            )
-                            real[at + _U(k)] = keep * real[at + _U(k)] + a * u - b * v
-                            imag[at + _U(k)] = keep * imag[at + _U(k)] + a * v + b * u
+                for symbol in range(count):
+                    if groups and (runs_on or symbol == 0):
+                        _sum_rays(each, first, rays.group_ends[group], turns[symbol], response)
+                    for stream in range(streams):
+                        keep, at = scale if stream else first_scale, _U(stream * run + symbol * width)
+                        own = _U(stream * width)
+                        # The last group is added on the way out. Written in order, the cold output is fetched ahead.
+                        if group >= groups - 1:
+                            for k in range(_U(width)):
+                                u, v = beam[symbol, 0, k], beam[symbol, 1, k]
+                                a, b = response[0, own + k], response[1, own + k]
+                                re, im = keep * real[at + k] + a * u - b * v, keep * imag[at + k] + a * v + b * u
+                                out[slot, half, symbol, stream, k + k] = re
+                                out[slot, half, symbol, stream, k + k + _U(1)] = im
+                        else:
+                            for k in range(_U(width)):
+                                u, v = beam[symbol, 0, k], beam[symbol, 1, k]
+                                a, b = response[0, own + k], response[1, own + k]
+                                real[at + k] = keep * real[at + k] + a * u - b * v
+                                imag[at + k] = keep * imag[at + k] + a * v + b * u
+                    for stream in range(streams, out.shape[3] if group == 0 else 0):
+                        for n in range(2 * width):
+                            out[slot, half, symbol, stream, _U(n)] = 0
                 first_scale = scale = np.float32(1)
-            # The output is cold in the cache; written in order, the processor fetches it ahead.
-            for symbol in range(count):
-                for stream in range(streams):
-                    keep, at = scale if stream else first_scale, _U(stream * run + symbol * width)
-                    for k in range(width):
-                        u, v, a, b = (
-                            beam[symbol, 0, k],
-                            beam[symbol, 1, k],
-                            response[stream, 0, k],
-                            response[stream, 1, k],
-                        )
-                        re, im = keep * real[at + _U(k)] + a * u - b * v, keep * imag[at + _U(k)] + a * v + b * u
-                        out[slot, half, symbol, stream, _U(2 * k)] = re
-                        out[slot, half, symbol, stream, _U(2 * k + 1)] = im
-                for stream in range(streams, out.shape[3]):
-                    for k in range(2 * width):
-                        out[slot, half, symbol, stream, _U(k)] = 0

@@ -23,6 +23,7 @@ from risflow.runtime.transport.keys import Access
 T = TypeVar("T")
 
 INLINE_BYTES = 16384  # a smaller array costs less inside the body of its message than on its own
+_PREPARED_ARRAYS, _PREPARED_BYTES = 16, 2**24
 
 SHARED = msgspec.Meta(extra={"shared": True})
 
@@ -168,6 +169,12 @@ class Block:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         allocate = self._allocators.get(port or next(iter(self.outputs))) if size >= INLINE_BYTES else None
         return np.ndarray(shape, dtype, None if allocate is None else allocate(size))
+
+    def prepare_arrays(self, shape: tuple[int, ...], dtype: Any, port: str | None = None) -> None:
+        """Call it in `start` if `new_array` will be asked for these. Memory is slow when it is first touched."""
+        count = min(_PREPARED_ARRAYS, _PREPARED_BYTES // (math.prod(shape) * np.dtype(dtype).itemsize or 1))
+        for array in [self.new_array(shape, dtype, port) for _ in range(count)]:
+            array.fill(0)
 
     def warn(self, text: str) -> None:
         """Tell the user, once for each text, on standard error."""
