@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -10,15 +10,21 @@ Rows = Iterable[tuple[object, ...]]
 
 os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
 _TOOLS = Path(__file__).resolve().parent
+SHARED = _TOOLS.parents[1] / "shared"
+"""The public data, if they lie beside the checkout."""
 if not (find_spec("risflow") and find_spec("tensorly")):
     _SCRIPT = 'set -e; source "$0"; use_environment dev; exec python "$@"'
     os.execvp("bash", ["bash", "-c", _SCRIPT, str(_TOOLS / "environment.sh"), *sys.argv])
 
 
-def print_table(title: str, rows: Rows) -> None:
-    """As Markdown, a row at a time. The first row is the header."""
-    print(f"\n## {title}\n")
+def markdown_table(rows: Rows) -> Iterator[str]:
+    """Its lines. The first row is the header."""
     for number, row in enumerate(rows):
-        print("|", " | ".join(map(str, row)), "|", flush=True)
-        if number == 0:
-            print("|---" * len(row) + "|")
+        yield f"| {' | '.join(map(str, row))} |\n" + ("|---" * len(row) + "|\n") * (number == 0)
+
+
+def print_table(title: str, rows: Rows) -> None:
+    """As Markdown, a row at a time."""
+    print(f"\n## {title}\n")
+    for line in markdown_table(rows):
+        print(line, end="", flush=True)
