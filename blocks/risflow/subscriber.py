@@ -34,9 +34,13 @@ class _End(msgspec.Struct):
 class Subscriber:
     """Iterate over it for each `Estimate` until the stream ends. It may be made before the publisher is there.
 
-    Iterating raises `RunError` if the run fails or its publisher vanishes, and `TimeoutError` after ``timeout_s``
-    without a message. For a publisher that has keys, give ``key`` (your ``.key_secret``) and ``server_key`` (its
-    ``.key``). With ``stats``, `receive` also gives the topic of that name.
+    Iterating raises `RunError` if the run fails or its publisher vanishes.
+
+    Args:
+        endpoint: Where the run publishes, such as tcp://127.0.0.1:5555.
+        key, server_key: For a publisher that has keys: your ``.key_secret`` file and its ``.key`` file.
+        timeout_s: After this many seconds without a message, iterating raises `TimeoutError`.
+        stats: `receive` also gives the topic of that name.
     """
 
     def __init__(

@@ -1,5 +1,7 @@
 """Entry point: finds the subcommand, and turns errors into a message and an exit status."""
 
+import atexit
+import gc
 import importlib
 import os
 import signal
@@ -93,6 +95,7 @@ def main(arguments: list[str] | None = None) -> None:
     if not any(name in os.environ for name in _THREAD_VARIABLES):
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     prepare_terminal()
+    atexit.register(gc.freeze)  # a last collection would take a third of a second over numba's objects
     try:
         _application(arguments)(arguments, prog_name="risflow")
     except (InputError, RunError, OSError, MemoryError) as error:

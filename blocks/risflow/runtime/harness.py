@@ -74,7 +74,12 @@ class Harness:
         return fresh
 
     def feed(self, *messages: Any, port: str | None = None) -> list[Any]:
-        """Give messages to an input, by default the first. Returns what they brought out of the first output."""
+        """Give messages to an input. Returns what they brought out of the first output.
+
+        Args:
+            messages: Of that input's type.
+            port: The input's name; by default the first.
+        """
         port = next(iter(self._handlers), "") if port is None else port
         if port not in self._handlers:
             raise InputError(f"there is no input {port!r}; {suggest(port, self._handlers)}")
@@ -83,7 +88,11 @@ class Harness:
         return self._take_fresh()
 
     def produce(self, subframes: int = 1) -> list[Any]:
-        """Ask a source, unpaced, for that many subframes or until it ends. Returns its first output's messages."""
+        """Drive a source, unpaced. Returns its first output's messages.
+
+        Args:
+            subframes: How many to ask for. The source may end sooner.
+        """
         if not isinstance(self.block, Source):
             raise InputError(f"{type(self.block).__name__} is not a source")
         while subframes > 0 and (made := self.block.produce()) is not None:
@@ -101,7 +110,11 @@ class Harness:
         return self._take_fresh()
 
     def run(self, messages: Iterable[Any]) -> list[Any]:
-        """Feed a whole stream to the first input and finish. Returns the first output's messages."""
+        """Feed a whole stream to the first input and finish. Returns the first output's messages.
+
+        Args:
+            messages: Of that input's type.
+        """
         return self.feed(*messages) + self.finish()
 
     def close(self) -> None:

@@ -2,6 +2,7 @@
 
 import concurrent.futures as futures
 import functools
+import gc
 import itertools
 import logging
 import multiprocessing
@@ -147,6 +148,7 @@ def local(workers: int, methods: Sequence[str], work: Work = TRIALS) -> Iterator
 def _enlist() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     end_with_parent()
+    gc.freeze()  # the collector would touch, and so copy, every page that is shared with the parent
     _one_thread()
 
 

@@ -41,7 +41,12 @@ class _Counts(Parameters, frozen=True, kw_only=True):
 
 
 class Flowgraph:
-    """Blocks and the edges between them. Nothing is checked until `check` or `run`."""
+    """Blocks and the edges between them. Nothing is checked until `check` or `run`.
+
+    Args:
+        queue: How many messages an edge holds.
+        shared_memory: With False, large arrays go through the sockets on one machine too.
+    """
 
     def __init__(self, *, queue: int = DEFAULT_QUEUE, shared_memory: bool = True) -> None:
         self._spec, self._origin = convert({"queue": queue, "shared_memory": shared_memory}, Spec), Origin()
@@ -50,7 +55,12 @@ class Flowgraph:
 
     @classmethod
     def load(cls, name: PathLike, settings: Mapping[str, Any] | None = None) -> Self:
-        """Read a TOML file or a shipped flowgraph, and `set` each of ``settings``."""
+        """Read a flowgraph.
+
+        Args:
+            name: A TOML file, or the name of a shipped flowgraph.
+            settings: What to `set`, such as ``{"channel.snr_db": 10}``.
+        """
         path, graph = find_flowgraph(name), cls()
         where = str(path) if os.path.exists(name) and not os.path.isdir(name) else path.name
         graph._spec, graph._origin = spec_from_table(read_toml(path), where), Origin(where, path.absolute().parent)
@@ -59,7 +69,13 @@ class Flowgraph:
         return graph
 
     def add(self, name: str, block: type[Block] | str | None = None, /, **params: Any) -> Self:
-        """Add a block: a class, a built-in type, or ``module:Class``. By default its name is its type."""
+        """Add a block.
+
+        Args:
+            name: Its name in the graph.
+            block: A class, a built-in type, or ``module:Class``. By default its name is its type.
+            params: Its parameters.
+        """
         check_name(name, "blocks")
         if name in self._spec.blocks:
             raise self._origin.error(f"{name}: there is a block of this name already")
@@ -67,13 +83,24 @@ class Flowgraph:
         return self
 
     def connect(self, *paths: str, drop: bool = False, queue: int | None = None) -> Self:
-        """Add edges, each written ``"a -> b.port -> c"``. When ``queue`` is full the sender waits, or drops."""
+        """Add edges.
+
+        Args:
+            paths: Each is written ``"a -> b.port -> c"``.
+            drop: When the queue is full, drop the message rather than make the sender wait.
+            queue: How many messages each of these edges holds; by default the graph's number.
+        """
         for path in paths:
             self._spec.edges.append(convert({"path": path, "drop": drop, "queue": queue}, Chain, "connect"))
         return self
 
     def set(self, key: str, value: Any) -> Self:
-        """Change ``BLOCK.PARAM``. With a ``*``, as in ``channel*.snr_db``, in every block whose name fits."""
+        """Change a parameter.
+
+        Args:
+            key: ``BLOCK.PARAM``. With a ``*``, as in ``channel*.snr_db``, in every block whose name fits.
+            value: Its new value.
+        """
         pattern, _, param = key.partition(".")
         if not (names := fnmatch.filter(self._spec.blocks, pattern)):
             hint = suggest(pattern, self._spec.blocks) if param else "write BLOCK.PARAM=VALUE"
@@ -89,7 +116,11 @@ class Flowgraph:
         return self
 
     def drop(self, port: str) -> Self:
-        """Make the edge into ``BLOCK`` or ``BLOCK.INPUT`` drop messages when its queue is full."""
+        """Make an edge drop messages when its queue is full.
+
+        Args:
+            port: The ``BLOCK`` or ``BLOCK.INPUT`` that it leads into.
+        """
         self._dropping.append(port)
         return self
 
@@ -115,9 +146,13 @@ class Flowgraph:
     ) -> dict[str, Any]:
         """Run until the sources end, have made ``subframes``, or are stopped by Ctrl-C. Returns the summary.
 
-        The arguments are the options of ``risflow run``. ``watch`` is called about ten times a second while the
-        stream flows, and stops it by returning True. A failure raises `RunError`, or `InputError` for bad input;
-        if the stream had started, the error has the ``summary`` so far.
+        A failure raises `RunError`, or `InputError` for bad input; if the stream had started, the error has the
+        ``summary`` so far.
+
+        Args:
+            subframes, seed, out, publish, wait_subscribers, in_process, host, key, allow, insecure, quiet: As the
+                options of ``risflow run`` that have these names.
+            watch: Called with the counts and pids ten times a second. It stops the stream by returning True.
         """
         from risflow.runtime.launch.hosts import Meeting, check_host
         from risflow.runtime.launch.in_process import run_in_process
