@@ -38,7 +38,11 @@ class _Header:
 
 
 def read_path_table(path: str | os.PathLike[str]) -> PathTable:
-    """The table in a CSV file. What is broken or ambiguous raises InputError with the line and the column."""
+    """The table in a CSV file. What is broken or ambiguous raises InputError with the line and the column.
+
+    Args:
+        path: The file, with one row for each path and snapshot.
+    """
     return parse_path_table(read_bytes(path, limits.MAX_TEXT_FILE_BYTES), os.fspath(path))
 
 

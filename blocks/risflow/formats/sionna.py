@@ -33,13 +33,18 @@ def path_table_from_sionna(
     receiver: int | None = None,
     max_paths: int = limits.MAX_RAYS,
 ) -> PathTable:
-    """The path table of one leg, from what Sionna RT's `PathSolver` returns; with `out`, also saved as CSV.
+    """The path table of one leg, from what Sionna RT's `PathSolver` returns.
 
-    `paths` is one `Paths`, or one for each snapshot of a route, with `times_s` in seconds. One `Paths` with a receiver
-    for each of `times_s` is a route too. Otherwise `transmitter` and `receiver` are indices that choose among several.
-    Each end must have one antenna with one polarisation. Each snapshot keeps its `max_paths` strongest paths.
+    Each end must have one antenna with one polarisation. Gains hold the carrier's phase, delays are absolute, and an id
+    stays with its path; 0 is the line of sight.
 
-    Gains hold the carrier's phase, delays are absolute, and an id stays with its path; 0 is the line of sight.
+    Args:
+        paths: One `Paths`, or one for each snapshot of a route. One `Paths` with a receiver for each of `times_s` is a
+            route too.
+        times_s: The time of each snapshot of a route in seconds, (snapshots,).
+        out: A CSV file in which to save the table too.
+        transmitter, receiver: Indices that choose among several.
+        max_paths: Each snapshot keeps this many of its strongest paths.
     """
     if max_paths < 1:
         raise InputError(f"max_paths: expected at least 1, got {max_paths}")

@@ -22,18 +22,34 @@ _SAME_WAVELENGTHS = 1e-6  # also covers positions that were saved in single prec
 
 
 def line_positions(elements: int, spacing_wavelengths: float = 0.5) -> np.ndarray:
-    """A line along x that starts at the origin, (elements, 3) in wavelengths."""
+    """A line along x that starts at the origin, (elements, 3) in wavelengths.
+
+    Args:
+        elements: How many there are.
+        spacing_wavelengths: From one to the next, in wavelengths at the carrier.
+    """
     return np.outer(np.arange(elements), [spacing_wavelengths, 0.0, 0.0])
 
 
 def ring_positions(elements: int, radius_wavelengths: float) -> np.ndarray:
-    """A level ring around the origin whose first element lies along x, (elements, 3) in wavelengths."""
+    """A level ring around the origin whose first element lies along x, (elements, 3) in wavelengths.
+
+    Args:
+        elements: How many there are.
+        radius_wavelengths: In wavelengths at the carrier.
+    """
     angle_rad = 2 * np.pi * np.arange(elements) / elements
     return radius_wavelengths * np.column_stack([np.cos(angle_rad), np.sin(angle_rad), np.zeros(elements)])
 
 
 def panel_positions(columns: int, rows: int, spacing_wavelengths: float = 0.5) -> np.ndarray:
-    """An upright panel around the origin in the x-z plane, column by column, (columns·rows, 3) in wavelengths."""
+    """An upright panel around the origin in the x-z plane, column by column, (columns·rows, 3) in wavelengths.
+
+    Args:
+        columns: Elements along x.
+        rows: Elements along z, which is up.
+        spacing_wavelengths: From one to the next, in wavelengths at the carrier.
+    """
     x, z = np.meshgrid(*(np.arange(count) - (count - 1) / 2 for count in (columns, rows)), indexing="ij")
     return spacing_wavelengths * np.column_stack([x.ravel(), np.zeros(x.size), z.ravel()])
 

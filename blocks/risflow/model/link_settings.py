@@ -65,7 +65,11 @@ class LinkSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
     ] = None
 
     def draw(self, rng: np.random.Generator) -> LinkSetup:
-        """Random-phase F, W (unit columns) and Ξ, and superposed 4-QAM pilots."""
+        """Random-phase F, W (unit columns) and Ξ, and superposed 4-QAM pilots.
+
+        Args:
+            rng: The source of the random numbers.
+        """
 
         def phases(rows: int, columns: int) -> np.ndarray:
             return np.exp(2j * np.pi * rng.random((rows, columns)))
