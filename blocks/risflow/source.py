@@ -78,7 +78,8 @@ class NomaSource(Source):
     def start(self) -> None:
         self.period_s = self.link.subframe_period_s if self.params.paced else None
         self._pilots = pilot_grid(self.link, self.layout)
-        self._with_data = np.broadcast_to(self._pilots, self.layout.shape(self.link)).copy()
+        streams = None if self.layout.training_share == 1 else 1  # a steered subframe uses the first alone
+        self._with_data = np.broadcast_to(self._pilots, self.layout.shape(self.link))[..., :streams, :].copy()
         self._rng = np.random.default_rng([self.context.seed, 1])
         self._subframe = 0
 
