@@ -86,6 +86,14 @@ def test_one_precoder_towards_one_direction_says_too_little_of_the_bs():
         assert calibrate(bench.captures(16, bench.links.draw(bench.rng)), **bench.settings).undetermined == ["bs_gains"]
 
 
+def test_an_equation_for_each_unknown_is_not_enough():
+    bench = Bench(5, SMALL_RING | {"symbols": 2, "half_slots": 12})  # one equation a subframe, for the BS's 13 unknowns
+    bench.scenario = type(bench.scenario)(ris_aoa_range_rad=(-2.2, -2.2), bs_aod_range_rad=(0.9, 0.9))
+    with pytest.warns(InputWarning, match="bs_gains: "):
+        calibration = calibrate(bench.captures(14), bs_aod_range_rad=(0.8, 1.0), **bench.settings)
+    assert calibration.undetermined == ["bs_gains"]
+
+
 def test_a_recording_with_redrawn_beams_is_thinned_and_a_file_of_gains_is_a_start(tmp_path):
     bench, seen = Bench(6, SMALL_RING), []
     link = replace(bench.links.draw(bench.rng), redraw_seed=3)

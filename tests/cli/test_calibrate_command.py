@@ -32,7 +32,8 @@ def test_files_become_gains_and_a_figure_and_estimate_applies_them(risflow):
     tensors, links = zip(*bench.captures(4, bench.links.draw(bench.rng)), strict=True)
     printed = risflow("calibrate", *files, save_capture("many.npz", tensors, links[0]), "--out", "gains.npz", *SURVEY)
     assert "round 2: misfit" in printed.err
-    assert "the misfit of 16 subframes went from -1" in printed.out
+    assert "subframes with paths: 16" in printed.err
+    assert "The gains improved the fit by 3" in printed.out
     assert Path("gains.png").read_bytes().startswith(b"\x89PNG")
     with np.load("gains.npz") as stored:
         assert {key: stored[key].shape for key in stored} == {key: np.shape(value) for key, value in GAINS.items()}

@@ -32,7 +32,7 @@ def draw_gains(calibration: Calibration, path: Path) -> None:
         error_db = calibration.errors_db[key]
         note = "" if error_db is None else f"\nexpected error {error_db:.0f} dB".replace("-", "−")
         plots[0].set_title(
-            ARRAY_NAMES[key][4:] + note + ": not determined" * (key in calibration.undetermined), size=10
+            ARRAY_NAMES[key][4:] + note + "\nnot determined" * (key in calibration.undetermined), size=10
         )
         amplitudes_db = 20 * np.log10(np.maximum(np.abs(gains), _LEAST_AMPLITUDE))
         measures = {"Amplitude (dB)": amplitudes_db, "Phase (°)": np.angle(gains, deg=True)}

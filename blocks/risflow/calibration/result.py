@@ -10,10 +10,9 @@ from risflow.model.gains import ElementGains
 from risflow.model.gains_file import write_gains
 from risflow.model.link import LinkSetup
 
-PRIOR_STD = 0.2  # of a gain around its first value, before any capture is seen
 ARRAY_NAMES = {"ris_gains": "the RIS's cells", "bs_gains": "the BS's antennas", "ms_gains": "the vehicle's antennas"}
 
-_DETERMINED_DB = -27.0  # a twentieth of the prior's variance
+_DETERMINED_DB = -27.0  # a twentieth of the variance that a gain has before any capture is seen
 
 
 class Round(NamedTuple):

@@ -75,7 +75,7 @@ def _showing() -> Iterator[Callable[["Progress"], None]]:
         def show(progress: "Progress") -> None:
             bar.update(task, completed=progress.done, total=progress.total)
             if last := progress.outcome:
-                tell(f"round {progress.round}: misfit {last.misfit_db:.1f} dB in {last.subframes} subframes")
+                tell(f"round {progress.round}: misfit {last.misfit_db:.1f} dB; subframes with paths: {last.subframes}")
 
         yield show
 
@@ -84,10 +84,10 @@ def _report(calibration: "Calibration") -> Iterator[str]:
     import numpy as np
 
     first, last = calibration.rounds[0], calibration.rounds[-1]
-    yield (
-        f"The gains improved the fit by {calibration.improvement_db:.1f} dB: the misfit of {last.subframes} subframes "
-        f"went from {first.misfit_db:.1f} to {last.misfit_db:.1f} dB."
-    )
+    change = f"improved the fit by {gain_db:.1f} dB" if (gain_db := calibration.improvement_db) > 0 else "did not help"
+    yield f"The gains {change}: the misfit went from {first.misfit_db:.1f} to {last.misfit_db:.1f} dB."
+    if calibration.undetermined:
+        yield "Some gains are not determined, so other captures will not be fitted as well as these."
     for key, gains in calibration.gains._asdict().items():
         if (error_db := calibration.errors_db[key]) is not None:
             yield (
