@@ -81,3 +81,12 @@ def test_an_oversized_field_is_refused_before_it_is_inflated(tmp_path):
     (path := tmp_path / "c.mat").write_bytes(mat5_header() + struct.pack("<II", 15, len(packed)) + packed)
     with pytest.raises(InputError, match=r"c\.Y of shape \(12, 7, 400, 400\): 13440000 elements is past the limit"):
         open_capture(path)
+
+
+def test_a_damaged_float_layout_is_refused_before_hdf5_converts_it(tmp_path):
+    save_mat73(path := tmp_path / "c.mat", ONE)
+    data = path.read_bytes()
+    bias = data.index(struct.pack("<I", 1023), data.index(b"real"))
+    path.write_bytes(data[:bias] + struct.pack("<I", 1022) + data[bias + 4 :])
+    with pytest.raises(InputError, match="expected numbers.*got values of type"):
+        open_capture(path)

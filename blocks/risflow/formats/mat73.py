@@ -141,11 +141,21 @@ def _why_unusable(data: Any) -> str:
         return _NOT_NUMBERS.get(matlab_class, "a MATLAB object")
     if data.dtype.kind == "O":
         return "a cell or struct array"
-    if data.shape is None or (data.dtype.kind not in "biufc" and set(data.dtype.names or ()) != {"real", "imag"}):
+    if data.shape is None or not _is_number(data):
         return f"values of type {data.dtype}"
     if math.prod(data.chunks or ()) * data.dtype.itemsize > limits.MAX_EXPANDED_BYTES:
         return f"chunks that expand past the limit of {limits.MAX_EXPANDED_BYTES // 2**20} MiB"
     return ""
+
+
+def _is_number(data: h5py.Dataset) -> bool:
+    """h5py widens a float whose layout is damaged, and the parts of a complex number would then overlap in memory."""
+    kind = data.dtype
+    if kind.names is None:
+        return kind.kind in "biufc" and kind.itemsize == data.id.get_type().get_size()
+    if set(kind.names) != {"real", "imag"} or kind["real"] != kind["imag"] or kind["real"].kind not in "iuf":
+        return False
+    return sorted(offset for _, offset in kind.fields.values()) == [0, kind["real"].itemsize] == [0, kind.itemsize / 2]
 
 
 def _tile_shape(data: h5py.Dataset) -> list[int]:
