@@ -88,5 +88,5 @@ def test_a_damaged_float_layout_is_refused_before_hdf5_converts_it(tmp_path):
     data = path.read_bytes()
     bias = data.index(struct.pack("<I", 1023), data.index(b"real"))
     path.write_bytes(data[:bias] + struct.pack("<I", 1022) + data[bias + 4 :])
-    with pytest.raises(InputError, match="expected numbers.*got values of type"):
+    with pytest.raises(InputError, match=r"expected numbers.*got values of type"):
         open_capture(path)
