@@ -3,11 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from radio_jig import SMALL, Chain, record_of
+from radio_jig import SMALL, Chain, record_of, relative_error
 from risflow import Flowgraph
+from risflow.estimation.ml.plain import plain_fit
 from risflow.model import packed
 from risflow.model.metrics import cascade_nmse, to_db
 from risflow.model.record import Estimate
+from risflow.model.signal import pilot_tensor
 from risflow.runtime import Harness
 from risflow.sinks.metrics import MetricsSink
 from risflow.sinks.window import window_truth
@@ -46,12 +48,14 @@ def test_failures_count_as_0_db_and_an_estimate_without_truth_only_as_a_status()
     assert measure(chain, records, chain.truths) == {"nmse_db": 0, "pilot_band_nmse_db": 0, "status": {"invalid": 3}}
 
 
-def test_a_window_that_starts_inside_a_subframe_meets_the_truth_of_that_moment():
-    chain = Chain()
-    chain.bursts(3)
-    # With half of its slots in each of two subframes, it is at the middle between them.
-    rows = (packed.advance(chain.truths[1].rows, 2.5e-4) + packed.advance(chain.truths[2].rows, -2.5e-4)) / 2
-    assert measure(chain, [record_of(packed.unpack(rows), 3, 2.5e-4)], chain.truths)["nmse_db"] < -100
+@pytest.mark.parametrize(("window", "hop"), [(4, 6), (9, 3)])
+def test_the_truth_of_a_window_is_the_geometry_that_fits_its_samples_best(window, hop):
+    chain = Chain(channel={"snr_db": float("inf"), "turn_rad_per_s": 0}, buffer={"window": window, "hop": hop})
+    tensor = chain.tensors(3)[1]
+    truth = packed.unpack(window_truth(chain.truths, hop, window))
+    best = plain_fit(tensor.y, tensor.link, truth, ["delay_s", "doppler_hz"])
+    misses = [relative_error(pilot_tensor(tensor.link, paths), tensor.y) for paths in (truth, best)]
+    assert misses[0] < 1.1 * misses[1] < 2e-3
 
 
 @pytest.mark.parametrize("buffer", [{"window": 16, "hop": 8}, {"window": 8, "hop": 12}])
