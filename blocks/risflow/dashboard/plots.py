@@ -69,7 +69,7 @@ def delay_doppler(latest: ColumnDataSource, tracks: ColumnDataSource) -> Any:
 def ring(latest: ColumnDataSource, bs: ColumnDataSource) -> Any:
     """The RIS from above: a ray for each path, 40 dB from the inner circle to the rim."""
     ranges = {"x_range": _padded(0.1), "y_range": _padded(0.1), "match_aspect": True}
-    plot = _figure("Directions around the ring", 320, tools="save", **ranges)
+    plot = _figure("Directions at the RIS", 320, tools="save", **ranges)
     plot.update(sizing_mode="fixed", width=340, min_width=340, min_border_left=14, frame_align=False)
     plot.axis.visible = plot.grid.visible = False
     turn, spokes = np.linspace(0, 2 * np.pi, 121), np.arange(12) * np.pi / 6
