@@ -43,6 +43,7 @@ from .model.signal import cascade_channel as cascade_channel
 from .model.signal import noise_variance_at as noise_variance_at
 from .model.signal import pilot_tensor as pilot_tensor
 from .model.signal import simulate as simulate
+from .plotting import plot_estimate as plot_estimate
 from .runtime.block import Block as Block
 from .runtime.block import Context as Context
 from .runtime.block import Port as Port
