@@ -121,6 +121,7 @@ def test_a_link_file_has_counts_in_place_of_y(tmp_path):
         ("scs_hz", 122.88e6, "sample rate"),
         ("slot_period_s", 0.125, "ms"),
         ("slot_period_s", 125, "microseconds"),
+        ("slot_period_s", 1e308, "very long"),
         ("slot_period_s", 1 / 240e3, "shorter than"),
         ("ris_radius_wavelengths", 0.043, "metres"),
         ("ris_radius_wavelengths", 43, "mm"),

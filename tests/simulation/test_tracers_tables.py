@@ -82,6 +82,7 @@ def test_a_lone_path_that_jumps_dies_and_is_born(name, later):
         ("delay_s", -1 + 0 * CANYON.delay_s, "seconds from 0 up"),
         ("aod_zenith_rad", np.pi / 2 - CANYON.aod_zenith_rad, "radians.*an elevation"),
         ("aoa_zenith_rad", np.pi / 2 - CANYON.aoa_zenith_rad, "radians.*an elevation"),
+        ("time_s", 1.8e12 + 1e3 * CANYON.time_s, "seconds.*ticks"),
         ("aod_az_rad", np.degrees(CANYON.aod_az_rad), "radians.*degrees"),
     ],
 )

@@ -28,7 +28,7 @@ _MATRIX_FORMS = {
 
 
 def _unit_guess(value: float, below: dict[float, str]) -> str:
-    return next(unit for limit, unit in below.items() if value < limit)
+    return next(unit for limit, unit in below.items() if value <= limit)
 
 
 def doubt_grid(carrier_hz: float, scs_hz: float, subcarriers: int, slot_period_s: float, slot_symbols: int) -> None:

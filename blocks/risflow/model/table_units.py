@@ -10,6 +10,7 @@ Columns = Mapping[str, np.ndarray]
 
 _ROUNDING_RAD = 0.02
 _FAR_DELAY_S, _IMPOSSIBLE_DELAY_S = 3e-5, 1e-2  # 9 km and 3000 km
+_IMPOSSIBLE_TIME_S = 1e11  # far past any date in Unix time
 _STEEP_RAD = 0.6
 _LONG_STEP_S = 5.0
 _MOST_DOPPLER_HZ = 1e6
@@ -37,6 +38,7 @@ def _refuse_impossible(columns: Columns) -> None:
         outside = np.abs(columns[name] - np.pi / 2) > np.pi / 2 + _ROUNDING_RAD
         cause = "it looks like an elevation or degrees, and the zenith angle is π/2 − elevation"
         refuse(name, outside, "radians from 0 (up) to π (down)", cause)
+    refuse("time_s", np.abs(columns["time_s"]) > _IMPOSSIBLE_TIME_S, "seconds", "it looks like a clock's ticks")
     delay_s = columns["delay_s"]
     refuse("delay_s", delay_s < 0, "seconds from 0 up", "only padding, with gain 0 and delay −1, may be negative")
     unit = "microseconds" if delay_s.max() < 5 else "ns or metres"
