@@ -11,6 +11,7 @@ from risflow.errors import InputError, hushed, warn
 from risflow.estimation.holes import missing_samples, whole_rows
 from risflow.estimation.quality import hint_at_the_physical_model, is_finite, judge
 from risflow.estimation.settings import EstimatorSettings
+from risflow.kernels.ahead import compile_ahead
 from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
 from risflow.model.paths import BsPaths, Paths
@@ -54,11 +55,16 @@ class Estimator:
     def warm_up(self) -> None:
         """Compile or load the kernels, on a tiny made-up subframe, so that the first real one does not wait."""
         if type(self).__module__.startswith("risflow."):
+            compile_ahead(self.name, tracked=self.settings.track, unsurveyed=self.settings.ris_aoa_rad is None)
             y, link = made_up_subframe()
-            twin = type(self)(EstimatorSettings(track=self.settings.track))
+            twin = type(self)(self._made_up_settings(track=self.settings.track))
             with hushed():
                 for subframe in range(5):  # as far as a tracker's first search
                     twin.estimate(y, link, subframe=subframe)
+
+    def _made_up_settings(self, **settings: Any) -> EstimatorSettings:
+        """For a made-up subframe. With a survey, the kernels that search for the BS are never needed."""
+        return EstimatorSettings(ris_aoa_rad=None if self.settings.ris_aoa_rad is None else -2.2, **settings)
 
     def estimate(
         self,

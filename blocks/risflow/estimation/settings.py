@@ -7,7 +7,6 @@ from functools import lru_cache
 from typing import Annotated, Literal
 
 import msgspec
-import numpy as np
 from msgspec import Meta
 
 from risflow.errors import InputError, warn
@@ -16,11 +15,11 @@ from risflow.model import ranges
 from risflow.model.gains import ElementGains
 from risflow.model.gains_file import read_gains
 from risflow.model.link import LinkSetup
+from risflow.model.plausible import doubt_settings
 from risflow.model.ranges import Range, Unset, Whole
 
 # Users type π as 3.1416 or 3.15, and mean it.
 _ROUNDING_RAD = 0.02
-_FAR_M = 5e3
 
 
 class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -132,22 +131,14 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
 
     def doubt_units(self, link: LinkSetup) -> None:
         """Warn of values that could be meant, but more likely are in another unit."""
-        for name in EstimatorSettings.__struct_fields__:
-            value = getattr(self, name)
-            if name.endswith("_rad") and value is not None and np.abs(value).max() > math.tau + _ROUNDING_RAD:
-                warn(f"{name}: {np.asarray(value).tolist()} is past a full turn; angles are in radians, not degrees")
+        doubt_settings(self)
         lines = {"bs_aod_range_rad": link.bs_positions_wavelengths, "ms_aoa_range_rad": link.ms_positions_wavelengths}
         for name, positions in lines.items():
             low, high = getattr(self, name)
             if positions is None and -math.pi + _ROUNDING_RAD < low < -0.1 and high < math.pi - _ROUNDING_RAD:
                 warn(f"{name}: a line's angles run from 0 to π, from its axis, not from broadside; got {[low, high]}")
-        if self.delay_range_s is not None and max(map(abs, self.delay_range_s)) > max(1e-2, 10 * link.delay_limit_s):
-            warn(f"delay_range_s: {list(self.delay_range_s)} is implausible in seconds; is it in ns or µs?")
         if self.doppler_range_hz is not None and 0 < max(map(abs, self.doppler_range_hz)) < link.doppler_limit_hz / 300:
             warn(f"doppler_range_hz: {list(self.doppler_range_hz)} is very narrow in hertz; is it in kHz?")
-        for name in ("bs_distance_m", "min_distance_m"):
-            if (getattr(self, name) or 0) > _FAR_M:
-                warn(f"{name}: {getattr(self, name):g} is implausible in metres; is it in mm or wavelengths?")
 
     def delay_bounds_s(self, link: LinkSetup) -> Range:
         """The delay range, cut to one wrap of this link."""

@@ -42,7 +42,7 @@ def _settled(fit: Fit, model: np.ndarray | None) -> Fit:
         problem = problem.on(subframe, fit.bs_rows[:, END].tolist(), problem.reduced.doppler_hz)
         fit = problem.refine(fit.start, rough=_ROUGH)
         moved, enough = _moved(before, fit), max(_SETTLED * problem.noise, 1e-2 * fit.excess, 0.1 * problem.floor)
-        if moved < enough or problem.effort.is_spent or (moved * moved < enough * last and not fit.leftover):
+        if moved < enough or problem.effort.is_spent or (3 * moved * moved < enough * last and not fit.leftover):
             break
         last = moved
     return fit

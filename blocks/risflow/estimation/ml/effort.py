@@ -32,9 +32,10 @@ class Costs:
         self.tensor = 2 * CALL + 6 * _OPERATION * values * link.symbols
         """A pass over the whole tensor."""
         passes = 6 * self.of_pass(4, 1, len(space.band.weights), space.plan(), values, link.half_slots)
-        table = _OPERATION * space.departure_points * link.ris_cells * link.half_slots / 4
-        self.easy = 8 * CALL + passes + 2 * self.look + self.tensor + 4 * self.scan + table
-        """A subframe of four clear paths, with half the work on the grid of a new link set-up."""
+        self.table = _OPERATION * space.departure_points * link.ris_cells * link.half_slots / 4
+        """Half the work on the grid of a new link set-up."""
+        self.easy = 8 * CALL + passes + 2 * self.look + self.tensor + 4 * self.scan + self.table
+        """A subframe of four clear paths."""
         kind = type(space.settings.ris_aod_range_rad)
         self.limit = self.easy * (
             _IN_PAPERS_RANGES if kind is Unset else _IN_WHOLE_RANGES if kind is Whole else _TIMES_EASY
@@ -47,14 +48,14 @@ class Costs:
         return _OPERATION * (atoms * (0.6 * values + at_ris) + (atoms * terms) ** 2 + (0.6 * paths * terms) ** 3)
 
 
-_costs_of = lru_cache(maxsize=4)(Costs)
+costs_of = lru_cache(maxsize=4)(Costs)
 
 
 class Effort:
     """The work spent on one subframe. Past the limit, the best fit so far is judged as it is."""
 
     def __init__(self, space: Space) -> None:
-        self.costs = _costs_of(space)
+        self.costs = costs_of(space)
         self.spent, self.limit = 0.0, self.costs.limit
 
     @property

@@ -12,7 +12,19 @@ from risflow.estimation.ml.reduce import Subframe
 from risflow.estimation.ml.space import Places
 from risflow.kernels.direct import direct
 from risflow.kernels.ml.detection import PLANE_ENERGY, plane_peaks
-from risflow.kernels.ml.factors import COLUMNS, DOPPLER, END, FIRST_BS_PATH, VALUE, Model, Plan
+from risflow.kernels.ml.factors import (
+    BS_ECHO,
+    COLUMNS,
+    DOPPLER,
+    END,
+    FIRST_BS_PATH,
+    HIGH,
+    LOW,
+    VALUE,
+    VEHICLE_PATH,
+    Model,
+    Plan,
+)
 from risflow.kernels.ml.readout import Errors, covariance, gain_variances, strengths
 from risflow.kernels.ml.refine import Prior, Refined, Tuning, refine
 from risflow.kernels.ml.remains import Remains, examine, without_cells
@@ -24,6 +36,7 @@ NO_PATHS = np.empty((0, COLUMNS))
 DYNAMIC_RANGE = 1e-6
 _ROUNDING_SHARE = 1e-13
 _PLANE_PEAKS = 3
+_NEAR_ANCHOR_RAD = 0.2  # of phase over the apertures
 
 _refine = direct(refine)
 _examine = direct(examine)
@@ -40,6 +53,30 @@ class Start(NamedTuple):
     def of(cls, bs_rows: np.ndarray, paths: np.ndarray) -> "Start":
         """With gains that are still to be found."""
         return cls(np.concatenate([bs_rows.reshape(-1, COLUMNS), paths]), np.zeros((len(paths), 1), complex))
+
+
+class Anchors(NamedTuple):
+    """Paths that earlier subframes have placed, and the variances of their unknowns. Held there, they cannot slide to
+    take in a new path, which a crowded cell would otherwise let them do."""
+
+    rows: np.ndarray
+    variances: np.ndarray
+
+    def prior(self, start: Start, problem: "Problem") -> Prior:
+        """On each path of `start` that is the nearest to an anchor, and near."""
+        space, bs_paths, free = (
+            problem.space,
+            len(start.rows) - len(start.gains),
+            problem.plan.bounds[..., LOW] < problem.plan.bounds[..., HIGH],
+        )
+        gaps = space.gaps(start.rows[bs_paths:, None], self.rows)
+        distances_rad = np.abs(gaps * space.apertures[VEHICLE_PATH]).max(axis=2)
+        mean, weights, paths = start.rows.copy(), np.zeros(start.rows.shape), distances_rad.argmin(axis=0)
+        held = np.flatnonzero(distances_rad.min(axis=0) < _NEAR_ANCHOR_RAD)
+        mean[bs_paths + paths[held]] -= gaps[paths[held], held]
+        weights[bs_paths + paths[held]] = problem.noise / 2 / self.variances[held]
+        moving = free[[FIRST_BS_PATH, *[BS_ECHO] * (bs_paths - 1), *[VEHICLE_PATH] * len(start.gains)]]
+        return Prior(mean[moving], np.diag(weights[moving]))
 
 
 class Fit:
@@ -207,6 +244,7 @@ class Problem:
 
     element_errors: bool | None = None
     """Whether each path leaves some misfit in its own cell; None until the search has come to ask."""
+    anchors: Anchors | None = None
     misfit_level = 0.0
     """What a peak in the plane must stand above, besides the noise, since misfit reaches that high."""
 
@@ -226,6 +264,7 @@ class Problem:
         """With what is known of the misfit, on cleaner samples or in another projection."""
         problem = Problem(subframe, ends, doppler_hz, wide=self.wide if wide is None else wide)
         problem.element_errors, problem.misfit_level = self.element_errors, self.misfit_level
+        problem.anchors = self.anchors
         if not problem.reduced.reference_is_clean and self.noise < problem.noise:
             problem.set_noise(self.noise)
         return problem
@@ -255,6 +294,8 @@ class Problem:
 
     def refine(self, start: Start, *, rough: float = 0.0, to_beat: float = math.inf, prior: Prior = NO_PRIOR) -> Fit:
         """The nearest optimum, or with `rough` a point close to it. It gives up early on a cost that it cannot beat."""
+        if self.anchors is not None and prior is NO_PRIOR and len(start.gains):
+            prior = self.anchors.prior(start, self)
         return self.refine_in(self.model, self.plan, start, self.tuning(rough, to_beat=to_beat), prior)
 
     def refine_in(self, model: Model, plan: Plan, start: Start, tuning: Tuning, prior: Prior = NO_PRIOR) -> Fit:

@@ -66,4 +66,4 @@ class Follower:
         energy, noise = measured.coloured_energy, measured.noise
         record = self._reporter.record(numbers, tracks.bs_paths, tracks.ids, energy, noise, gain_scale)
         self._verdict.onto(record)
-        return Tracks(time_s, tracks.ids, state, tracks.dynamics, gain_scale), record
+        return Tracks(time_s, tracks.ids, state, *tracks[3:]), record

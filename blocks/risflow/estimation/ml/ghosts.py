@@ -46,6 +46,20 @@ class Cluster(NamedTuple):
     strays: list[int]  # the members outside the first lobe
 
 
+class History(NamedTuple):
+    """For each tracked path: for how long, and under how many trainings, it has kept to its predictions."""
+
+    ages_s: np.ndarray
+    trainings: np.ndarray
+
+    def overlaps(self, fit: Fit) -> np.ndarray:
+        """Those of the fit, less what the time has told apart by Doppler, and what other patterns have."""
+        turns = np.subtract.outer(*[fit.paths[:, DOPPLER]] * 2) * np.minimum.outer(self.ages_s, self.ages_s)
+        parted = 1 / (1 + (2 * turns) ** 2) / np.minimum.outer(self.trainings, self.trainings)
+        np.fill_diagonal(parted, 1.0)
+        return fit.overlaps * parted
+
+
 def find_clusters(fit: Fit) -> list[Cluster]:
     """The groups of paths that have that shape, the strongest first."""
     space = fit.problem.space
@@ -83,7 +97,7 @@ def _block(fit: Fit, members: list[int]) -> np.ndarray:
     return own.reshape(left.shape) + left
 
 
-def _ghost_share(fit: Fit) -> float:
+def _ghost_share(fit: Fit, history: History | None = None) -> float:
     """Of the signal, in the weaker lobes of clusters that can mimic any response."""
     if fit.size < _DAMNING_LOBES or not (clusters := find_clusters(fit)):
         return 0.0
@@ -92,6 +106,8 @@ def _ghost_share(fit: Fit) -> float:
         length = tables.streams if cluster.scattered == END else tables.live_half_slots
         if cluster.lobes >= _DAMNING_LOBES and len(cluster.members) >= _SPANNING * length:
             ghosts.update(cluster.strays)
+    if history is not None:  # a ghost does not outlive its patterns
+        ghosts -= set(np.flatnonzero(history.trainings > 2).tolist())
     return float(energies[list(ghosts)].sum()) / max(fit.explained, fit.problem.noise)
 
 
@@ -134,18 +150,19 @@ class Doubts(NamedTuple):
     is_tied: bool = False  # another angle at the BS fits as well
 
 
-def doubts_about(fit: Fit) -> Doubts:
+def doubts_about(fit: Fit, history: History | None = None) -> Doubts:
     """A cell of the plane holds N_s·N_st values, and paths that also share an angle at the vehicle only N_st. Each path
     can mimic about five of them, with its unknowns and its choice among the lobes."""
     tables, explained = fit.problem.tables, max(fit.explained, fit.problem.noise)
     copies = _copied_share(fit)
     if fit.remains.crowding < 1.2:
         return Doubts(copies=copies)
-    crowds, energies = fit.overlaps.sum(axis=1), misfit.path_misfit(fit).energy
-    alike = (fit.overlaps * fit.correlations(fit.refined.factors.streams) ** 2).sum(axis=1)
+    overlaps = fit.overlaps if history is None else history.overlaps(fit)
+    crowds, energies = overlaps.sum(axis=1), misfit.path_misfit(fit).energy
+    alike = (overlaps * fit.correlations(fit.refined.factors.streams) ** 2).sum(axis=1)
     load = np.maximum(4 * (crowds - 1) / tables.live_channels, (alike - 1) / tables.live_half_slots)
     is_full = crowds > max(tables.live_channels / _VALUES_A_PATH, 1.5)
-    ghosts = _ERROR_PER_GHOST * _ghost_share(fit) + energies[is_full].sum() / explained
+    ghosts = _ERROR_PER_GHOST * _ghost_share(fit, history) + energies[is_full].sum() / explained
     heaviest = float(load[energies >= _LEAST_SHARE * min(explained, energies.max())].max())
     return Doubts(ghosts, copies, 10 ** (_HIDING_DB * min(heaviest, 1.0) / 10))
 

@@ -37,7 +37,7 @@ class MaximumLikelihood(Estimator):
         super().warm_up()
         # The searches that an easy subframe does not reach.
         y, link = made_up_subframe(half_slots=2)
-        twin = MaximumLikelihood(EstimatorSettings(paths=3, max_elevation_rad=0.5))
+        twin = MaximumLikelihood(self._made_up_settings(paths=3, max_elevation_rad=0.5))
         with hushed():
             twin.estimate(y, link)
         fit = search.search(search.first_problem(Subframe(twin._tables_for(link), as_samples(y, link))))

@@ -5,24 +5,25 @@ import itertools
 import numpy as np
 
 from risflow.estimation.ml import bs_leg, cleaning, ghosts, judge, misfit, moves, report, search
+from risflow.estimation.ml.effort import costs_of
 from risflow.estimation.ml.fit import NO_PATHS, Fit, Problem, mean_doppler_hz
 from risflow.estimation.ml.following import Follower, Limits
 from risflow.estimation.ml.reduce import Subframe
+from risflow.estimation.ml.schedule import Schedule
 from risflow.estimation.ml.space import Space
 from risflow.estimation.ml.tables import Tables
-from risflow.estimation.ml.tracks import Drifts, Tracks, carried_over, match
+from risflow.estimation.ml.tracks import Drifts, Tracks, carried_over, match, proven_since
 from risflow.kernels.ml.factors import END
 from risflow.kernels.ml.readout import Errors
 from risflow.model.record import Estimate
 
-# In subframes. A new path too weak to lift the residual's energy is seen in its plane; a false peak only by a search.
-LOOK_EVERY = 8
-FIRST_SEARCH_AFTER, LONGEST_SEARCH_AFTER = 4, 128  # after a change, and doubling while searches find nothing new
 _SEARCH_SIGMAS = 4.0
 _LONGEST_GAP_S = 1.0
 # A known path need not stand out from all the places where noise could peak, only from the noise at its own.
 _KEEP_THRESHOLD = 7.0
 _FADED_SHARE = 0.3
+_LOST_SHARE = 0.3  # of the signal: a prediction that leaves more is searched anew, credit or not
+_CROWDED = 2.5  # paths in a cell, from which a search holds the known ones to their prediction
 _TOLERANCE = 1.5  # times what the last search left
 
 
@@ -42,10 +43,15 @@ def _search(subframe: Subframe, tracked: Fit | None, predicted: Tracks | None) -
     problem, found = search.first_problem(subframe), []
     if tracked is not None and predicted is not None:
         going_on = tracked.problem if tracked.bs_paths > 1 else problem
+        if tracked.remains.crowding > _CROWDED:
+            going_on = going_on.like(going_on.ends, going_on.reduced.doppler_hz, wide=going_on.wide)
+            going_on.anchors = predicted.anchors(going_on.space)
         start = tracked.changed(_faded(tracked, predicted), NO_PATHS)
-        if (fit := going_on.refine(start)).excess < 0.5 * problem.signal:
+        if (fit := going_on.refine(start, rough=moves.ROUGH)).excess < 0.5 * problem.signal:
             found.append(search.improve(fit, _keep_price(problem)))
-    if not found or ghosts.looks_wrong(found[0]):
+        else:
+            subframe.effort.limit = subframe.effort.costs.limit  # all is lost, whatever it costs
+    if not found or (ghosts.looks_wrong(found[0]) and not subframe.effort.is_spent):
         found.append(search.search(problem))
     return search.with_wanted_count(min(found, key=moves.score_of))
 
@@ -58,9 +64,9 @@ class Tracker:
         self._tracks: Tracks | None = None
         self._tables: Tables | None = None
         self._noise = 0.0  # at the input's scale
-        self._since_search, self._search_after = 0, FIRST_SEARCH_AFTER
+        self._schedule = Schedule(costs_of(space))
         self._tolerated_share = 0.0  # of the signal: what the last search could not explain either
-        self._doubts, self._had_phases = ghosts.Doubts(), False
+        self._is_tied = self._had_phases = False
         self._unsteadiness = 1.0  # how many times the noise the paths seem to stray by, from subframe to subframe
         self._follower: Follower | None = None
 
@@ -73,51 +79,49 @@ class Tracker:
 
     def follow(self, tables: Tables, values: np.ndarray, time_s: float) -> Estimate | None:
         """The record of the window that starts at `time_s`, unless it needs a `step`."""
-        since = self._since_search + 1
-        if (
-            self._follower is None
-            or tables is not self._tables
-            or since % LOOK_EVERY == 0
-            or since >= self._search_after
-        ):
+        if self._follower is None or tables is not self._tables or not self._schedule.next_needs_no_look:
             return None
         if self._tracks is None or (overlap := self._overlap(tables, time_s)) is None:
             return None
         if (followed := self._follower.step(self._tracks, values, time_s, overlap * self._unsteadiness)) is None:
             return None
-        (self._tracks, record), self._since_search = followed, since
+        self._tracks, record = followed
+        self._schedule.count()
         return record
 
     def step(self, subframe: Subframe, time_s: float) -> judge.Judged:
         """The record of the window that starts at `time_s`, after a look at its residual, and a search if need be."""
-        predicted, fit, overlap = None, None, self._overlap(subframe.tables, time_s)
-        if self._tracks is not None and overlap is not None:
-            self._since_search += 1
-            predicted = self._tracks.predicted(time_s)
+        predicted, fit, overlap, schedule = None, None, self._overlap(subframe.tables, time_s), self._schedule
+        if self._tracks is not None and self._tables is not None and overlap is not None:
+            new_training = not subframe.tables.link.same_as(self._tables.link)
+            schedule.count(new_training=new_training)
+            predicted = self._tracks.predicted(time_s, new_training=new_training)
             fit, tracks, agrees = self._look(subframe, predicted, overlap)
-            if agrees and self._looks_complete(fit) and (self._tolerated_share or not fit.leftover):
+            if agrees and not schedule.search_is_due and self._looks_complete(fit):
                 return self._accept(fit, tracks)
+            if not schedule.can_search and fit.excess < _LOST_SHARE * fit.problem.signal:
+                schedule.put_off()
+                if not agrees:
+                    fit, tracks = self._continue(fit.problem.refine(fit.start, rough=0.05), predicted, time_s, overlap)
+                self._tolerate(fit)
+                return self._accept(fit, tracks)
+            if fit.excess < _LOST_SHARE * fit.problem.signal:
+                schedule.grant(subframe.effort)
         fit = _search(subframe, fit, predicted)
         if not search.holds_signal(fit, known=predicted is not None):
             self._tracks = None
             return judge.empty(fit)
-        self._since_search, doubts = 0, ghosts.doubts_about(fit)
-        suspicious = ghosts.may_lie_outside(fit)
-        left = (
-            max(fit.excess, fit.leftover)
-            if fit.leftover or fit.excess > _SEARCH_SIGMAS * fit.problem.excess_std
-            else 0.0
-        )
-        self._tolerated_share = _TOLERANCE * left / fit.problem.signal
-        fit, tied = bs_leg.settle(fit)
-        self._doubts = doubts._replace(is_tied=tied)
-        self._tolerated_share = max(self._tolerated_share, _TOLERANCE * fit.excess / fit.problem.signal) * (
-            left > 0 or fit.excess > _SEARCH_SIGMAS * fit.problem.excess_std
-        )
+        suspicious, leftover = ghosts.may_lie_outside(fit), fit.leftover
+        fit, self._is_tied = bs_leg.settle(fit)
+        self._tolerate(fit, leftover)
         fit, tracks = self._continue(fit, predicted, time_s, overlap or 1.0)
-        unchanged = predicted is not None and set(tracks.ids) == set(predicted.ids)
-        self._search_after = min(2 * self._search_after, LONGEST_SEARCH_AFTER) if unchanged else FIRST_SEARCH_AFTER
+        schedule.searched(subframe.effort, changed=predicted is None or set(tracks.ids) != set(predicted.ids))
         return self._accept(fit, tracks, suspicious)
+
+    def _tolerate(self, fit: Fit, leftover: float = 0.0) -> None:
+        """What this fit leaves shall call for no search."""
+        is_left = leftover or fit.excess > _SEARCH_SIGMAS * fit.problem.excess_std
+        self._tolerated_share = _TOLERANCE * max(fit.excess, leftover) / fit.problem.signal if is_left else 0.0
 
     def _look(self, subframe: Subframe, predicted: Tracks, overlap: float) -> tuple[Fit, Tracks, bool]:
         """The prediction fitted to this subframe, on clean samples."""
@@ -139,11 +143,11 @@ class Tracker:
         problem, gain_scale = fit.problem, fit.problem.subframe.samples.gain_scale
         limits = self._limits(problem, problem.excess_std)
         return (
-            self._since_search < self._search_after
-            and fit.excess < limits.most_excess
+            fit.excess < limits.most_excess
             # Signal from another angle at the BS could pass for noise.
             and problem.noise < 1.5 * self._noise * gain_scale * gain_scale
             and min(fit.strengths) > limits.least_strength
+            and bool(self._tolerated_share or not fit.leftover)
         )
 
     def _continue(self, fit: Fit, predicted: Tracks | None, time_s: float, overlap: float) -> tuple[Fit, Tracks]:
@@ -156,7 +160,8 @@ class Tracker:
             ids[path] = (
                 next(self._ids) if predicted is None or owner is None else predicted.ids[owner - predicted.bs_paths]
             )
-        tracks = Tracks(time_s, ids, first, self._drifts.dynamics(fit), problem.subframe.samples.gain_scale)
+        dynamics, gain_scale = self._drifts.dynamics(fit), problem.subframe.samples.gain_scale
+        tracks = Tracks(time_s, ids, first, dynamics, gain_scale, *proven_since(predicted, fit, owners, time_s))
         if predicted is not None and any(owners):
             heirs = tracks._replace(state=carried_over(predicted, fit, owners, first))
             fused, heirs, agrees = heirs.loosened(fit).fused(
@@ -168,7 +173,8 @@ class Tracker:
 
     def _accept(self, fit: Fit, tracks: Tracks, suspicious: bool | None = None) -> judge.Judged:
         problem, nuisances = fit.problem, fit.problem.subframe.nuisances_if_any
-        outcome = judge.conclude(fit, Errors(tracks.state.spread, np.full(fit.size, problem.noise)), self._doubts)
+        doubts = ghosts.doubts_about(fit, tracks.history())._replace(is_tied=self._is_tied)
+        outcome = judge.conclude(fit, Errors(tracks.state.spread, np.full(fit.size, problem.noise)), doubts)
         self._tables, self._tracks = problem.tables, tracks
         self._noise = problem.noise / tracks.gain_scale / tracks.gain_scale
         self._had_phases = nuisances is not None and nuisances.phase_variance(problem.noise) > 0

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.estimation.ml import misfit
-from risflow.estimation.ml.fit import Fit, Problem, Start
+from risflow.estimation.ml.fit import Anchors, Fit, Problem, Start
+from risflow.estimation.ml.ghosts import History
 from risflow.estimation.ml.plans import column_of, roles_of
 from risflow.estimation.ml.space import Space
 from risflow.kernels.direct import direct
@@ -15,6 +16,8 @@ from risflow.kernels.ml.factors import BS_ECHO, COLUMNS, DELAY, DOPPLER, LOG_GAI
 from risflow.model.unknowns import UNKNOWNS
 
 _SAME_PATH_CELLS = 3.0  # squared distance, in radians of phase over the apertures
+_SLACK_RAD = 0.003  # of phase over the apertures, as the next
+_KEPT_TO_RAD = 0.15
 _EXACT = 1e-40
 _ECHO_GAIN_WALK = 0.1
 
@@ -60,15 +63,33 @@ class Tracks(NamedTuple):
     state: kalman.State
     dynamics: kalman.Dynamics
     gain_scale: float  # of the samples that the gains were fitted to
+    since_s: np.ndarray  # for each path, the time from which it has kept to its predictions
+    trainings: np.ndarray  # and under how many sets of beams and patterns
 
     @property
     def bs_paths(self) -> int:
         """How many of the rows are paths from the BS."""
         return len(self.state.rows) - len(self.ids)
 
-    def predicted(self, time_s: float) -> "Tracks":
+    def predicted(self, time_s: float, *, new_training: bool = False) -> "Tracks":
         """The state at a later time."""
-        return self._replace(time_s=time_s, state=_predict(self.state, time_s - self.time_s, self.dynamics))
+        state = _predict(self.state, time_s - self.time_s, self.dynamics)
+        return self._replace(time_s=time_s, state=state, trainings=self.trainings + new_training)
+
+    def history(self) -> History:
+        """What tells the paths apart besides this subframe."""
+        return History(self.time_s - self.since_s, self.trainings)
+
+    def variances(self) -> np.ndarray:
+        """Of each entry of the rows."""
+        variances, unknowns = np.zeros(self.state.rows.shape), self.dynamics.unknowns
+        variances.flat[unknowns] = self.state.spread.diagonal()[: len(unknowns)]
+        return variances
+
+    def anchors(self, space: Space) -> Anchors:
+        """The predicted paths to the vehicle, with some slack."""
+        slack = (_SLACK_RAD / (space.apertures[VEHICLE_PATH] + 1e-30)) ** 2
+        return Anchors(self.state.rows[self.bs_paths :], 4 * self.variances()[self.bs_paths :] + slack)
 
     def start_on(self, problem: Problem) -> Start:
         """This state as the start of a fit."""
@@ -99,8 +120,7 @@ def surprise_limit(unknowns: int) -> float:
 def match(tracks: Tracks, fit: Fit) -> list[int | None]:
     """For each row of `fit`, the row of the tracks that it continues. The closest pairs are settled first."""
     space, old, owners = fit.problem.space, tracks.state.rows, {0: 0}
-    variances = np.zeros(old.shape)
-    variances.flat[tracks.dynamics.unknowns] = tracks.state.spread.diagonal()[: len(tracks.dynamics.unknowns)]
+    variances = tracks.variances()
     for role, new_rows, old_rows in (
         (BS_ECHO, range(1, fit.bs_paths), range(1, tracks.bs_paths)),
         (VEHICLE_PATH, range(fit.bs_paths, len(fit.rows)), range(tracks.bs_paths, len(old))),
@@ -114,6 +134,20 @@ def match(tracks: Tracks, fit: Fit) -> list[int | None]:
             if new_rows[row] not in owners and old_rows[track] not in owners.values():
                 owners[new_rows[row]] = old_rows[track]
     return [owners.get(row) for row in range(len(fit.rows))]
+
+
+def proven_since(
+    tracks: Tracks | None, fit: Fit, owners: list[int | None], time_s: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """`since_s` and `trainings` of the paths of `fit`. One that had to move far from its prediction starts anew."""
+    space, since_s, trainings = fit.problem.space, np.full(fit.size, time_s), np.ones(fit.size)
+    for path, owner in enumerate(owners[fit.bs_paths :]):
+        if tracks is not None and owner is not None:
+            gaps_rad = space.gaps(fit.paths[path], tracks.state.rows[owner]) * space.apertures[VEHICLE_PATH]
+            if np.abs(gaps_rad).max() < _KEPT_TO_RAD:
+                old = owner - tracks.bs_paths
+                since_s[path], trainings[path] = tracks.since_s[old], tracks.trainings[old]
+    return since_s, trainings
 
 
 def carried_over(tracks: Tracks, fit: Fit, owners: list[int | None], first: kalman.State) -> kalman.State:

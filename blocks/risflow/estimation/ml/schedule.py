@@ -1,0 +1,52 @@
+"""When a tracker looks at its residual, when it searches, and for how long."""
+
+from risflow.estimation.ml.effort import Costs, Effort
+
+# In subframes. A new path too weak to lift the residual's energy is seen in its plane; a false peak only by a search.
+LOOK_EVERY = 8
+FIRST_SEARCH_AFTER, LONGEST_SEARCH_AFTER = 4, 128  # after a change, and doubling while searches find nothing new
+
+_INCOME = 1.5  # easy subframes' work, for each subframe of the stream
+_LEAST_SEARCH = 12  # incomes: a shorter search is not worth its start
+
+
+class Schedule:
+    """Searches are paid from a credit that grows with the stream, so that a restless channel cannot stall it."""
+
+    def __init__(self, costs: Costs) -> None:
+        self._most = self._credit = costs.limit
+        self._income = _INCOME * (costs.easy - costs.table)
+        self._since, self._after = 0, FIRST_SEARCH_AFTER
+
+    @property
+    def next_needs_no_look(self) -> bool:
+        """Whether the next subframe may just be followed."""
+        return (self._since + 1) % LOOK_EVERY != 0 and not (self._since + 1 >= self._after and self.can_search)
+
+    @property
+    def search_is_due(self) -> bool:
+        """Even if nothing looks wrong."""
+        return self._since >= self._after
+
+    @property
+    def can_search(self) -> bool:
+        """Whether the credit is enough."""
+        return self._credit >= min(_LEAST_SEARCH * self._income, self._most)
+
+    def count(self, *, new_training: bool = False) -> None:
+        """One more subframe. New beams and patterns show what the old ones hid, and are worth a longer search."""
+        self._since += 1
+        self._credit = min(self._credit + self._income + new_training * self._most / 4, self._most)
+
+    def put_off(self) -> None:
+        """Search as soon as there is credit."""
+        self._after = min(self._after, self._since)
+
+    def grant(self, effort: Effort) -> None:
+        """Limit this subframe's search to the credit."""
+        effort.limit = min(effort.limit, effort.spent + self._credit)
+
+    def searched(self, effort: Effort, *, changed: bool) -> None:
+        """Pay for a search, and plan the next."""
+        self._since, self._credit = 0, max(self._credit - effort.spent, 0.0)
+        self._after = FIRST_SEARCH_AFTER if changed else min(2 * self._after, LONGEST_SEARCH_AFTER)
