@@ -92,7 +92,12 @@ def test_kalman_update_is_that_of_a_measurement_of_the_unknowns(filtered):
     alone, state, _, stds = filtered
     problem, size = alone.problem, len(stds) // 2
     prior = kalman.prior_of(state, problem.noise)
-    after, surprise = kalman.update(state, prior, problem.refine(alone.start, prior=prior).refined, problem.noise)
+    after, surprise = kalman.update(
+        state,
+        prior,
+        problem.refine_in(problem.model, problem.plan, alone.start, problem.tuning(), prior).refined,
+        problem.noise,
+    )
     spread, noise = state.spread / np.outer(stds, stds), alone.errors.spread / np.outer(stds[:size], stds[:size])
     innovation = (alone.rows.take(alone.refined.unknowns) - state.mean[:size]) / stds[:size]
     weights = np.linalg.inv(spread[:size, :size] + noise)

@@ -3,7 +3,7 @@
 from operator import attrgetter
 from typing import NamedTuple
 
-from risflow.estimation.ml.fit import NO_PRIOR, Fit
+from risflow.estimation.ml.fit import Fit
 from risflow.kernels.ml.factors import END, FIRST_BS_PATH
 
 _MAX_RIVALS = 4
@@ -33,8 +33,7 @@ def settle(fit: Fit) -> Settled:
         start = fit.start
         start.rows[0, END] = end
         wide = problem.like(start.rows[: fit.bs_paths, END].tolist(), doppler_hz, wide=True)
-        prior = NO_PRIOR if wide.anchors is None else wide.anchors.prior(start, wide)
-        fits.append(wide.refine_in(wide.model, wide.plan, start, wide.tuning(is_last=True), prior))
+        fits.append(wide.refine_in(wide.model, wide.plan, start, wide.tuning(is_last=True)))
     if len(fits) == 1:
         return Settled(fits[0], False)
     best = max(fits, key=attrgetter("explained"))

@@ -292,15 +292,15 @@ class Problem:
         tolerance = max(0.02 * self.noise, _ROUNDING_SHARE * self.signal, least_gain)
         return Tuning(self.ridge, tolerance, rough, self.noise * self.size, MAX_STEPS, to_beat, is_last)
 
-    def refine(self, start: Start, *, rough: float = 0.0, to_beat: float = math.inf, prior: Prior = NO_PRIOR) -> Fit:
+    def refine(self, start: Start, *, rough: float = 0.0, to_beat: float = math.inf) -> Fit:
         """The nearest optimum, or with `rough` a point close to it. It gives up early on a cost that it cannot beat."""
-        if self.anchors is not None and prior is NO_PRIOR and len(start.gains):
-            prior = self.anchors.prior(start, self)
-        return self.refine_in(self.model, self.plan, start, self.tuning(rough, to_beat=to_beat), prior)
+        return self.refine_in(self.model, self.plan, start, self.tuning(rough, to_beat=to_beat))
 
-    def refine_in(self, model: Model, plan: Plan, start: Start, tuning: Tuning, prior: Prior = NO_PRIOR) -> Fit:
+    def refine_in(self, model: Model, plan: Plan, start: Start, tuning: Tuning, prior: Prior | None = None) -> Fit:
         """The same in another model of these data."""
         paths, effort = len(start.gains), self.effort
+        if prior is None:
+            prior = self.anchors.prior(start, self) if self.anchors and paths and plan is self.plan else NO_PRIOR
         a_pass = effort.of_pass(model, plan, paths, len(start.rows) - paths, self.size)
         if (steps := effort.steps_left(a_pass)) < tuning.max_steps:
             tuning = tuning._replace(max_steps=steps)

@@ -14,6 +14,7 @@ from risflow.model.record import Estimate
 
 # The thresholds scale with the noise and the signal, and hold only while those change by less than this factor.
 _DRIFT = 1.5
+_STEPS = 5
 
 _follow = direct(follow)
 
@@ -23,6 +24,7 @@ class Limits(NamedTuple):
 
     most_excess: float
     least_strength: float
+    is_lenient: bool = False  # then one step must do, however much it surprises
 
 
 class Follower:
@@ -32,6 +34,7 @@ class Follower:
         problem, tables, unknowns = look.problem, look.problem.tables, len(look.refined.unknowns)
         size, clean = look.bs_paths * tables.size, problem.reduced.reference_is_clean
         self._reporter, self._gain_unit = report.reporter_of(tables), tables.gain_unit
+        steps = 1 if limits.is_lenient else _STEPS
         self._held = Held(
             frame=tables.frame,
             reference=problem.reduced.reference,
@@ -39,7 +42,7 @@ class Follower:
             least_noise=problem.least_noise if clean else problem.noise,
             model=problem.model._replace(basis=problem.model.basis[: look.bs_paths]),
             plan=problem.plan,
-            tuning=problem.tuning(is_last=True)._replace(noise_energy=problem.noise * size),
+            tuning=problem.tuning(is_last=True)._replace(noise_energy=problem.noise * size, max_steps=steps),
             dynamics=tracks.dynamics,
             readout=self._reporter.readout,
             misfit=outcome.extra or Errors(np.zeros((unknowns, unknowns)), np.zeros(look.size)),
@@ -60,7 +63,7 @@ class Follower:
             and 1 / _DRIFT < measured.energy / self._energy < _DRIFT
             and excess < limits.most_excess * louder
             and measured.weakest > limits.least_strength * louder
-            and measured.surprise < self._most_surprise
+            and (measured.surprise < self._most_surprise or limits.is_lenient)
         ):
             return None
         energy, noise = measured.coloured_energy, measured.noise

@@ -55,7 +55,7 @@ class History(NamedTuple):
     def overlaps(self, fit: Fit) -> np.ndarray:
         """Those of the fit, less what the time has told apart by Doppler, and what other patterns have."""
         turns = np.subtract.outer(*[fit.paths[:, DOPPLER]] * 2) * np.minimum.outer(self.ages_s, self.ages_s)
-        parted = 1 / (1 + (2 * turns) ** 2) / np.minimum.outer(self.trainings, self.trainings)
+        parted = 1 / (1 + (2 * turns) ** 2) / np.sqrt(np.minimum.outer(self.trainings, self.trainings))
         np.fill_diagonal(parted, 1.0)
         return fit.overlaps * parted
 

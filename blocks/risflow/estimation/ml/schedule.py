@@ -46,7 +46,7 @@ class Schedule:
         """Limit this subframe's search to the credit."""
         effort.limit = min(effort.limit, effort.spent + self._credit)
 
-    def searched(self, effort: Effort, *, changed: bool) -> None:
-        """Pay for a search, and plan the next."""
-        self._since, self._credit = 0, max(self._credit - effort.spent, 0.0)
+    def searched(self, effort: Effort, *, changed: bool, failed: bool) -> None:
+        """Pay for a search, and plan the next. One that failed costs double: the next is likely to fail too."""
+        self._since, self._credit = 0, max(self._credit - (1 + failed) * effort.spent, -self._most / 4)
         self._after = FIRST_SEARCH_AFTER if changed else min(2 * self._after, LONGEST_SEARCH_AFTER)

@@ -92,8 +92,8 @@ class Tracker:
     def step(self, subframe: Subframe, time_s: float) -> judge.Judged:
         """The record of the window that starts at `time_s`, after a look at its residual, and a search if need be."""
         predicted, fit, overlap, schedule = None, None, self._overlap(subframe.tables, time_s), self._schedule
-        if self._tracks is not None and self._tables is not None and overlap is not None:
-            new_training = not subframe.tables.link.same_as(self._tables.link)
+        new_training = self._tables is not None and not subframe.tables.link.same_as(self._tables.link)
+        if self._tracks is not None and overlap is not None:
             schedule.count(new_training=new_training)
             predicted = self._tracks.predicted(time_s, new_training=new_training)
             fit, tracks, agrees = self._look(subframe, predicted, overlap)
@@ -101,10 +101,8 @@ class Tracker:
                 return self._accept(fit, tracks)
             if not schedule.can_search and fit.excess < _LOST_SHARE * fit.problem.signal:
                 schedule.put_off()
-                if not agrees:
-                    fit, tracks = self._continue(fit.problem.refine(fit.start, rough=0.05), predicted, time_s, overlap)
                 self._tolerate(fit)
-                return self._accept(fit, tracks)
+                return self._accept(fit, tracks if agrees else tracks.doubted(), waits=True)
             if fit.excess < _LOST_SHARE * fit.problem.signal:
                 schedule.grant(subframe.effort)
         fit = _search(subframe, fit, predicted)
@@ -115,8 +113,10 @@ class Tracker:
         fit, self._is_tied = bs_leg.settle(fit)
         self._tolerate(fit, leftover)
         fit, tracks = self._continue(fit, predicted, time_s, overlap or 1.0)
-        schedule.searched(subframe.effort, changed=predicted is None or set(tracks.ids) != set(predicted.ids))
-        return self._accept(fit, tracks, suspicious)
+        judged = self._accept(fit, tracks, suspicious)
+        changed = predicted is None or set(tracks.ids) != set(predicted.ids)
+        schedule.searched(subframe.effort, changed=changed, failed=judged.record.status != "ok" and not new_training)
+        return judged
 
     def _tolerate(self, fit: Fit, leftover: float = 0.0) -> None:
         """What this fit leaves shall call for no search."""
@@ -131,7 +131,12 @@ class Tracker:
         if self._had_phases:
             subframe.nuisances.expect_common_phases()
         if subframe.nuisances_if_any is None or not subframe.nuisances.active:
-            return predicted.fused(problem, problem.noise * overlap * self._unsteadiness)
+            noise = problem.noise * overlap * self._unsteadiness
+            return (
+                predicted.fused(problem, noise)
+                if self._schedule.can_search
+                else predicted.fused(problem, noise, steps=2)
+            )
         alone = cleaning.refitted(problem.refine(predicted.start_on(problem), rough=moves.ROUGH))
         return predicted.loosened(alone).fused(alone.problem, problem.noise * overlap * self._unsteadiness, alone.rows)
 
@@ -171,7 +176,7 @@ class Tracker:
                 return fused, heirs
         return tracks.fused(problem, problem.noise)[:2]
 
-    def _accept(self, fit: Fit, tracks: Tracks, suspicious: bool | None = None) -> judge.Judged:
+    def _accept(self, fit: Fit, tracks: Tracks, suspicious: bool | None = None, *, waits: bool = False) -> judge.Judged:
         problem, nuisances = fit.problem, fit.problem.subframe.nuisances_if_any
         doubts = ghosts.doubts_about(fit, tracks.history())._replace(is_tied=self._is_tied)
         outcome = judge.conclude(fit, Errors(tracks.state.spread, np.full(fit.size, problem.noise)), doubts)
@@ -180,6 +185,8 @@ class Tracker:
         self._had_phases = nuisances is not None and nuisances.phase_variance(problem.noise) > 0
         self._unsteadiness = misfit.unsteadiness(fit, outcome.verdict.left)
         limits = self._limits(problem, problem.noise * (2 * problem.tables.size) ** 0.5 * fit.bs_paths)
+        if waits and outcome.verdict.reason:  # until the next search there is nothing to lose
+            limits = Limits(_LOST_SHARE * problem.signal, -1.0, is_lenient=True)
         is_plain = not (problem.space.settings.direct_paths or (nuisances is not None and nuisances.active))
         self._follower = Follower(fit, tracks, limits, outcome) if is_plain else None
         record = outcome.verdict.onto(report.record(fit, outcome.errors, tracks.ids))

@@ -18,6 +18,7 @@ from risflow.model.unknowns import UNKNOWNS
 _SAME_PATH_CELLS = 3.0  # squared distance, in radians of phase over the apertures
 _SLACK_RAD = 0.003  # of phase over the apertures, as the next
 _KEPT_TO_RAD = 0.15
+_STEPS = 8  # a good prediction needs two
 _EXACT = 1e-40
 _ECHO_GAIN_WALK = 0.1
 
@@ -103,11 +104,18 @@ class Tracks(NamedTuple):
         spread = self.state.spread + 2 * phases.doppler_variance * np.outer(common, common)
         return self._replace(state=self.state._replace(spread=spread))
 
-    def fused(self, problem: Problem, noise: float, rows: np.ndarray | None = None) -> tuple[Fit, "Tracks", bool]:
+    def doubted(self) -> "Tracks":
+        """After a subframe that contradicts it: less sure of itself, and with nothing proven."""
+        state, count = self.state._replace(spread=4 * self.state.spread), len(self.ids)
+        return self._replace(state=state, since_s=np.full(count, self.time_s), trainings=np.ones(count))
+
+    def fused(
+        self, problem: Problem, noise: float, rows: np.ndarray | None = None, steps: int = _STEPS
+    ) -> tuple[Fit, "Tracks", bool]:
         """The fit with this state as its prior, the state after it, and whether the data agree."""
         prior, gain_scale = _prior_of(self.state, noise), problem.subframe.samples.gain_scale
         start = self.start_on(problem) if rows is None else self.start_on(problem)._replace(rows=rows)
-        fit = problem.refine(start, prior=prior)
+        fit = problem.refine_in(problem.model, problem.plan, start, problem.tuning()._replace(max_steps=steps), prior)
         state, surprise = _update(self.state, prior, fit.refined, noise)
         return fit, self._replace(state=state, gain_scale=gain_scale), surprise < surprise_limit(len(prior.mean))
 
