@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from risflow.estimation.ml.fit import Fit
+from risflow.estimation.ml.fit import Fit, Problem, Start
 from risflow.estimation.ml.nuisances import model_tensor
 from risflow.kernels.ml.factors import END
 
@@ -32,14 +32,19 @@ def refitted(fit: Fit) -> Fit:
     return fit
 
 
+def cleaned(problem: Problem, paths: Start, model: np.ndarray | None = None) -> Problem:
+    """The problem without the nuisances that these paths show. `model` is their tensor, if it is at hand."""
+    model = model_tensor(problem.tables, *paths) if model is None else model
+    ends = paths.rows[: len(paths.rows) - len(paths.gains), END].tolist()
+    return problem.on(problem.subframe.cleaned(model, problem.noise), ends, problem.reduced.doppler_hz)
+
+
 def _settled(fit: Fit, model: np.ndarray | None) -> Fit:
     """Clean and refine in turn. The steps shrink geometrically, so the last two foretell the next."""
     last = 0.0
     for _ in range(_MAX_ROUNDS):
         problem, before = fit.problem, fit
-        model = model_tensor(problem.tables, fit.rows, fit.gains) if model is None else model
-        subframe, model = problem.subframe.cleaned(model, problem.noise), None
-        problem = problem.on(subframe, fit.bs_rows[:, END].tolist(), problem.reduced.doppler_hz)
+        problem, model = cleaned(problem, fit.start, model), None
         fit = problem.refine(fit.start, rough=_ROUGH)
         moved, enough = _moved(before, fit), max(_SETTLED * problem.noise, 1e-2 * fit.excess, 0.1 * problem.floor)
         if moved < enough or problem.effort.is_spent or (3 * moved * moved < enough * last and not fit.leftover):

@@ -14,6 +14,7 @@ from risflow.kernels.ml.factors import BS_ECHO, COLUMNS, DELAY, DOPPLER, END, LO
 
 _LEADING_PATHS = 4
 _DELAY_PADDING = 8
+_SAME_LOBE = 20.0  # times as much along the first symbol vector as off it
 _DIRECTIONS = 3
 _PRICES = 1.5  # an echo has more unknowns than a path to the vehicle
 _LEAST_SHARE = 0.3  # of what its delay holds off the known symbol vectors, that an echo must explain
@@ -29,11 +30,16 @@ def add_echo(fit: Fit) -> Fit | None:
     leading = np.argsort(fit.strengths)[::-1][:_LEADING_PATHS]
     matched = _along_paths(fit, residual, leading)
     known = problem.reduced.basis.vectors[:1] if tables.link.symbols > 1 else np.zeros((1, 1))
-    bins = _DELAY_PADDING * tables.link.pilots
-    # The first BS path's own misfit lies along its symbol vector, and must not pass for an echo.
+    # The first BS path's own misfit lies along its symbol vector, and must not pass for an echo. One that leaves the
+    # BS in the same lobe lies there too, and only its delay tells.
     off_first = matched - np.einsum("n,ltk->lntk", known[0].conj(), np.einsum("n,lntk->ltk", known[0], matched))
-    power = (np.abs(np.fft.ifft(off_first, bins)) ** 2).sum(axis=(0, 1, 2)) * bins**2 / tables.link.pilots
-    values = len(leading) * max(tables.live_symbols - 1, 1) * tables.live_half_slots
+    power, along = (_by_delay(each) for each in (off_first, matched - off_first))
+    along[:_DELAY_PADDING] = along[1 - _DELAY_PADDING :] = 0
+    values, bins = len(leading) * tables.live_half_slots, len(power)
+    if along.max() > _SAME_LOBE * power.max():
+        off_first, power, known = matched - off_first, along, 0 * known
+    else:
+        values *= max(tables.live_symbols - 1, 1)
     excess = float(power.max()) - values * problem.noise
     if excess < max(5 * math.sqrt(values) * problem.noise, problem.floor * 30):
         return None
@@ -65,6 +71,11 @@ def add_echo(fit: Fit) -> Fit | None:
     row = max(found, key=lambda each: each[0])[1]
     joined = _refined(fit, np.vstack([fit.bs_rows, row]))
     return joined if fit.score - joined.score > max(_LEAST_SHARE * excess, (_PRICES - 1) * problem.path_price) else None
+
+
+def _by_delay(matched: np.ndarray) -> np.ndarray:
+    pilots = matched.shape[-1]
+    return (np.abs(np.fft.ifft(matched, _DELAY_PADDING * pilots, norm="forward")) ** 2).sum(axis=(0, 1, 2)) / pilots
 
 
 def drop_echo(fit: Fit) -> Fit | None:
@@ -105,7 +116,7 @@ def _angles_at_bs(fit: Fit, over_symbols: np.ndarray, first: np.ndarray) -> list
     spare that is left out."""
     tables, space = fit.problem.tables, fit.problem.space
     aperture, grid = tables.model.bs, tables.bs_grid
-    if min(tables.live_symbols, tables.link.streams) > 3:
+    if min(tables.live_symbols, tables.link.streams) > 3 and first.any():
         first = without_doppler(first[None].conj(), fit.problem.reduced.doppler_hz, space.symbol_s)[0]
         away = np.eye(len(first)) - np.outer(first, first.conj())
         aperture = space.bs.behind(away @ (tables.link.precoder @ tables.link.pilot_symbols).T / tables.sent_norm)

@@ -160,7 +160,7 @@ def doubts_about(fit: Fit, history: History | None = None) -> Doubts:
     overlaps = fit.overlaps if history is None else history.overlaps(fit)
     crowds, energies = overlaps.sum(axis=1), misfit.path_misfit(fit).energy
     alike = (overlaps * fit.correlations(fit.refined.factors.streams) ** 2).sum(axis=1)
-    load = np.maximum(4 * (crowds - 1) / tables.live_channels, (alike - 1) / tables.live_half_slots)
+    load = np.maximum(4 * (crowds - 1.5) / tables.live_channels, (alike - 1) / tables.live_half_slots)
     is_full = crowds > max(tables.live_channels / _VALUES_A_PATH, 1.5)
     ghosts = _ERROR_PER_GHOST * _ghost_share(fit, history) + energies[is_full].sum() / explained
     heaviest = float(load[energies >= _LEAST_SHARE * min(explained, energies.max())].max())

@@ -82,11 +82,13 @@ def _verdict(fit: Fit, errors: Errors, left: misfit.Unexplained, doubts: ghosts.
         "thin_training": doubts.ghosts + hidden + (doubts.is_tied or _is_blind(fit)),
         "low_snr": _NOISE_PER_UNKNOWN * (unknowns + 2 * fit.size) * problem.noise / explained,
     }
-    reason = None
+    reason, tolerance = None, 10 ** (problem.space.settings.max_error_db / 10)
     if nuisances is not None and shown < _HOPELESS and nuisances.phases_are_faulty(problem.noise):
         reason = "common_phase"
-    elif sum(causes.values()) > 10 ** (problem.space.settings.max_error_db / 10):
-        reason = "misfit" if causes["misfit"] > _HOPELESS / 2 else max(causes, key=causes.__getitem__)
+    elif sum(causes.values()) > tolerance:
+        # Misfit that is too much by itself is the cause, unless the crowding hides far more.
+        is_misfit = causes["misfit"] > _HOPELESS / 2 or (shown > tolerance > doubts.ghosts and 4 * shown > hidden)
+        reason = "misfit" if is_misfit else max(causes, key=causes.__getitem__)
     elif not left.total:
         return _FLAWLESS
     is_hopeless = reason is not None and doubts.ghosts + hidden + shown > _HOPELESS

@@ -17,7 +17,7 @@ from risflow.kernels.ml.readout import Errors
 
 SIGMAS = 4.0  # of its scatter, above which an energy is not noise
 
-_DIFFUSE_CELLS = 5.0  # no cell holds more than one over this of diffuse power; scaled for a `max_paths` above 16
+_DIFFUSE_CELLS = 7.0  # no cell holds more than one over this of diffuse power; scaled for a `max_paths` above 16
 _ELEMENTS_SHARE = 0.6  # of a cell's residual, that freeing its path's factors must explain
 _SAME_CELL_RAD = 0.6
 _SAME_LOBE = 0.4  # a correlation

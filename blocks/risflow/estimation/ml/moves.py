@@ -16,7 +16,7 @@ from risflow.kernels.ml.remains import Unstructured
 
 ROUGH = 3e-3
 _VERY_ROUGH = 0.02
-_MISFIT_MARGIN = 1.5
+_MISFIT_MARGIN = 1.3
 _RIS_PEAKS = 6
 _SAFE_PRICES = 100  # a path this strong, and clear of the others in the plane, cannot be spared
 

@@ -15,6 +15,7 @@ from risflow.estimation.ml.tables import Tables
 from risflow.kernels.direct import direct
 from risflow.kernels.lanes import LANES, PACK
 from risflow.kernels.ml import symbols
+from risflow.kernels.ml.apertures import end_responses
 from risflow.kernels.ml.departures import unit_vectors
 from risflow.kernels.ml.directions import end_peaks, without_doppler
 from risflow.kernels.ml.factors import DOPPLER, VEHICLE_PATH
@@ -23,6 +24,7 @@ from risflow.model.link import LinkSetup
 # Within this range of root mean squares, float32 sums of squares neither overflow nor vanish.
 _SAFE = (1e-12, 1e12)
 _SYMBOL_RAMP_STEP_RAD = 0.25
+_ECHO_SHARE = 0.015  # of the strongest vector; the paths' Dopplers alone make a weaker second one
 _JAMMED = 3.0  # times the noise of the other pilots
 _LEAST_JAMMED_SHARE = 1e-4  # of a pilot's signal, a trace of which reaches the reference
 # In radians of phase over the BS's array, and over the symbols: a wide projection still holds paths this far off.
@@ -115,7 +117,7 @@ class Subframe:
 
     def jammed_pilots(self) -> tuple[int, ...]:
         """Those on which the noise reference holds far more than on the others."""
-        end, doppler_hz = self.first_guess()
+        end, doppler_hz = self.first_guesses[0]
         reduced, tables = self.reduced([end], doppler_hz), self.tables
         energies, values = reduced.projection.reference_by_pilot, tables.size / tables.live_pilots
         mean = reduced.projection.reference_energy / tables.live_pilots
@@ -130,7 +132,18 @@ class Subframe:
         return tuple(jammed.tolist()) if len(jammed) <= tables.live_pilots // 4 else ()
 
     @cached_property
+    def _symbol_gram(self) -> np.ndarray:
+        rows = self.tensor.reshape(self.tables.link.symbols, -1)
+        return rows @ rows.conj().T
+
+    @cached_property
     def _strongest(self) -> np.ndarray:
+        """The vector over the symbols with the most energy. With echoes it is a mixture, so then also the next."""
+        tables = self.tables
+        if tables.space.settings.max_bs_paths > 1 and min(tables.link.streams, tables.live_symbols) > 3:
+            energies, vectors = np.linalg.eigh(self._symbol_gram)
+            above = energies - energies[0]
+            return vectors.T[:-3:-1][above[:-3:-1] >= _ECHO_SHARE * above[-1]].astype(complex)
         # A part of the tensor would weigh the paths' Dopplers in its own way.
         return unit_vectors(symbols.strongest_symbols(self.samples.values, not self.tables.link.physical))
 
@@ -143,15 +156,29 @@ class Subframe:
             self._angles[turns] = _end_peaks(tables.model.bs, tables.bs_grid, space.middle_ratio, vector).tolist()
         return self._angles[turns]
 
-    def first_guess(self) -> tuple[float, float]:
-        """The angle at the BS and the mean Doppler, as far as the symbols alone can tell."""
+    @cached_property
+    def first_guesses(self) -> list[tuple[float, float]]:
+        """The angle at the BS and the mean Doppler, as far as the symbols alone can tell. With an echo they show two
+        angles, and either may be that of the first path; the stronger comes first."""
         space = self.tables.space
         low, high = space.bounds_of(VEHICLE_PATH, DOPPLER)
         count = math.ceil((high - low) * space.symbol_aperture / _SYMBOL_RAMP_STEP_RAD) or 1
         dopplers_hz = [low + (high - low) * (n + 0.5) / count for n in range(count)]
-        found = [(self.bs_angles(doppler_hz)[0], doppler_hz) for doppler_hz in dopplers_hz]
-        (end, _), doppler_hz = max(found, key=lambda each: each[0][1])
-        return end, doppler_hz
+        count = len(self._strongest)
+        doppler_hz = max(dopplers_hz, key=lambda each: sum(share for _, share in self.bs_angles(each)[:count]))
+        ends = [end for end, _ in self.bs_angles(doppler_hz)[:count]]
+        if len(ends) > 1:
+            sent = np.array([end_responses(self.tables.model.bs, end, np.ones(1))[0, 0] for end in ends])
+            sent = without_doppler(
+                unit_vectors(sent[:, : self.tables.link.symbols].copy()), -doppler_hz, space.symbol_s
+            )
+            ends = [ends[n] for n in np.argsort(-np.abs(sent.conj() @ self._strongest[0]))]
+        return [(end, doppler_hz) for end in ends]
+
+    def bs_angle_near(self, end: float, doppler_hz: float) -> float:
+        """The best of `bs_angles`; with an echo, that of the two best which is nearer to `end`."""
+        ends = [each for each, _ in self.bs_angles(doppler_hz)[: len(self._strongest)]]
+        return min(ends, key=lambda each: abs(each - end))
 
     def reduced(self, ends: list[float], doppler_hz: float) -> "Reduced":
         """The projection for BS paths with these angles and this mean Doppler, or for some that are near enough."""
@@ -188,7 +215,7 @@ def prepared(tables: Tables, samples: Samples, missing: np.ndarray | None) -> Su
     )
     if subframe.nuisances.direct is None:
         return subframe
-    end, doppler_hz = subframe.first_guess()
+    end, doppler_hz = subframe.first_guesses[0]
     return subframe.cleaned(None, subframe.reduced([end], doppler_hz).projection.reference_energy / tables.size)
 
 

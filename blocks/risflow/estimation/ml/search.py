@@ -1,5 +1,6 @@
 """The search for the best set of paths: from a coarse fit to whole paths, and then from optimum to optimum."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -19,14 +20,15 @@ _LEAST_SHARE = 0.75  # of a coarse path's response, that its direction must expl
 
 def first_problem(subframe: Subframe) -> Problem:
     """The projection on what the symbols alone say of the BS's leg."""
-    end, doppler_hz = subframe.first_guess()
+    end, doppler_hz = subframe.first_guesses[0]
     return Problem(subframe, [end], doppler_hz)
 
 
 def search(problem: Problem) -> Fit:
     """From nothing."""
     found = []
-    for start in _starts(problem):
+    others = (problem.like([end], hz, wide=False) for end, hz in problem.subframe.first_guesses[1:])
+    for start in (start for each in itertools.chain([problem], others) for start in _starts(each)):
         found.append(improve(start))
         if problem.effort.is_spent or not ghosts.looks_wrong(found[-1]):
             break
@@ -49,7 +51,7 @@ def _starts(problem: Problem) -> Iterator[Fit]:
         if tables.link.physical:  # only now are the Dopplers known, which turn the symbols too
             owners = [int(row[OWNER]) for row in kept]
             doppler_hz = mean_doppler_hz(start.rows[1:], [strengths[owner] / owners.count(owner) for owner in owners])
-            end = start.rows[0, END] = problem.subframe.bs_angles(doppler_hz)[0][0]
+            end = start.rows[0, END] = problem.subframe.bs_angle_near(problem.ends[0], doppler_hz)
             if abs(end - problem.ends[0]) * tables.space.bs.azimuth_aperture > _SAME_BS_ANGLE_RAD:
                 problem = problem.like([end], doppler_hz, wide=False)
         yield problem.refine(start, rough=moves.ROUGH)

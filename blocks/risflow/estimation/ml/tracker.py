@@ -137,7 +137,10 @@ class Tracker:
                 if self._schedule.can_search
                 else predicted.fused(problem, noise, steps=2)
             )
-        alone = cleaning.refitted(problem.refine(predicted.start_on(problem), rough=moves.ROUGH))
+        start = predicted.start_on(problem)
+        if not self._had_phases:  # which would take in the error of the predicted phase
+            problem = cleaning.cleaned(problem, start)
+        alone = cleaning.refitted(problem.refine(start, rough=moves.ROUGH))
         return predicted.loosened(alone).fused(alone.problem, problem.noise * overlap * self._unsteadiness, alone.rows)
 
     def _limits(self, problem: Problem, excess_std: float) -> Limits:
