@@ -46,7 +46,12 @@ class Estimator:
             raise InputError(f"track: method {self.method} cannot track; set track = false, or use ml")
 
     def fit(self, y: np.ndarray, link: LinkSetup) -> Paths:
-        """The paths in `y`, which is finite, not all zero, complex, C-ordered and not to be written to."""
+        """The paths in one tensor.
+
+        Args:
+            y: Complex, (N_s·N_b, N_st, K, M). It is finite, not all zero, C-ordered and not to be written to.
+            link: The link set-up.
+        """
         raise NotImplementedError
 
     def check(self, link: LinkSetup) -> None:
@@ -75,10 +80,15 @@ class Estimator:
         time_s: float | None = None,
         missing: np.ndarray | None = None,
     ) -> Estimate:
-        """One record for one tensor `y`, (N_s·N_b, N_st, K, M).
+        """One record for one tensor.
 
-        `time_s` is the start of the window, by default `subframe` periods. `missing` is True where samples were lost,
-        and broadcasts to the shape of `y`; a masked array's mask, and any row that is all zero, count too.
+        Args:
+            y: The received pilots, complex, (N_s·N_b, N_st, K, M).
+            link: The link set-up.
+            subframe: The record's number, from 0.
+            time_s: The start of the window in seconds; by default `subframe` periods.
+            missing: True where samples were lost; it broadcasts to the shape of `y`. A masked array's mask, and any row
+                that is all zero, count too.
         """
         started = time.perf_counter()
         if (link := redrawn(link, int(subframe))) is not self._given_link:

@@ -34,5 +34,10 @@ def estimator_for(settings: EstimatorSettings) -> Estimator:
 
 
 def make_estimator(method: str = "ml", **settings: Any) -> Estimator:
-    """An estimator from keywords, which are those of EstimatorSettings."""
+    """An estimator of the chosen method.
+
+    Args:
+        method: ml, dlr4dtd, 4dstdce, cp-als-qr, or your own as module:Class.
+        settings: Any fields of `EstimatorSettings`, such as `paths=4` or `track=True`.
+    """
     return estimator_for(convert({"method": method, **settings}, EstimatorSettings, "make_estimator"))

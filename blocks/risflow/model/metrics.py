@@ -33,10 +33,14 @@ def cascade_nmse(
     pilot_band: bool = False,
     effects: tuple[Effects, Effects] | None = None,
 ) -> float:
-    """The paper's NMSE as a ratio: the mean over subcarriers and slots of ‖H − Ĥ‖² / ‖H‖².
+    """The paper's NMSE as a ratio: the mean over subcarriers and slots of ‖H − Ĥ‖² / ‖H‖². No estimated path gives 1.
 
-    It runs over all N subcarriers, or over the pilots alone. No estimated path gives 1. `effects` gives those of
-    the truth and of the estimate, where they are not the link's.
+    Args:
+        link: The link set-up.
+        truth: The true channel.
+        estimate: The estimated one, as from `Estimate.to_paths`.
+        pilot_band: Take the K pilots' subcarriers alone, and not all N.
+        effects: Those of the truth and of the estimate, where they are not the link's.
     """
     effects = effects or (link.effects, link.effects)
     true, found = both = cascades(link, truth, effects[0]), cascades(link, estimate, effects[1])
@@ -86,7 +90,14 @@ def match_paths(link: LinkSetup, truth: Paths, estimate: Paths) -> tuple[np.ndar
 
 
 def parameter_errors(link: LinkSetup, truth: Paths, estimate: Paths) -> dict[str, np.ndarray]:
-    """Estimate minus truth for each kind of parameter, over the matched paths in the truth's order."""
+    """Estimate minus truth by the parameter's name and in its unit: one value for each matched path, in the truth's
+    order.
+
+    Args:
+        link: The link set-up.
+        truth: The true channel.
+        estimate: The estimated one, as from `Estimate.to_paths`.
+    """
     rows, columns = match_paths(link, truth, estimate)
     errors = {
         name: np.array([getattr(estimate, name) - getattr(truth, name)]) for name in ("bs_aod_rad", "ris_aoa_rad")

@@ -15,6 +15,10 @@ def redrawn(link: LinkSetup, subframe: int) -> LinkSetup:
 
     Subframe 0 has the link's own F, W and Ξ. In the others each entry is turned by a phase of its own, in the steps
     that the RIS can make. The phases come from SHAKE-128, so that any language, in any version, draws the same.
+
+    Args:
+        link: The set-up of subframe 0.
+        subframe: The number of the subframe, from 0.
     """
     if (seed := link.redraw_seed) is None:
         return link

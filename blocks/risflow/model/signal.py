@@ -79,8 +79,13 @@ def pilot_runs(link: LinkSetup, rays: Cascades, effects: Effects) -> Iterator[tu
 
 
 def pilot_tensor(link: LinkSetup, paths: Paths, effects: Effects | None = None) -> np.ndarray:
-    """The noise-free tensor, (N_s·N_b, N_st, K, M). `effects` picks some of the physical ones in place of the
-    link's."""
+    """The noise-free tensor, complex128, (N_s·N_b, N_st, K, M).
+
+    Args:
+        link: The link set-up.
+        paths: The channel.
+        effects: The physical effects to apply, in place of the link's own.
+    """
     effects = effects or link.effects
     rays, times = cascades(link, paths, effects), link.symbol_times(effects)
     over_symbols, over_half_slots, over_slots = (doppler_response(rays.doppler_hz, each) for each in times)
@@ -107,7 +112,13 @@ def noise_variance_of(link: LinkSetup, signal: np.ndarray, snr_db: float) -> flo
 
 
 def noise_variance_at(link: LinkSetup, paths: Paths, snr_db: float) -> float:
-    """σ² per antenna at the paper's SNR: the tensor's signal energy over its noise energy."""
+    """The noise variance σ² at each antenna that gives this channel this SNR.
+
+    Args:
+        link: The link set-up.
+        paths: The channel.
+        snr_db: The tensor's signal energy over its expected noise energy, in dB.
+    """
     return noise_variance_of(link, pilot_tensor(link, paths), snr_db)
 
 
@@ -126,7 +137,14 @@ def with_noise(link: LinkSetup, signal: np.ndarray, snr_db: float, rng: np.rando
 
 
 def simulate(link: LinkSetup, paths: Paths, snr_db: float, rng: np.random.Generator) -> np.ndarray:
-    """One received tensor, complex64, (N_s·N_b, N_st, K, M)."""
+    """One received tensor, complex64, (N_s·N_b, N_st, K, M).
+
+    Args:
+        link: The link set-up.
+        paths: The channel.
+        snr_db: The tensor's signal energy over its expected noise energy, in dB.
+        rng: The source of the noise.
+    """
     return with_noise(link, pilot_tensor(link, paths), snr_db, rng)
 
 
@@ -141,6 +159,12 @@ def cascade_channel(link: LinkSetup, paths: Paths, subcarrier: float, slot: floa
     """G_kᵀ ⊙ H_k[m] for any subcarrier k, in the middle of any slot m, (N_BS·N_MS, N_R).
 
     A row is BS antenna·N_MS + MS antenna.
+
+    Args:
+        link: The link set-up.
+        paths: The channel.
+        subcarrier: k, counted from 1. It need not carry a pilot, nor be whole.
+        slot: m, counted from 1. Past the last slot, the channel is predicted.
     """
     rays, ratio = cascades(link, paths), link.frequency_ratios(np.asarray(subcarrier))
     at_bs = phasors(link.bs_array, rays.at_bs.value, ratio)

@@ -44,7 +44,7 @@ def test_one_subframe_at_a_time(shared, name, below_db):
         record = make_estimator(**STREET).estimate(trial.y, trial.link)
         found.append(trial.nmse_db(record, pilot_band=True))
         assert record.status == "poor_fit" or found[-1] < -20
-        assert max(abs(record.to_paths().gain)) < 3 * max(abs(trial.paths.gain))
+        assert max(abs(record.to_paths().gain), default=0) < 3 * max(abs(trial.paths.gain))
     assert np.median(found) < below_db
 
 

@@ -55,7 +55,8 @@ def add_echo(fit: Fit) -> Fit | None:
     ends = _angles_at_bs(fit, over_symbols, known[0])
     over_half_slots = weights.reshape(len(leading), 1, -1)
 
-    directions, power = space.ris_directions(BS_ECHO), np.float32(0)
+    directions = space.ris_directions(BS_ECHO)
+    power = np.zeros(directions.points, np.float32)
     for path, vector in zip(leading, over_half_slots, strict=True):
         grid = directions.through(lit_weights(tables.model.ris, fit.paths[path], space.middle_ratio), tables.half_slots)
         power = power + table_power(grid.table, np.ascontiguousarray(vector, complex))

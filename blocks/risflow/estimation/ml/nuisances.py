@@ -90,7 +90,7 @@ class Nuisances:
         """
         if self.phases_rad is not None or y.shape[1] * y.shape[3] < 8 or y.shape[0] * y.shape[4] < 4:
             return False
-        matched, energies = symbol_sums(model, y)
+        matched, energies = symbol_sums(model, np.require(y, requirements="CW"))
         strays = np.log(np.where(energies > 0, matched + 1e-30, 1) / np.where(energies > 0, energies, 1))
         # What a pattern has in all of its symbols is the RIS's misfit, and what a symbol has in all patterns the BS's.
         for axes in ((0, 2), (1, 2)):

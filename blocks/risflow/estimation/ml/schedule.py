@@ -7,6 +7,7 @@ LOOK_EVERY = 8
 FIRST_SEARCH_AFTER, LONGEST_SEARCH_AFTER = 4, 128  # after a change, and doubling while searches find nothing new
 
 _INCOME = 1.5  # easy subframes' work, for each subframe of the stream
+_MOST_SEARCHES = 2  # whole ones, that can be saved up
 _LEAST_SEARCH = 12  # incomes: a shorter search is not worth its start
 
 
@@ -14,7 +15,8 @@ class Schedule:
     """Searches are paid from a credit that grows with the stream, so that a restless channel cannot stall it."""
 
     def __init__(self, costs: Costs) -> None:
-        self._most = self._credit = costs.limit
+        self._whole = self._needed = costs.limit
+        self._credit = _MOST_SEARCHES * costs.limit
         self._income = _INCOME * (costs.easy - costs.table)
         self._since, self._after = 0, FIRST_SEARCH_AFTER
 
@@ -31,12 +33,12 @@ class Schedule:
     @property
     def can_search(self) -> bool:
         """Whether the credit is enough."""
-        return self._credit >= min(_LEAST_SEARCH * self._income, self._most)
+        return self._credit >= self._needed
 
     def count(self, *, new_training: bool = False) -> None:
         """One more subframe. New beams and patterns show what the old ones hid, and are worth a longer search."""
         self._since += 1
-        self._credit = min(self._credit + self._income + new_training * self._most / 4, self._most)
+        self._credit = min(self._credit + self._income + new_training * self._whole / 4, _MOST_SEARCHES * self._whole)
 
     def put_off(self) -> None:
         """Search as soon as there is credit."""
@@ -46,7 +48,8 @@ class Schedule:
         """Limit this subframe's search to the credit."""
         effort.limit = min(effort.limit, effort.spent + self._credit)
 
-    def searched(self, effort: Effort, *, changed: bool, failed: bool) -> None:
-        """Pay for a search, and plan the next. One that failed costs double: the next is likely to fail too."""
-        self._since, self._credit = 0, max(self._credit - (1 + failed) * effort.spent, -self._most / 4)
+    def searched(self, effort: Effort, *, changed: bool, lost: bool) -> None:
+        """Pay for a search, and plan the next. Paths that are `lost` need a whole one."""
+        self._since, self._credit = 0, max(self._credit - effort.spent, -self._whole / 4)
+        self._needed = self._whole if lost else min(_LEAST_SEARCH * self._income, self._whole)
         self._after = FIRST_SEARCH_AFTER if changed else min(2 * self._after, LONGEST_SEARCH_AFTER)

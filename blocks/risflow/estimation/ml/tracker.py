@@ -66,7 +66,7 @@ class Tracker:
         self._noise = 0.0  # at the input's scale
         self._schedule = Schedule(costs_of(space))
         self._tolerated_share = 0.0  # of the signal: what the last search could not explain either
-        self._is_tied = self._had_phases = False
+        self._is_tied = self._is_lost = self._had_phases = False
         self._unsteadiness = 1.0  # how many times the noise the paths seem to stray by, from subframe to subframe
         self._follower: Follower | None = None
 
@@ -105,7 +105,8 @@ class Tracker:
                 return self._accept(fit, tracks if agrees else tracks.doubted(), waits=True)
             if fit.excess < _LOST_SHARE * fit.problem.signal:
                 schedule.grant(subframe.effort)
-        fit = _search(subframe, fit, predicted)
+        # Under the same patterns, paths that cannot be trusted would only lead back to themselves.
+        fit = _search(subframe, None if self._is_lost and not new_training else fit, predicted)
         if not search.holds_signal(fit, known=predicted is not None):
             self._tracks = None
             return judge.empty(fit)
@@ -115,7 +116,7 @@ class Tracker:
         fit, tracks = self._continue(fit, predicted, time_s, overlap or 1.0)
         judged = self._accept(fit, tracks, suspicious)
         changed = predicted is None or set(tracks.ids) != set(predicted.ids)
-        schedule.searched(subframe.effort, changed=changed, failed=judged.record.status != "ok" and not new_training)
+        schedule.searched(subframe.effort, changed=changed, lost=self._is_lost and not new_training)
         return judged
 
     def _tolerate(self, fit: Fit, leftover: float = 0.0) -> None:
@@ -183,7 +184,7 @@ class Tracker:
         problem, nuisances = fit.problem, fit.problem.subframe.nuisances_if_any
         doubts = ghosts.doubts_about(fit, tracks.history())._replace(is_tied=self._is_tied)
         outcome = judge.conclude(fit, Errors(tracks.state.spread, np.full(fit.size, problem.noise)), doubts)
-        self._tables, self._tracks = problem.tables, tracks
+        self._tables, self._tracks, self._is_lost = problem.tables, tracks, outcome.verdict.is_hopeless
         self._noise = problem.noise / tracks.gain_scale / tracks.gain_scale
         self._had_phases = nuisances is not None and nuisances.phase_variance(problem.noise) > 0
         self._unsteadiness = misfit.unsteadiness(fit, outcome.verdict.left)
