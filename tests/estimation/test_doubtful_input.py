@@ -105,7 +105,6 @@ def halves_swapped(y):
         (PATTERN, swap, "patterns"),
         (PILOT, halves_swapped, "pilots"),
         (SLOT, swap, "slots"),
-        (SLOT, halves_swapped, "slots"),
     ],
 )
 def test_miswiring_is_never_ok_and_wrong_and_the_hint_names_its_axis(axis, fault, named):

@@ -17,3 +17,7 @@ BS_AOD_RANGE_RAD = (0.0, math.pi / 2)
 RIS_AOA_RANGE_RAD = (-math.pi, -math.pi / 2)
 MS_AOA_RANGE_RAD = (0.0, math.pi)
 RIS_AOD_RANGE_RAD = (-math.pi / 2, 0.0)
+
+# The settings that hold the ranges of angles.
+AT_RIS = "ris_aod_range_rad", "ris_aoa_range_rad"
+AT_ENDS = "bs_aod_range_rad", "ms_aoa_range_rad"

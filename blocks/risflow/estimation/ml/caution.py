@@ -37,4 +37,5 @@ def _false_peaks(fit: Fit) -> np.ndarray:
     at_vehicle = max(2 * space.spans[VEHICLE_PATH, END] * space.apertures[VEHICLE_PATH, END], 1.0)
     strengths, left = np.array(fit.strengths) + 1e-300, fit.cell_energies
     alike = at_ris * (own.at_ris / (own.at_ris + strengths)) ** (tables.live_half_slots - 1)
-    return alike + at_ris * at_vehicle * (left / (left + strengths)) ** (tables.live_channels - 1)
+    values = tables.live_half_slots * (tables.streams + 2) / 3  # the rays of a cluster are partly alike too
+    return alike + at_ris * at_vehicle * (left / (left + strengths)) ** (values - 1)

@@ -15,6 +15,7 @@ from risflow.kernels.ml.factors import COLUMNS
 _MAX_PATHS = 8
 _ENOUGH_SHARE = 0.01  # of the signal, left unexplained
 _SLACK_SHARE = 0.01  # of the weakest path
+_BY_DIRECT_PATHS = 0.015
 _PEAKS = 24
 _ROUGH = 0.05
 _ALIKE = 0.8  # a squared correlation
@@ -28,11 +29,14 @@ def coarse_fit(problem: Problem) -> Fit | None:
     model, least_gain = tables.coarse_model, 0.0
     missed = space.band_share * problem.signal  # by a model that has one frequency
 
+    # What is cut out of the samples echoes in the plane, until the paths have filled it in.
+    artefacts = (1 - problem.subframe.kept_share + _BY_DIRECT_PATHS * space.settings.direct_paths) * problem.signal
+
     def refined(start: Start) -> Fit:
         return problem.refine_in(model, space.coarse_plan, start, problem.tuning(_ROUGH, least_gain))
 
     while True:
-        peaks, level = problem.peaks_of(data, _PEAKS), problem.plane_level + (missed if fit else 0.0)
+        peaks, level = problem.peaks_of(data, _PEAKS), problem.plane_level + artefacts + (missed if fit else 0.0)
         if not len(peaks) or (fit and peaks.item(PLANE_ENERGY) < level):
             return fit
         room, vehicle = _MAX_PATHS - (fit.size if fit else 0), (model.vehicle, tables.vehicle_grid, space.middle_ratio)
@@ -47,7 +51,7 @@ def coarse_fit(problem: Problem) -> Fit | None:
             fit = moved
         if fit.size > 1 and (copies := _copies(fit)):
             return refined(fit.changed(copies, NO_PATHS))
-        if fit.excess < max(_ENOUGH_SHARE * problem.signal + missed, problem.excess_std):
+        if fit.excess < max(_ENOUGH_SHARE * problem.signal + missed + 2 * artefacts, problem.excess_std):
             return fit
         if diffuse := misfit.diffuse_level(fit):
             return refined(fit.changed(weak, NO_PATHS)) if (weak := misfit.paths_below(fit, diffuse)) else fit

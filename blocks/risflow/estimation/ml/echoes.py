@@ -7,7 +7,7 @@ import numpy as np
 
 from risflow.estimation.holes import five_axes
 from risflow.estimation.ml.fit import Fit, Start
-from risflow.estimation.ml.moves import ROUGH, score_of
+from risflow.estimation.ml.moves import ROUGH
 from risflow.estimation.ml.nuisances import model_tensor
 from risflow.kernels.ml.directions import end_peaks, lit_weights, map_peaks, table_power, without_doppler
 from risflow.kernels.ml.factors import BS_ECHO, COLUMNS, DELAY, DOPPLER, END, LOG_GAIN, PHASE, VALUE
@@ -71,7 +71,9 @@ def add_echo(fit: Fit) -> Fit | None:
         return None
     row = max(found, key=lambda each: each[0])[1]
     joined = _refined(fit, np.vstack([fit.bs_rows, row]))
-    return joined if fit.score - joined.score > max(_LEAST_SHARE * excess, (_PRICES - 1) * problem.path_price) else None
+    # A wider projection holds more of the signal, so the two are compared in the same one.
+    gained = joined.problem.refine(fit.start, rough=ROUGH).score - joined.score
+    return joined if gained > max(_LEAST_SHARE * excess, (_PRICES - 1) * problem.path_price) else None
 
 
 def _by_delay(matched: np.ndarray) -> np.ndarray:
@@ -86,8 +88,9 @@ def drop_echo(fit: Fit) -> Fit | None:
     weakest = 1 + int(np.argmin(fit.bs_rows[1:, LOG_GAIN]))
     if math.exp(2 * fit.rows[weakest, LOG_GAIN]) * fit.explained > 300 * fit.problem.path_price:
         return None
-    without = _refined(fit, np.delete(fit.bs_rows, weakest, axis=0))
-    return without if score_of(without) < fit.score + (_PRICES - 1) * fit.problem.path_price else None
+    bs_rows = np.delete(fit.bs_rows, weakest, axis=0)
+    without = fit.problem.refine(Start(np.vstack([bs_rows, fit.paths]), fit.gains), rough=ROUGH)
+    return _refined(fit, bs_rows) if without.score < fit.score + (_PRICES - 1) * fit.problem.path_price else None
 
 
 def _refined(fit: Fit, bs_rows: np.ndarray) -> Fit:

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from risflow.estimation.ml.space import Space
 from risflow.kernels.ml.factors import DOPPLER, VEHICLE_PATH, Model, Plan
-from risflow.model.ranges import Unset, Whole
+from risflow.model.ranges import AT_ENDS, AT_RIS, Unset, Whole
 
 # The unit is about a microsecond of one core. The weights were fitted to timings, which they match within 20%.
 CALL = 50.0
@@ -13,7 +13,7 @@ _OPERATION = 4.5e-4
 _PAIR_SCANS = 7  # a search for a path and its ground bounce, against one for a path
 # What a search may spend, against an easy subframe; the last refinement gets a tenth more. Where ranges are unset, the
 # paper's and the whole share it.
-_TIMES_EASY, _IN_PAPERS_RANGES, _IN_WHOLE_RANGES = 20.0, 13.0, 4.0
+_TIMES_EASY, _IN_PAPERS_RANGES, _IN_WHOLE_RANGES = 20.0, 13.0, 6.0
 MAX_STEPS = 40
 
 
@@ -36,9 +36,11 @@ class Costs:
         """Half the work on the grid of a new link set-up."""
         self.easy = 8 * CALL + passes + 2 * self.look + self.tensor + 4 * self.scan + self.table
         """A subframe of four clear paths."""
-        kind = type(space.settings.ris_aod_range_rad)
+        self.easy += (space.settings.max_bs_paths > 1) * 12 * self.tensor  # which is then searched for an echo
+        kinds = {type(getattr(space.settings, name)) for name in AT_RIS + AT_ENDS}
+        is_first_try = isinstance(space.settings.ris_aod_range_rad, Unset)
         self.limit = self.easy * (
-            _IN_PAPERS_RANGES if kind is Unset else _IN_WHOLE_RANGES if kind is Whole else _TIMES_EASY
+            _IN_WHOLE_RANGES if Whole in kinds else _IN_PAPERS_RANGES if is_first_try else _TIMES_EASY
         )
 
     def of_pass(self, paths: int, bs_paths: int, nodes: int, plan: Plan, values: int, patterns: int) -> float:

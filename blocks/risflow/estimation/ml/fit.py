@@ -36,6 +36,7 @@ NO_PATHS = np.empty((0, COLUMNS))
 DYNAMIC_RANGE = 1e-6
 _ROUNDING_SHARE = 1e-13
 _PLANE_PEAKS = 3
+_DIRTY_SIGMAS = 8.0
 _NEAR_ANCHOR_RAD = 0.2  # of phase over the apertures
 
 _refine = direct(refine)
@@ -245,6 +246,7 @@ class Problem:
     element_errors: bool | None = None
     """Whether each path leaves some misfit in its own cell; None until the search has come to ask."""
     anchors: Anchors | None = None
+    _found_signal_in_reference = False
     misfit_level = 0.0
     """What a peak in the plane must stand above, besides the noise, since misfit reaches that high."""
 
@@ -252,7 +254,7 @@ class Problem:
         self.subframe, self.tables, self.space = subframe, subframe.tables, subframe.tables.space
         self.ends, self.wide, self.effort = ends, wide, subframe.effort
         tables, self.reduced = self.tables, subframe.reduced(ends, doppler_hz)
-        basis = self.reduced.basis
+        basis, self.reference_is_clean = self.reduced.basis, self.reduced.reference_is_clean
         vectors = basis.wide if wide else basis.narrow
         self.data, self.energy = self.reduced.data(vectors), sum(self.reduced.energies[:vectors])
         self.size, self.model = vectors * tables.size, tables.projected_model(basis.vectors[:vectors])
@@ -265,7 +267,9 @@ class Problem:
         problem = Problem(subframe, ends, doppler_hz, wide=self.wide if wide is None else wide)
         problem.element_errors, problem.misfit_level = self.element_errors, self.misfit_level
         problem.anchors = self.anchors
-        if not problem.reduced.reference_is_clean and self.noise < problem.noise:
+        problem.reference_is_clean &= not self._found_signal_in_reference
+        problem._found_signal_in_reference = self._found_signal_in_reference
+        if not problem.reference_is_clean and self.noise < problem.noise:
             problem.set_noise(self.noise)
         return problem
 
@@ -306,7 +310,9 @@ class Problem:
             tuning = tuning._replace(max_steps=steps)
         fit = Fit(self, model, _refine(self.data, model, plan, *start, prior, tuning))
         effort.spent += CALL + fit.refined.passes * a_pass
-        if not self.reduced.reference_is_clean and fit.residual_energy < self.noise * fit.freedom:
+        if self.reference_is_clean and fit.excess < -_DIRTY_SIGMAS * self.excess_std:  # as miswired symbols cause
+            self.reference_is_clean, self._found_signal_in_reference = False, True
+        if not self.reference_is_clean and fit.residual_energy < self.noise * fit.freedom:
             self.set_noise(fit.residual_energy / fit.freedom)
         return fit
 

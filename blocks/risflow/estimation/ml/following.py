@@ -32,7 +32,7 @@ class Follower:
 
     def __init__(self, look: Fit, tracks: Tracks, limits: Limits, outcome: judge.Outcome) -> None:
         problem, tables, unknowns = look.problem, look.problem.tables, len(look.refined.unknowns)
-        size, clean = look.bs_paths * tables.size, problem.reduced.reference_is_clean
+        size, clean = look.bs_paths * tables.size, problem.reference_is_clean
         self._reporter, self._gain_unit = report.reporter_of(tables), tables.gain_unit
         steps = 1 if limits.is_lenient else _STEPS
         self._held = Held(

@@ -34,6 +34,7 @@ _VALUES_A_PATH = 5.0
 _ERROR_PER_GHOST = 3.0
 _HIDING_DB = 55.0  # at a load of 1; measured on ray-traced channels
 _LEAST_SHARE = 0.02
+_TIED, _GRID_ERROR = 4.0, 2e-6  # in noise variances, and as a share
 _FALSE_PEAK = 0.1  # of a path's response over the patterns, left unexplained
 
 
@@ -121,7 +122,7 @@ def looks_wrong(fit: Fit) -> bool:
     return fit.leftover > 0 or is_haunted(fit)
 
 
-def may_lie_outside(fit: Fit) -> bool:
+def is_off_at_ris(fit: Fit) -> bool:
     """Whether some path sits on a false peak at the RIS, as one outside the ranges must: alone, or in a cluster."""
     if any(each.scattered == AZIMUTH for each in suspects(fit)):
         return True
@@ -146,6 +147,7 @@ class Doubts(NamedTuple):
 
     ghosts: float = 0.0  # in paths that the training cannot tell from others
     copies: float = 0.0  # in rows of paths that differ only in delay or in Doppler, as along a miswired axis
+    aliases: float = 0.0  # in paths for which another angle at the vehicle fits as well
     hiding: float = 1.0  # how many times more than is left unexplained the crowded paths have taken in
     is_tied: bool = False  # another angle at the BS fits as well
 
@@ -154,9 +156,9 @@ def doubts_about(fit: Fit, history: History | None = None) -> Doubts:
     """A cell of the plane holds N_s·N_st values, and paths that also share an angle at the vehicle only N_st. Each path
     can mimic about five of them, with its unknowns and its choice among the lobes."""
     tables, explained = fit.problem.tables, max(fit.explained, fit.problem.noise)
-    copies = _copied_share(fit)
+    copies, aliases = _copied_share(fit), _aliased_share(fit, history)
     if fit.remains.crowding < 1.2:
-        return Doubts(copies=copies)
+        return Doubts(0.0, copies, aliases)
     overlaps = fit.overlaps if history is None else history.overlaps(fit)
     crowds, energies = overlaps.sum(axis=1), misfit.path_misfit(fit).energy
     alike = (overlaps * fit.correlations(fit.refined.factors.streams) ** 2).sum(axis=1)
@@ -164,7 +166,23 @@ def doubts_about(fit: Fit, history: History | None = None) -> Doubts:
     is_full = crowds > max(tables.live_channels / _VALUES_A_PATH, 1.5)
     ghosts = _ERROR_PER_GHOST * _ghost_share(fit, history) + energies[is_full].sum() / explained
     heaviest = float(load[energies >= _LEAST_SHARE * min(explained, energies.max())].max())
-    return Doubts(ghosts, copies, 10 ** (_HIDING_DB * min(heaviest, 1.0) / 10))
+    return Doubts(ghosts, copies, aliases, 10 ** (_HIDING_DB * min(heaviest, 1.0) / 10))
+
+
+def _aliased_share(fit: Fit, history: History | None) -> float:
+    """Behind two beams, the responses to the angles at the vehicle cross each other again and again."""
+    tables = fit.problem.tables
+    if tables.streams != 2 or not tables.space.free[VEHICLE_PATH, END]:
+        return 0.0
+    aliased, aperture = np.zeros(fit.size, bool), tables.space.vehicle.azimuth_aperture
+    for path, vector in enumerate(fit.remains.streams.vectors):
+        ends, explained = tables.vehicle_angles(vector[None]).T
+        is_tied = explained > explained[0] * (1 - _GRID_ERROR) - _TIED * fit.problem.noise
+        aliased[path] = np.any(is_tied & (np.abs(ends - fit.paths[path, END]) * aperture > _TOGETHER))
+    energies = np.abs(fit.gains[:, 0]) ** 2
+    if history is not None:
+        aliased &= history.trainings <= 2
+    return float(energies[aliased].sum() / (energies.sum() + 1e-300))
 
 
 def _copied_share(fit: Fit) -> float:

@@ -13,13 +13,14 @@ from risflow.estimation.ml.fit import Fit
 from risflow.kernels.ml.factors import END, FIRST_BS_PATH, VEHICLE_PATH
 from risflow.kernels.ml.readout import Errors
 from risflow.model.metrics import to_db
+from risflow.model.ranges import AT_ENDS, AT_RIS
 from risflow.model.record import Estimate
 
 # How many times what is left along each axis the channel is off by. Behind few beams, much of an error goes unseen.
 _ERROR_PER_LEFT = misfit.Unexplained(at_ris=0.6, at_vehicle=3.0, at_bs=3.0, elsewhere=1.5)
 _NOISE_PER_UNKNOWN = 0.8  # variances: a half, and more because the training sees only a part of the channel
 _HOPELESS = 0.4  # an expected error at which false paths do more harm than true ones do good
-_FALSE_PEAK = 0.025  # of the signal, left along the symbols: too much for errors of antennas
+_FALSE_PEAK = 0.025  # of the signal, left along the symbols or the streams: too much for errors of antennas
 
 
 class Verdict(NamedTuple):
@@ -30,13 +31,17 @@ class Verdict(NamedTuple):
     unexplained_db: float | None = None
     hint: str | None = None
     is_hopeless: bool = False
-    may_lie_outside: bool = False
+    is_off_at_ends: bool = False  # as it is if the angle at the BS or at the vehicle lies outside its range
 
     def onto(self, record: Estimate) -> Estimate:
         """The record with this verdict."""
         record.unexplained_db, record.reason = self.unexplained_db, self.reason
         record.status = "ok" if self.reason is None else "poor_fit"
         return record
+
+    def doubted_ranges(self, is_off_at_ris: bool) -> tuple[str, ...]:
+        """The settings outside of which a path may lie."""
+        return (AT_RIS if is_off_at_ris or self.is_hopeless else ()) + (AT_ENDS if self.is_off_at_ends else ())
 
 
 _FLAWLESS = Verdict()
@@ -51,12 +56,12 @@ class Outcome(NamedTuple):
 
 
 class Judged(NamedTuple):
-    """A fit and its record, what the user can change, and whether paths outside the ranges could be to blame."""
+    """A fit and its record, what the user can change, and the ranges that could be to blame."""
 
     fit: Fit
     record: Estimate
     hint: str | None = None
-    may_lie_outside: bool = False
+    doubted_ranges: tuple[str, ...] = ()
 
 
 def conclude(fit: Fit, errors: Errors | None, doubts: ghosts.Doubts) -> Outcome:
@@ -79,7 +84,7 @@ def _verdict(fit: Fit, errors: Errors, left: misfit.Unexplained, doubts: ghosts.
     hidden = (doubts.hiding - 1) * (left.at_ris + left.elsewhere) / explained
     causes = {
         "misfit": shown + doubts.copies,
-        "thin_training": doubts.ghosts + hidden + (doubts.is_tied or _is_blind(fit)),
+        "thin_training": doubts.ghosts + doubts.aliases + hidden + (doubts.is_tied or _is_blind(fit)),
         "low_snr": _NOISE_PER_UNKNOWN * (unknowns + 2 * fit.size) * problem.noise / explained,
     }
     reason, tolerance = None, 10 ** (problem.space.settings.max_error_db / 10)
@@ -91,6 +96,7 @@ def _verdict(fit: Fit, errors: Errors, left: misfit.Unexplained, doubts: ghosts.
         reason = "misfit" if is_misfit else max(causes, key=causes.__getitem__)
     elif not left.total:
         return _FLAWLESS
+    has_own_array = problem.tables.link.ms_positions_wavelengths is not None  # a line's range is whole anyway
     is_hopeless = reason is not None and doubts.ghosts + hidden + shown > _HOPELESS
     return Verdict(
         reason,
@@ -98,7 +104,7 @@ def _verdict(fit: Fit, errors: Errors, left: misfit.Unexplained, doubts: ghosts.
         to_db(left.total / explained) if left.total else None,
         hints.hint_for(reason, fit, left),
         is_hopeless,
-        is_hopeless or left.at_bs > _FALSE_PEAK * explained,
+        max(left.at_bs, left.at_vehicle * has_own_array) > _FALSE_PEAK * explained,
     )
 
 
@@ -127,5 +133,7 @@ def empty(fit: Fit) -> Judged:
     problem, subframe = fit.problem, fit.problem.subframe
     noise_variance = report.at_input_scale(problem.noise / subframe.kept_share, subframe.samples.gain_scale)
     if fit.excess > (misfit.SIGMAS + 1) * problem.excess_std:
-        return Judged(fit, Estimate(status="poor_fit", reason="misfit", noise_variance=noise_variance), None, True)
+        return Judged(
+            fit, Estimate(status="poor_fit", reason="misfit", noise_variance=noise_variance), None, AT_RIS + AT_ENDS
+        )
     return Judged(fit, Estimate(status="no_signal", reason="below_threshold", noise_variance=noise_variance))

@@ -15,6 +15,7 @@ from risflow.estimation.ml.tracker import Tracker
 from risflow.estimation.settings import EstimatorSettings
 from risflow.model.link import LinkSetup
 from risflow.model.paths import Paths
+from risflow.model.ranges import Unset
 from risflow.model.record import Estimate
 
 
@@ -28,7 +29,7 @@ class MaximumLikelihood(Estimator):
         super().__init__(settings)
         self._tables: Tables | None = None
         self._tracker: Tracker | None = None
-        self._is_suspicious = False
+        self._doubted_ranges: tuple[str, ...] = ()
 
     def check(self, link: LinkSetup) -> None:
         self._tables_for(self.settings.corrected(link))
@@ -54,7 +55,7 @@ class MaximumLikelihood(Estimator):
         return self.estimate(y, link).to_paths()
 
     def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
-        tables, self._is_suspicious = self._tables_for(link), False
+        tables, self._doubted_ranges = self._tables_for(link), ()
         if self._tracker is not None and missing is None:
             record = self._tracker.follow(tables, single_values(y, link), time_s)
             if record is not None:
@@ -66,11 +67,14 @@ class MaximumLikelihood(Estimator):
             return Estimate(status="no_signal", reason="silence")
         subframe = prepared(tables, samples, missing)
         judged = one_subframe(subframe) if self._tracker is None else self._tracker.step(subframe, time_s)
-        self._hint, self._is_suspicious = judged.hint, judged.may_lie_outside
+        self._hint, self._doubted_ranges = judged.hint, judged.doubted_ranges
         return judged.record
 
     def _may_lie_outside(self, record: Estimate) -> bool:
-        return self._is_suspicious
+        settings = self.settings
+        is_searched = settings.ris_aoa_rad is None or settings.max_bs_paths > 1
+        names = (name for name in self._doubted_ranges if is_searched or name != "ris_aoa_range_rad")
+        return any(isinstance(getattr(settings, name), Unset) for name in names)
 
     def _tables_for(self, link: LinkSetup) -> Tables:
         tables = self._tables
@@ -90,12 +94,12 @@ def one_subframe(subframe: Subframe) -> judge.Judged:
     fit = search.with_wanted_count(search.search(search.first_problem(subframe)))
     if not search.holds_signal(fit):
         return judge.empty(fit)
-    doubts, may_lie_outside = ghosts.doubts_about(fit), ghosts.may_lie_outside(fit)
+    doubts, is_off = ghosts.doubts_about(fit), ghosts.is_off_at_ris(fit)
     fit, is_tied = bs_leg.settle(fit)
     errors, _, verdict = judge.conclude(fit, None, doubts._replace(is_tied=is_tied) if is_tied else doubts)
     if verdict.is_hopeless and subframe.tables.space.settings.paths == "auto":
         if not (fit := caution.credible_part(fit)).size:
-            return judge.Judged(fit, verdict.onto(judge.empty(fit).record), verdict.hint, True)
+            return judge.Judged(fit, verdict.onto(judge.empty(fit).record), verdict.hint, verdict.doubted_ranges(True))
         errors = judge.conclude(fit, None, doubts).errors
     record = verdict.onto(report.record(fit, errors))
-    return judge.Judged(fit, record, verdict.hint, may_lie_outside or verdict.may_lie_outside)
+    return judge.Judged(fit, record, verdict.hint, verdict.doubted_ranges(is_off))

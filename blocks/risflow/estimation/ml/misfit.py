@@ -21,6 +21,7 @@ _DIFFUSE_CELLS = 7.0  # no cell holds more than one over this of diffuse power; 
 _ELEMENTS_SHARE = 0.6  # of a cell's residual, that freeing its path's factors must explain
 _SAME_CELL_RAD = 0.6
 _SAME_LOBE = 0.4  # a correlation
+_WORST_CELLS = 0.3  # of a path, left over the patterns: cells 35° off
 _CLEANER = 12.0  # a path that fits this many times better than another shows that the elements are not to blame
 _SURE_LEFT = 0.06  # of a cell's misfit, which a false path cannot get below
 _LEAST_SHARE = 1e-5  # of the signal: the model's own limits lie below
@@ -47,7 +48,7 @@ def path_misfit(fit: Fit) -> PathMisfit:
 def measure_noise_between_paths(fit: Fit) -> None:
     """With no spare symbol the residual has to tell the noise. The paths' own cells are left out, where misfit lies."""
     problem, tables = fit.problem, fit.problem.tables
-    if not problem.reduced.reference_is_clean and fit.size and tables.size >= 4 * fit.size * tables.live_channels:
+    if not problem.reference_is_clean and fit.size and tables.size >= 4 * fit.size * tables.live_channels:
         overlaps = np.linalg.eigvalsh(fit.remains.plane_gram) / fit.remains.plane_gram.item(0).real
         cells = float(np.sum(1 - (1e-4 / (overlaps + 1e-4)) ** 2))
         between = float(np.vdot(fit.between_cells, fit.between_cells)) / (problem.size - cells * tables.live_channels)
@@ -89,8 +90,12 @@ def suspected_path(fit: Fit) -> int | None:
     # Errors of cells spoil all paths alike. Paths that share a cell hide their misfit in each other, but not the
     # little that their gains differ by.
     share, own = misfit.at_ris[path] / misfit.energy[path], np.minimum(misfit.energy, fit.strengths)
-    witnesses = _CLEANER * (misfit.at_ris + 2 * problem.noise * tables.half_slots) < share * own
-    return None if witnesses.any() else path
+    if share > _WORST_CELLS:
+        return None
+    allowance = 2 * problem.noise * tables.half_slots
+    clean = np.count_nonzero(_CLEANER * (misfit.at_ris + allowance) < share * own)
+    spoilt = np.count_nonzero(misfit.at_ris > allowance + share * misfit.energy / _CLEANER)
+    return None if clean >= max(spoilt - 1, 1) else path
 
 
 def plane_gaps_rad(fit: Fit, rows: np.ndarray, others: np.ndarray) -> np.ndarray:

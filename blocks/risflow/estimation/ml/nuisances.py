@@ -30,6 +30,15 @@ def model_tensor(tables: Tables, rows: np.ndarray, gains: np.ndarray) -> np.ndar
     )
 
 
+def _centred(ratios: np.ndarray, weights: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """The logarithms of the ratios against their mean along these axes, each scaled to its noise."""
+    mean = np.sum(ratios / np.abs(ratios) * weights, axes, keepdims=True) + 1e-30
+    strays = np.log(ratios / mean)
+    return (
+        strays - np.sum(strays * weights, axes, keepdims=True) / np.sum(weights, axes, keepdims=True)
+    ) * weights**0.5
+
+
 class Nuisances:
     """Those of one subframe, whose scaled samples are `received`, (N_b, N_s, N_st, K, M)."""
 
@@ -91,13 +100,13 @@ class Nuisances:
         if self.phases_rad is not None or y.shape[1] * y.shape[3] < 8 or y.shape[0] * y.shape[4] < 4:
             return False
         matched, energies = symbol_sums(model, np.require(y, requirements="CW"))
-        strays = np.log(np.where(energies > 0, matched + 1e-30, 1) / np.where(energies > 0, energies, 1))
-        # What a pattern has in all of its symbols is the RIS's misfit, and what a symbol has in all patterns the BS's.
-        for axes in ((0, 2), (1, 2)):
-            strays -= (strays * energies).sum(axes, keepdims=True) / (energies.sum(axes, keepdims=True) + 1e-30)
-        steps = np.diff(strays, axis=0) * np.sqrt(energies[1:] * energies[:-1] / (energies[1:] + energies[:-1] + 1e-30))
-        quick = steps.size > 0 and np.sum(steps.imag**2) > (1 + 10 / math.sqrt(steps.size)) * np.sum(steps.real**2)
-        slow = (strays * energies).sum(axis=0) / np.sqrt(energies.sum(axis=0) + 1e-30)
+        ratios = np.where(energies > 0, matched + 1e-30, 1) / np.where(energies > 0, energies, 1)
+        weights = energies * np.minimum(np.abs(ratios) ** 2, 1) + 1e-30  # a faint symbol has no phase
+        # What a symbol has in all patterns is the BS's misfit, and what a pattern has in all slots the RIS's.
+        steps = _centred(ratios[1:] / ratios[:-1], 1 / (1 / weights[1:] + 1 / weights[:-1]), (1, 2))
+        by_noise = (1 + 10 / math.sqrt(steps.size or 1)) * np.sum(steps.real**2)
+        quick = np.sum(steps.imag**2) > by_noise + 0.003 * excess
+        slow = _centred(np.average(ratios, axis=0, weights=weights) + 1e-30, weights.sum(axis=0), (1,))
         if quick or np.sum(slow.imag**2) > max(4 * np.sum(slow.real**2), 0.7 * excess):
             self.expect_common_phases()
         return self.phases_rad is not None

@@ -14,6 +14,7 @@ from risflow.kernels.ml.departures import OWNER, SHARE
 from risflow.kernels.ml.factors import COLUMNS, END
 
 _SPARE_PATHS = 3
+_POOR_SHARE = 0.1  # of the signal, left by a start
 _SAME_BS_ANGLE_RAD = 0.2  # of phase over the aperture
 _LEAST_SHARE = 0.75  # of a coarse path's response, that its direction must explain
 
@@ -27,12 +28,23 @@ def first_problem(subframe: Subframe) -> Problem:
 def search(problem: Problem) -> Fit:
     """From nothing."""
     found = []
-    others = (problem.like([end], hz, wide=False) for end, hz in problem.subframe.first_guesses[1:])
-    for start in (start for each in itertools.chain([problem], others) for start in _starts(each)):
+    for start in _promising_first(problem):
         found.append(improve(start))
         if problem.effort.is_spent or not ghosts.looks_wrong(found[-1]):
             break
     return min(found, key=moves.score_of)
+
+
+def _promising_first(problem: Problem) -> Iterator[Fit]:
+    """The starts from each guess at the BS's leg. Those that explain little wait for all the others."""
+    poor, others = [], (problem.like([end], hz, wide=False) for end, hz in problem.subframe.first_guesses[1:])
+    for each in itertools.chain([problem], others):
+        for start in _starts(each):
+            if start.excess < _POOR_SHARE * start.problem.signal:
+                yield start
+            else:
+                poor.append(start)
+    yield from sorted(poor, key=moves.score_of)
 
 
 def _starts(problem: Problem) -> Iterator[Fit]:
@@ -75,8 +87,9 @@ def _descend(fit: Fit, keep_price: float | None) -> Fit:
         if fit.size:
             moved = moves.repick_vehicle_angles(fit) or moves.repick_departures(fit)
             if not moved and fit.size > 1.5 * tried_echo_at:
-                moved, tried_echo_at = echoes.add_echo(fit) or echoes.drop_echo(fit), fit.size
+                moved, tried_echo_at = echoes.add_echo(fit), fit.size
                 tried_echo_at = 0 if moved else tried_echo_at
+            moved = moved or echoes.drop_echo(fit)
             moved = moved or moves.drop_path(fit, keep_price or fit.problem.path_price, forced=fit.size > limit)
         moved = moved or moves.drop_diffuse(fit)
         if not moved and fit.size < limit:

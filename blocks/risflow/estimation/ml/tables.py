@@ -133,9 +133,13 @@ class Tables:
         """The responses over the streams to all angles at the vehicle."""
         return self.space.ends[1].through(self.model.vehicle.weights, self.streams)
 
+    def vehicle_angles(self, vectors: np.ndarray) -> np.ndarray:
+        """What best explains these responses over the streams, (n, S): rows of coordinate and energy, best first."""
+        return _end_peaks(self.model.vehicle, self.vehicle_grid, self.space.middle_ratio, vectors)
+
     def vehicle_angle(self, vectors: np.ndarray) -> float:
-        """The coordinate at the vehicle that best explains these responses over the streams, (n, S)."""
-        return _end_peaks(self.model.vehicle, self.vehicle_grid, self.space.middle_ratio, vectors).item(0)
+        """The best of those coordinates."""
+        return self.vehicle_angles(vectors).item(0)
 
     def departures(self, bs_row: np.ndarray) -> Grid:
         """The responses over the half slots to all departures, for this BS path or one too close to matter."""

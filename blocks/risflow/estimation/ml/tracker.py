@@ -110,11 +110,11 @@ class Tracker:
         if not search.holds_signal(fit, known=predicted is not None):
             self._tracks = None
             return judge.empty(fit)
-        suspicious, leftover = ghosts.may_lie_outside(fit), fit.leftover
+        is_off_at_ris, leftover = ghosts.is_off_at_ris(fit), fit.leftover
         fit, self._is_tied = bs_leg.settle(fit)
         self._tolerate(fit, leftover)
         fit, tracks = self._continue(fit, predicted, time_s, overlap or 1.0)
-        judged = self._accept(fit, tracks, suspicious)
+        judged = self._accept(fit, tracks, is_off_at_ris)
         changed = predicted is None or set(tracks.ids) != set(predicted.ids)
         schedule.searched(subframe.effort, changed=changed, lost=self._is_lost and not new_training)
         return judged
@@ -180,7 +180,9 @@ class Tracker:
                 return fused, heirs
         return tracks.fused(problem, problem.noise)[:2]
 
-    def _accept(self, fit: Fit, tracks: Tracks, suspicious: bool | None = None, *, waits: bool = False) -> judge.Judged:
+    def _accept(
+        self, fit: Fit, tracks: Tracks, is_off_at_ris: bool | None = None, *, waits: bool = False
+    ) -> judge.Judged:
         problem, nuisances = fit.problem, fit.problem.subframe.nuisances_if_any
         doubts = ghosts.doubts_about(fit, tracks.history())._replace(is_tied=self._is_tied)
         outcome = judge.conclude(fit, Errors(tracks.state.spread, np.full(fit.size, problem.noise)), doubts)
@@ -194,5 +196,5 @@ class Tracker:
         is_plain = not (problem.space.settings.direct_paths or (nuisances is not None and nuisances.active))
         self._follower = Follower(fit, tracks, limits, outcome) if is_plain else None
         record = outcome.verdict.onto(report.record(fit, outcome.errors, tracks.ids))
-        may_lie_outside = suspicious is not None and (suspicious or outcome.verdict.may_lie_outside)
-        return judge.Judged(fit, record, outcome.verdict.hint, may_lie_outside)
+        doubted = () if is_off_at_ris is None else outcome.verdict.doubted_ranges(is_off_at_ris)
+        return judge.Judged(fit, record, outcome.verdict.hint, doubted)
