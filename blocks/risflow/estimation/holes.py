@@ -1,6 +1,7 @@
 """Samples that are missing, for every method: marked by the user, masked, or all zero along a row."""
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,7 +77,7 @@ def missing_samples(y: np.ndarray, link: LinkSetup, given: Any, masked: Any = np
                 f"missing: expected a shape that broadcasts to that of Y, {y.shape}, got {given.shape}"
             ) from None
         missing = given if missing is None else missing | given
-    if not y.take(_probes(link)).all():
+    if 0 in y.take(_probes(y.shape, link.streams)).tolist():
         zero = y == 0
         rows = whole_rows(zero if missing is None else zero | missing, link)
         known = NO_ROWS if missing is None else whole_rows(missing, link)
@@ -95,14 +96,11 @@ def missing_samples(y: np.ndarray, link: LinkSetup, given: Any, masked: Any = np
     return missing if missing is not None and missing.any() else None
 
 
-_PROBES: dict[tuple[int, ...], np.ndarray] = {}
-
-
-def _probes(link: LinkSetup) -> np.ndarray:
+@lru_cache(maxsize=8)
+def _probes(tensor_shape: tuple[int, ...], streams: int) -> np.ndarray:
     """A diagonal that meets every row of every axis: if none of these samples is zero, no row is."""
-    if (shape := five_axes(link)) not in _PROBES:
-        _PROBES[shape] = np.ravel_multi_index(tuple(np.arange(max(shape)) % length for length in shape), shape)
-    return _PROBES[shape]
+    shape = tensor_shape[0] // streams, streams, *tensor_shape[1:]
+    return np.ravel_multi_index(tuple(np.arange(max(shape)) % length for length in shape), shape)
 
 
 def _listed(indices: tuple[int, ...]) -> str:

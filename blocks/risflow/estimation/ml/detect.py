@@ -49,7 +49,7 @@ def coarse_fit(problem: Problem) -> Fit | None:
             fit = refined(fit.changed([], rows))
         if fit.size > 1 and (start := moves.new_vehicle_angles(fit)) and (moved := refined(start)).beats(fit):
             fit = moved
-        if fit.size > 1 and (copies := _copies(fit)):
+        if fit.size > 1 and fit.remains.crowding > 1 + _ALIKE and (copies := _copies(fit)):
             return refined(fit.changed(copies, NO_PATHS))
         if fit.excess < max(_ENOUGH_SHARE * problem.signal + missed + 2 * artefacts, problem.excess_std):
             return fit

@@ -21,7 +21,7 @@ class Costs:
     """What each kind of step takes on one link."""
 
     def __init__(self, space: Space) -> None:
-        link, self._space = space.link, space
+        link, self._cells = space.link, space.link.ris_cells
         aliases = max(space.spans[VEHICLE_PATH, DOPPLER] / (space.aliases.period_hz or math.inf), 1.0)
         self.scan = CALL + _OPERATION * space.departure_points * link.half_slots * aliases
         """One response matched to all directions at the RIS."""
@@ -31,7 +31,8 @@ class Costs:
         """A residual examined, and its peaks found."""
         self.tensor = 2 * CALL + 6 * _OPERATION * values * link.symbols
         """A pass over the whole tensor."""
-        passes = 6 * self.of_pass(4, 1, len(space.band.weights), space.plan(), values, link.half_slots)
+        sizes = len(space.band.weights), len(space.plan().terms), len(space.plan().ris_slopes)
+        passes = 6 * self.of_pass(4, 1, *sizes, values, link.half_slots)
         self.table = _OPERATION * space.departure_points * link.ris_cells * link.half_slots / 4
         """Half the work on the grid of a new link set-up."""
         self.easy = 8 * CALL + passes + 2 * self.look + self.tensor + 4 * self.scan + self.table
@@ -43,10 +44,12 @@ class Costs:
             _IN_WHOLE_RANGES if Whole in kinds else _IN_PAPERS_RANGES if is_first_try else _TIMES_EASY
         )
 
-    def of_pass(self, paths: int, bs_paths: int, nodes: int, plan: Plan, values: int, patterns: int) -> float:
+    def of_pass(
+        self, paths: int, bs_paths: int, nodes: int, terms: int, slopes: int, values: int, patterns: int
+    ) -> float:
         """One linearisation: the data, the Gram matrix of the derivatives, the RIS's responses and the solution."""
-        atoms, terms = paths * bs_paths * nodes, len(plan.terms)
-        at_ris = self._space.link.ris_cells * (8 + patterns) * (1 + len(plan.ris_slopes)) * (patterns > 1)
+        atoms = paths * bs_paths * nodes
+        at_ris = self._cells * (8 + patterns) * (1 + slopes) * (patterns > 1)
         return _OPERATION * (atoms * (0.6 * values + at_ris) + (atoms * terms) ** 2 + (0.6 * paths * terms) ** 3)
 
 
@@ -71,7 +74,16 @@ class Effort:
 
     def of_pass(self, model: Model, plan: Plan, paths: int, bs_paths: int, values: int) -> float:
         """The cost of one step of a refinement."""
-        return self.costs.of_pass(paths, bs_paths, len(model.frequency_ratios), plan, values, model.ris.beams)
+        key = (
+            paths,
+            bs_paths,
+            len(model.frequency_ratios),
+            len(plan.terms),
+            len(plan.ris_slopes),
+            values,
+            model.ris.beams,
+        )
+        return self.costs.of_pass(*key)
 
     def steps_left(self, a_pass: float) -> int:
         """For a refinement whose steps cost this much. Even the last may take a few."""

@@ -33,7 +33,8 @@ class Follower:
     def __init__(self, look: Fit, tracks: Tracks, limits: Limits, outcome: judge.Outcome) -> None:
         problem, tables, unknowns = look.problem, look.problem.tables, len(look.refined.unknowns)
         size, clean = look.bs_paths * tables.size, problem.reference_is_clean
-        self._reporter, self._gain_unit = report.reporter_of(tables), tables.gain_unit
+        self._reporter, self._gain_unit = report.reporter_of(tables.space), tables.gain_unit
+        self._noise_energy = tables.noise_energy
         steps = 1 if limits.is_lenient else _STEPS
         self._held = Held(
             frame=tables.frame,
@@ -44,7 +45,7 @@ class Follower:
             plan=problem.plan,
             tuning=problem.tuning(is_last=True)._replace(noise_energy=problem.noise * size, max_steps=steps),
             dynamics=tracks.dynamics,
-            readout=self._reporter.readout,
+            readout=self._reporter.readout(tables),
             misfit=outcome.extra or Errors(np.zeros((unknowns, unknowns)), np.zeros(look.size)),
         )
         self._noise, self._freedom = problem.noise, look.freedom - problem.size + size
@@ -66,7 +67,7 @@ class Follower:
             and (measured.surprise < self._most_surprise or limits.is_lenient)
         ):
             return None
-        energy, noise = measured.coloured_energy, measured.noise
-        record = self._reporter.record(numbers, tracks.bs_paths, tracks.ids, energy, noise, gain_scale)
+        signal, noise = measured.coloured_energy / self._noise_energy, measured.noise
+        record = self._reporter.record(numbers, tracks.bs_paths, tracks.ids, signal, noise, gain_scale)
         self._verdict.onto(record)
         return Tracks(time_s, tracks.ids, state, *tracks[3:]), record

@@ -29,6 +29,8 @@ _blocks_at = direct(blocks_at)
 def _misfitting(fit: Fit, factor: Unstructured, noise_allowance: float) -> list[int]:
     """The paths that gain more from an unstructured factor than noise explains, the worst-fitting first."""
     level, gained = noise_allowance * fit.problem.noise + 1e-3 * fit.problem.floor, factor.gained.tolist()
+    if max(gained, default=0.0) <= level:
+        return []
     return sorted((path for path in range(fit.size) if gained[path] > level), key=gained.__getitem__, reverse=True)
 
 

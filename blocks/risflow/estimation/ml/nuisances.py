@@ -95,7 +95,7 @@ class Nuisances:
     def find_common_phases(self, model: np.ndarray, y: np.ndarray, excess: float) -> bool:
         """Whether the symbols of `y` stray from the model in phase far more than in amplitude, as only a phase can.
 
-        Either it shows from symbol to symbol, or it is most of the `excess` energy, in the units of `y`.
+        Either it shows from symbol to symbol, or it is much of the `excess` energy, in the units of `y`.
         """
         if self.phases_rad is not None or y.shape[1] * y.shape[3] < 8 or y.shape[0] * y.shape[4] < 4:
             return False
@@ -107,6 +107,6 @@ class Nuisances:
         by_noise = (1 + 10 / math.sqrt(steps.size or 1)) * np.sum(steps.real**2)
         quick = np.sum(steps.imag**2) > by_noise + 0.003 * excess
         slow = _centred(np.average(ratios, axis=0, weights=weights) + 1e-30, weights.sum(axis=0), (1,))
-        if quick or np.sum(slow.imag**2) > max(4 * np.sum(slow.real**2), 0.7 * excess):
+        if quick or np.sum(slow.imag**2) > max(3 * np.sum(slow.real**2), 0.3 * excess):
             self.expect_common_phases()
         return self.phases_rad is not None

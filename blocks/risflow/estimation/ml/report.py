@@ -30,7 +30,6 @@ from risflow.model.unknowns import names_of
 _describe = direct(readout.describe)
 
 
-@lru_cache(maxsize=4)
 def _columns(space: Space) -> np.ndarray:
     """How `describe` reads each unknown."""
     table, settings = np.zeros((3, COLUMNS, readout.HELD_STD + 1)), space.settings
@@ -56,13 +55,14 @@ def at_input_scale(noise: float, gain_scale: float) -> float | None:
 def record(fit: Fit, errors: Errors, ids: list[int] | None = None) -> Estimate:
     """A record that is `ok` until it is judged."""
     tables, gain_scale = fit.problem.tables, fit.problem.subframe.samples.gain_scale
-    if (
-        kept_share := fit.problem.subframe.kept_share
-    ) < 1:  # filled holes hold no noise, so less was measured than there is; and they tell nothing
+    # Filled holes hold no noise, so less was measured than there is; and they tell nothing.
+    if (kept_share := fit.problem.subframe.kept_share) < 1:
         errors = Errors(errors.spread / kept_share**2, errors.gain_noise / kept_share**2)
-    reporter = reporter_of(tables)
-    numbers, energy = _describe(fit.refined, errors, reporter.readout, tables.gain_unit / gain_scale)
-    return reporter.record(numbers, fit.bs_paths, ids, energy, fit.problem.noise / kept_share, gain_scale)
+    reporter = reporter_of(tables.space)
+    numbers, energy = _describe(fit.refined, errors, reporter.readout(tables), tables.gain_unit / gain_scale)
+    return reporter.record(
+        numbers, fit.bs_paths, ids, energy / tables.noise_energy, fit.problem.noise / kept_share, gain_scale
+    )
 
 
 def _known(value: float) -> float | None:
@@ -70,27 +70,29 @@ def _known(value: float) -> float | None:
 
 
 class Reporter:
-    """Makes the records of one link set-up."""
+    """Makes the records of the link set-ups that share a space."""
 
-    def __init__(self, tables: Tables) -> None:
-        self._noise_energy, self._settings, link = tables.noise_energy, tables.space.settings, tables.link
-        first_hz, last_hz = (
-            (link.pilot_offset + pilot * link.pilot_stride) * link.scs_hz for pilot in (1, link.pilots)
-        )
-        middle_s = (link.slots + 1) / 2 * link.slot_period_s
-        self.readout = Readout(_columns(tables.space), first_hz, (first_hz + last_hz) / 2, middle_s, tables.colour)
+    def __init__(self, space: Space) -> None:
+        self._settings, link = space.settings, space.link
+        first_hz, last_hz = ((link.pilot_offset + n * link.pilot_stride) * link.scs_hz for n in (1, link.pilots))
+        self._reading = _columns(space), first_hz, (first_hz + last_hz) / 2, (link.slots + 1) / 2 * link.slot_period_s
         self._sees_bs, self._sees_vehicle = len(link.precoder) > 1, len(link.combiner) > 1
-        self._sees_doppler = link.slots * link.symbols > 1 or bool(tables.space.free[VEHICLE_PATH, DOPPLER])
+        self._sees_doppler = link.slots * link.symbols > 1 or bool(space.free[VEHICLE_PATH, DOPPLER])
         unseen = {END: not self._sees_vehicle, DOPPLER: not self._sees_doppler}
-        spans = zip(names_of("vehicle"), tables.space.spans[VEHICLE_PATH].tolist(), strict=False)
+        spans = zip(names_of("vehicle"), space.spans[VEHICLE_PATH].tolist(), strict=False)
         self._stds = [(name, STD + at) for at, (name, span) in enumerate(spans) if span and not unseen.get(at)]
         self._stds.append(("gain", GAIN_STD))
         self._lists_bs_paths = link.physical or self._settings.max_bs_paths > 1 or self._settings.ris_aoa_elevation_rad
 
+    def readout(self, tables: Tables) -> Readout:
+        """What `describe` needs."""
+        return Readout(*self._reading, tables.colour)
+
     def record(
-        self, numbers: np.ndarray, bs_paths: int, ids: list[int] | None, energy: float, noise: float, gain_scale: float
+        self, numbers: np.ndarray, bs_paths: int, ids: list[int] | None, signal: float, noise: float, gain_scale: float
     ) -> Estimate:
-        """From the result of `describe`. Without `ids`, paths are numbered by their strength."""
+        """From the result of `describe`, and its energy over that of unit noise. Without `ids`, paths are numbered
+        by their strength."""
         rows, surveyed_rad = numbers.tolist(), self._settings.ris_aoa_rad
         first, paths = rows[0], rows[bs_paths:]
         if surveyed_rad is not None:
@@ -99,7 +101,7 @@ class Reporter:
         sees_bs, listed = self._sees_bs, rows[:bs_paths] if self._lists_bs_paths else ()
         return Estimate(
             status="ok",
-            snr_db=to_db(energy / self._noise_energy / noise),
+            snr_db=to_db(signal / noise),
             noise_variance=at_input_scale(noise, gain_scale),
             bs_aod_rad=first[END] if sees_bs else None,
             ris_aoa_rad=first[AZIMUTH],
@@ -145,4 +147,4 @@ class Reporter:
         )
 
 
-reporter_of = lru_cache(maxsize=2)(Reporter)
+reporter_of = lru_cache(maxsize=4)(Reporter)

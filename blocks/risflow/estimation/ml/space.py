@@ -225,6 +225,11 @@ class Space:
         return plan_for(bounds, running_doppler=False)
 
     @cached_property
+    def even_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """`Model.pilot_weights` and `Model.slot_weights` with nothing left out."""
+        return self.band.weights * self.link.pilots**-0.5, np.full(self.link.slots, self.link.slots**-0.5)
+
+    @cached_property
     def first_bs_row(self) -> np.ndarray:
         """The survey, and for what it lacks a likely value."""
         row, (low, high) = self.middle(FIRST_BS_PATH), self.bounds_of(FIRST_BS_PATH, CURVATURE)

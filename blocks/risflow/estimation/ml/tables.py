@@ -32,15 +32,16 @@ class Tables:
     def __init__(self, link: LinkSetup, space: Space, left_out: Rows = NO_ROWS) -> None:
         self.link, self.space, self.left_out = link, space, left_out
         self._without: Tables | None = None
-        link = left_out.silenced(link)
-        self.live_patterns, patterns = link.ris_patterns.any(axis=0), link.ris_patterns.copy()
         self.without_background = space.settings.direct_paths and space.direct_paths_are_steady
         """Whether what all patterns have in common is taken out, of the model here and of the samples in `Subframe`."""
-        if self.without_background:
-            patterns[:, self.live_patterns] -= patterns[:, self.live_patterns].mean(axis=1, keepdims=True)
-        live_pilots, live_slots = np.ones(link.pilots), np.ones(link.slots)
+        patterns, (pilot_weights, slot_weights) = link.ris_patterns, space.even_weights
         if any(left_out):
-            live_pilots[list(left_out.pilots)] = live_slots[list(left_out.slots)] = 0
+            link, pilot_weights, slot_weights = left_out.silenced(link), pilot_weights.copy(), slot_weights.copy()
+            patterns = link.ris_patterns
+            pilot_weights[:, list(left_out.pilots)] = slot_weights[list(left_out.slots)] = 0
+        self._patterns = patterns
+        if self.without_background:
+            patterns = patterns - self.live_patterns * patterns[:, self.live_patterns].mean(axis=1, keepdims=True)
         whitener, self.colour, combined = whitened_beams(link.combiner)
         sent, self.sent_norm = unit_weights(link.precoder @ link.pilot_symbols)
         reflected, pattern_norm = unit_weights(patterns)
@@ -53,8 +54,8 @@ class Tables:
             ris=Aperture(space.ris.geometry, reflected, link.half_slots),
             basis=_ONE,
             frequency_ratios=space.band.frequency_ratios,
-            pilot_weights=space.band.weights * (live_pilots * link.pilots**-0.5),
-            slot_weights=live_slots * link.slots**-0.5,
+            pilot_weights=pilot_weights,
+            slot_weights=slot_weights,
             pilot_step_hz=1 / link.delay_limit_s,
             symbol_s=space.symbol_s,
             half_slot_s=space.half_slot_s,
@@ -91,6 +92,11 @@ class Tables:
         self._surveyed = not any(space.free[FIRST_BS_PATH, AZIMUTH : CURVATURE + 1].tolist())
         self._departures: tuple[list[float], Grid] | None = None
 
+    @property
+    def live_patterns(self) -> np.ndarray:
+        """False for each pattern that is left out, or all zero."""
+        return np.asarray(self._patterns.any(axis=0))
+
     def without(self, rows: Rows) -> "Tables":
         """These tables with other rows left out. The last ones are kept, as a stream often lacks the same."""
         if rows == self.left_out:
@@ -101,7 +107,7 @@ class Tables:
 
     def projected_model(self, basis: np.ndarray) -> Model:
         """That of the tensor as it is after a projection on these vectors over the symbols."""
-        return self.model._replace(basis=basis)
+        return Model(*self.model[:3], basis, *self.model[4:])
 
     @cached_property
     def coarse_model(self) -> Model:
