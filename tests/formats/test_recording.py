@@ -1,12 +1,16 @@
+import hashlib
 import json
+import shutil
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
 import sigmf
 
 from capture_files import simulated
-from risflow import InputError, RecordingWriter, RunError, open_capture
+from risflow import InputError, InputWarning, RecordingWriter, RunError, open_capture
+from risflow.formats.link_file import write_link
 
 VARIABLES, LINK, _ = simulated(4)
 Y = VARIABLES["Y"]
@@ -178,3 +182,106 @@ def test_ten_times_the_length_takes_the_same_memory(tmp_path):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] - peaks[0] < Y[0].nbytes
+
+
+LENGTH = Y[0].size
+
+
+def rewrite(meta, data, samples, captures=({},), annotations=(), changes=None):
+    """As another program would have written it, with no key of ours but the link."""
+    content = json.loads(meta.read_text())
+    content["captures"] = [{"core:sample_start": 0} | each for each in captures]
+    meta.write_text(json.dumps(content | {"annotations": list(annotations)}))
+    edit(meta, {"risflow:subframes": None} | (changes or {}))
+    data.write_bytes(samples if isinstance(samples, bytes) else samples.tobytes())
+    return meta
+
+
+def flat(values):
+    return values.transpose(3, 1, 0, 2).ravel()
+
+
+def test_the_carrier_is_where_the_radio_was_tuned_unless_the_link_names_one(tmp_path):
+    meta, _ = record(tmp_path / "r")
+    edit(meta, {}, {"core:frequency": 3.5e9})
+    assert open_capture(meta).link.carrier_hz == 28e9
+    link = json.loads(meta.read_text())["global"]["risflow:link"]
+    edit(meta, {"risflow:link": {key: value for key, value in link.items() if key != "carrier_hz"}})
+    assert open_capture(meta).link.carrier_hz == 3.5e9
+    edit(meta, {}, {"core:frequency": None})
+    with pytest.warns(InputWarning, match="r.sigmf-meta: assumed carrier_hz = 30e9"):
+        open_capture(meta)
+
+
+@pytest.mark.parametrize(("extra_bytes", "left"), [(800, 100), (803, 100), (0, 0)])
+def test_a_recording_that_stopped_anywhere(tmp_path, extra_bytes, left):
+    meta, data = record(tmp_path / "r")
+    data.write_bytes(data.read_bytes()[: 2 * Y[0].nbytes + extra_bytes])
+    with pytest.warns(InputWarning, match=f"after 2 whole subframes of the 4 .*; {left} samples are left over"):
+        np.testing.assert_array_equal(tensors(meta), Y[:2])
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize(("gap", "origin"), [(0, 0), (30, 0), (100 * LENGTH, 0), (10**6 * LENGTH + 30, 777)])
+def test_an_overflow_shifts_nothing(tmp_path, channels, gap, origin):
+    skipped, lost = divmod(gap, LENGTH)
+    stream, cut = (STREAM if channels == 1 else STREAM.swapaxes(-1, -2)).ravel(), LENGTH + (540 if lost else 0)
+    after = {"core:sample_start": cut // channels, "core:global_index": origin + (cut + gap) // channels}
+    samples, captures = np.delete(stream, slice(cut, cut + lost)), [{"core:global_index": origin}, after]
+    capture = open_capture(rewrite(*record(tmp_path / "r"), samples, captures, (), {"core:num_channels": channels}))
+    found = list(capture.subframes())
+    numbers = sorted({0, *range(1 + skipped, 4 + skipped), *[1] * bool(lost)})
+    assert [(each.number, each.time_s) for each in found] == [
+        (number, pytest.approx(number * LINK.subframe_period_s)) for number in numbers
+    ]
+    assert len(capture) == len(found)
+    assert sum(each.missing.sum() for each in found if each.missing is not None) == lost + LENGTH * bool(
+        lost and skipped
+    )
+    for each in found:
+        expected = Y[each.number - skipped * (each.number > skipped)]
+        np.testing.assert_array_equal(each.y, expected if each.missing is None else np.where(each.missing, 0, expected))
+
+
+def test_an_annotation_without_a_count_runs_to_the_end_of_its_capture(tmp_path):
+    captures, lost = [{}, {"core:sample_start": 2 * LENGTH + 5}], {"risflow:lost": True}
+    annotations = [lost | {"core:sample_start": at} for at in (LENGTH - 3, 4 * LENGTH - 2)] + [{"core:sample_start": 0}]
+    found = open_capture(rewrite(*record(tmp_path / "r"), STREAM, captures, annotations)).subframes()
+    missing = np.flatnonzero(np.concatenate([flat(each.missing) for each in found]))
+    assert missing.tolist() == [*range(LENGTH - 3, 2 * LENGTH + 5), 4 * LENGTH - 2, 4 * LENGTH - 1]
+
+
+def test_a_header_before_each_capture_counts_in_the_checksum(tmp_path):
+    data = b"one" + STREAM.ravel()[:100].tobytes() + b"other" + STREAM.ravel()[100:].tobytes()
+    captures = [{"core:header_bytes": 3}, {"core:sample_start": 100, "core:header_bytes": 5}]
+    meta = rewrite(*record(tmp_path / "r"), data, captures, (), {"core:sha512": hashlib.sha512(data).hexdigest()})
+    np.testing.assert_array_equal(tensors(meta), Y)
+    (tmp_path / "r.sigmf-data").write_bytes(data[:-1] + b"?")
+    with pytest.raises(InputError, match="core:sha512"):
+        open_capture(meta)  # and so before any subframe
+
+
+def test_only_an_optional_extension_may_be_unknown(tmp_path):
+    meta, _ = record(tmp_path / "r")
+    edit(meta, {"core:extensions": [{"name": "scrambler", "version": "1.0.0", "optional": True}]})
+    assert len(open_capture(meta)) == 4
+    edit(meta, {"core:extensions": [{"name": "scrambler", "version": "1.0.0", "optional": False}]})
+    with pytest.raises(InputError, match="'scrambler' is not optional"):
+        open_capture(meta)
+
+
+@pytest.mark.parametrize("packing", ["zip", "gztar", "xztar", "bztar"])
+def test_packed_archives(tmp_path, packing):
+    (tmp_path / "r").mkdir()
+    record(tmp_path / "r/r", checksum=True)
+    archive = Path(shutil.make_archive(str(tmp_path / "packed"), packing, tmp_path, "r"))
+    np.testing.assert_array_equal(tensors(archive), Y)
+    archive.write_bytes(archive.read_bytes()[:-9000])
+    with pytest.raises(InputError, match=archive.name):
+        tensors(archive)
+
+
+def test_a_recording_of_pilots_takes_its_link_from_a_file(tmp_path):
+    meta = rewrite(*record(tmp_path / "r"), STREAM, changes={"risflow:link": None})
+    write_link(tmp_path / "link.npz", LINK)
+    np.testing.assert_array_equal([each.y for each in open_capture(meta, link=tmp_path / "link.npz").subframes()], Y)

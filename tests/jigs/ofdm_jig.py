@@ -103,3 +103,22 @@ def relative_nmse_db(link, truth, estimate):
     """Over the pilot band, once the common delay, Doppler and gain are set right."""
     rows = aligned_rows(link, packed.pack(truth), packed.pack_estimate(estimate))
     return to_db(rf.cascade_nmse(link, truth, packed.unpack(rows), pilot_band=True))
+
+
+# A link that is quick to simulate. It has NR's prefixes: 9 samples, and 25 in each 112 symbols.
+SMALL = {
+    **{"scs_hz": 240e3, "subcarriers": 128, "pilots": 16, "pilot_stride": 3, "pilot_offset": 38, "slot_period_s": None},
+    **{"streams": 2, "half_slots": 8, "slots": 4, "ris_cells": 64, "ris_radius_wavelengths": 5.0},
+}
+SMALL_CHANNEL = {"paths": 2, "speed_kmh": 40, "delay_range_s": (20e-9, 250e-9)}
+SMALL_SAMPLES = 30720  # of a subframe
+
+
+def small(source=(), channel=(), radio=(), **more):
+    return Transmitter(SMALL | dict(source), SMALL_CHANNEL | dict(channel), radio, **more)
+
+
+def random_edges(length, seed=0):
+    """Where to cut a stream into pieces of any length, some of them empty or of one sample."""
+    edges = np.random.default_rng(seed).integers(0, length, 12)
+    return np.sort([*edges, edges[0], edges[1] + 1]).tolist()

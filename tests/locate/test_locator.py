@@ -144,3 +144,9 @@ def test_a_shadow_in_a_graph_of_processes(tmp_path):
     Flowgraph.load("locate", settings).run(20, quiet=True)
     statuses = [json.loads(line)["status"] for line in (tmp_path / "p.jsonl").read_text().splitlines()]
     assert statuses == ["ok"] * 5 + ["no_line_of_sight"] * 9 + ["ok"] * 6
+
+
+def test_relative_delays_give_no_position(capsys):
+    (position,) = locator().feed(msgspec.structs.replace(estimate(ray()), relative=True))
+    assert (position.status, position.position_m) == ("relative_delays", None)
+    assert "own clock" in capsys.readouterr().err

@@ -8,13 +8,13 @@ import scipy.fft
 
 from risflow.sync.clock import Clock
 from risflow.sync.history import Excerpt
-from risflow.sync.pilots import PilotSpace
+from risflow.sync.pilots import PilotSpace, Split
 from risflow.sync.slot_start import SlotFinder
 from risflow.sync.tracking import Lock, weak_slots
 
-_SIGMAS = 6.0
+_SIGMAS = 7.0
 _RIVAL_SHARE = 0.7  # of the best guess's score: such a guess is worked out too
-_OWN_STRETCH = 3e-7  # a smaller disagreement of the samples' clock with the carrier's could be the paths' own motion
+_OWN_STRETCH = 5e-7  # a smaller disagreement of the samples' clock with the carrier's could be the paths' own motion
 
 
 class NoLock(NamedTuple):
@@ -33,16 +33,28 @@ def acquire(space: PilotSpace, slots: SlotFinder, excerpt: Excerpt, max_offset_p
     best = int(np.argmax([each.signal.mean() for each in splits])) if clocks else 0
     if not clocks or splits[best].snr < _SIGMAS * space.snr_std(len(splits[best].signal)):
         return NoLock(f"no pilots of this link within ±{max_offset_ppm:g} ppm of the carrier", middle)
-    start, count = clocks[best].within(timeline, excerpt, link.symbols)
-    split = splits[best].part(slice(count // timeline.slot * link.half_slots))
-    if (weak := weak_slots(space, split, float(split.snrs(link.half_slots).max()))).any():
-        after = start.moved(timeline, (int(np.flatnonzero(weak)[-1]) + 1) * timeline.slot)
-        return NoLock("the signal comes and goes, or its timing jumps", after.first_sample)
+    # So far an odd prefix may be out of place, which spoils a high SNR.
+    start, _ = clocks[best].within(timeline, excerpt, link.symbols)
+    if (uneven := _uneven(space, start, splits[best], 1.0)) is not None:
+        return uneven
     clock = _with_own_stretch(space, excerpt, _refined(space, excerpt, clocks[best]))
     if (found := slots.find(excerpt, clock)) is None:
         return NoLock("the pilots are there, but the patterns do not tell where a slot starts", middle)
-    clock, count = _refined(space, excerpt, found).within(timeline, excerpt, timeline.slot)
-    return Lock(space, clock, space.look(excerpt, clock, count))
+    start, count = _refined(space, excerpt, found).within(timeline, excerpt, timeline.slot)
+    split = space.look(excerpt, start, count)
+    return _uneven(space, start, split, math.inf) or Lock(space, start, split)
+
+
+def _uneven(space: PilotSpace, start: Clock, split: Split, most_snr: float) -> NoLock | None:
+    """If some slots are far weaker than the best, the search goes on behind them."""
+    timeline, half_slots = space.timeline, space.timeline.link.half_slots
+    split = split.part(slice(len(split.signal) // half_slots * half_slots))
+    weak = weak_slots(space, split, min(float(split.snrs(half_slots).max()), most_snr))
+    weak |= ~(split.noise + split.signal).reshape(-1, half_slots).any(axis=1)
+    if not weak.any():
+        return None
+    after = start.moved(timeline, (int(np.flatnonzero(weak)[-1]) + 1) * timeline.slot)
+    return NoLock("the signal comes and goes, or its timing jumps", after.first_sample)
 
 
 def _symbol_guesses(space: PilotSpace, excerpt: Excerpt, most_turns: float) -> list[Clock]:

@@ -15,7 +15,8 @@ from risflow.sync.pilots import PilotSpace, Split, gram
 
 _REVIEW_EVERY = 8  # subframes
 _SIGMAS = 4.0
-_WEAK_SLOT, _WEAK_SUBFRAME = 0.35, 0.7  # of the SNR before
+_SILENT_SLOT, _WEAK_SLOT, _WEAK_SUBFRAME = 0.05, 0.35, 0.7  # of the SNR before
+_NOISIER = 1.3
 _IDLE_DOPPLER = 0.15  # of the slots' alias limit: a smaller offset is left to the estimator
 _OFFSET_SLOTS = 3  # on which a review measures the offset
 _TUNING_SUBFRAMES = 128
@@ -24,11 +25,15 @@ _MOST_PULL = 3e-8  # the stretch with which the clock goes after windows that ha
 
 
 def weak_slots(space: PilotSpace, split: Split, usual_snr: float) -> np.ndarray:
-    """True for each slot that has lost most of the usual SNR. One that is mostly missing is not judged."""
+    """True for each slot that has no signal or is cut wrongly. One with a missing half slot is not judged.
+
+    Paths that beat take signal from a slot too, but they add nothing that looks like noise.
+    """
     half_slots = space.timeline.link.half_slots
-    present = (split.noise + split.signal > 0).reshape(-1, half_slots).mean(axis=1)
-    least = _WEAK_SLOT * usual_snr * present**2 - _SIGMAS * space.snr_std(half_slots)
-    return (split.snrs(half_slots) < least) & (present > 0.5)
+    is_whole = (split.noise + split.signal > 0).reshape(-1, half_slots).all(axis=1)
+    noise = split.noise.reshape(-1, half_slots).sum(axis=1)
+    shares = np.where(noise > _NOISIER * noise.min(where=is_whole, initial=np.inf), _WEAK_SLOT, _SILENT_SLOT)
+    return is_whole & (split.snrs(half_slots) < shares * usual_snr - _SIGMAS * space.snr_std(half_slots))
 
 
 def _beyond(value: float, idle: float) -> float:
@@ -42,7 +47,7 @@ class Lock:
         self.clock, self._space, self._timeline = clock, space, space.timeline
         self.snr = split.snr
         # The oldest is from before a slip that came in the middle of a subframe.
-        self._snrs, self._signatures = deque([split.snr], maxlen=2), deque([self._signature(split)], maxlen=2)
+        self._snrs, self._signatures = deque([split.snr / 2], maxlen=2), deque([self._signature(split)], maxlen=2)
         self._reviewed: tuple[float, Split] | None = None
         self._slides: deque[float] = deque([0.0], maxlen=3)
         self._count, self._offset, self._tuning, self._pull = 0, 0.0, 0.0, 0.0
@@ -54,7 +59,7 @@ class Lock:
         split = self._space.split(windows, excerpt, self.clock)
         if weak_slots(self._space, split, self._snrs[0]).any():
             return None
-        if windows.missing is None and not self._goes_on(split):
+        if not (self._goes_on(split) if windows.missing is None else self._may_go_on(split)):
             return None
         before, self.clock = self.clock, self.clock.moved(timeline, timeline.subframe)
         if windows.missing is None:
@@ -70,6 +75,12 @@ class Lock:
         by_pattern = split.matched.reshape(-1, half_slots, split.matched.shape[1]).swapaxes(0, 1)
         signature = np.abs(gram(by_pattern.reshape(half_slots, -1)))
         return signature / (np.linalg.norm(signature) + 1e-30)
+
+    def _may_go_on(self, split: Split) -> bool:
+        """Of a subframe with gaps, in which the weak patterns may be all that is left."""
+        present = np.count_nonzero(split.noise + split.signal)
+        least = _WEAK_SLOT * (present / len(split.noise)) ** 2 * self._snrs[0]
+        return not present or split.snr > least - _SIGMAS * self._space.snr_std(int(present))
 
     def _goes_on(self, split: Split) -> bool:
         std, signature = self._space.snr_std(len(split.signal)), self._signature(split)

@@ -1,0 +1,86 @@
+import shutil
+import subprocess
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zmq
+
+from ofdm_jig import Receiver, Transmitter, estimates, small
+from risflow import Flowgraph, Harness, InputError
+from risflow.formats.gr_stream import StreamTag, decode_message, encode_message
+from risflow.formats.link_file import write_link
+from risflow.gnuradio.incoming_raw import IncomingRaw
+from risflow.gnuradio.settings import StreamSettings
+from risflow.gnuradio.sink import GrSink
+from risflow.gnuradio.source import GrSource
+
+FLOWGRAPHS = Path(__file__).parents[2] / "flowgraphs"
+VALUES = np.arange(2000, dtype=np.float32).view(np.complex64).reshape(-1, 2)
+
+
+def through(frames, part="<f4", **params):
+    incoming = IncomingRaw(StreamSettings(**params), small().stream, Counter(), print, np.dtype(part))
+    found = [each for frame in frames for each in incoming.take([frame], False)]
+    return {each.offset + n: row.tolist() for each in found for n, row in enumerate(each.values)}
+
+
+def test_channels_stay_apart_through_odd_messages_a_late_start_and_a_loss():
+    flat = VALUES.ravel()
+    found = through(encode_message(flat[at : at + 33], at) for at in range(33, 1000, 33) if at != 330)
+    # Value 33 is of sample 16, which is not whole; values 330 to 362 are of samples 165 to 181.
+    assert found == {n - 16: VALUES[n].tolist() for n in (*range(17, 165), *range(182, 500))}
+
+
+def test_pairs_of_shorts():
+    found = through([VALUES.view(np.float32).astype("<i2").tobytes()], "<i2", pass_tags=False, vlen=2)
+    assert found == dict(enumerate((VALUES / 2**15).tolist()))
+
+
+def test_a_rate_or_channels_that_do_not_fit(tmp_path):
+    with pytest.raises(InputError, match=r"rx_rate: expected 30720000 .*got 25000000"):
+        through([encode_message(VALUES, 0, [StreamTag(0, "rx_rate", 25e6)])], vlen=2)
+    write_link(tmp_path / "link.npz", small().link)
+    params = {"endpoint": "ipc:///nowhere", "link_file": tmp_path / "link.npz"}
+    for changes, message in (({"vlen": 4}, r"expected 2 channels .*got 4"), ({"sample_rate_hz": 1e6}, "got 1000000")):
+        with pytest.raises(InputError, match=message):
+            Harness(GrSource, params | changes, unconnected=["out"])
+
+
+def test_the_sink_sends_a_waveform(ipc, plain_socket):
+    sender, reader = small(), plain_socket(zmq.PULL)
+    params = {"endpoint": ipc("out"), "vlen": 2, "message_items": 300}
+    with Harness(GrSink, params, streams={"raw": sender.stream}, unconnected=["in"]) as sink:
+        reader.connect(ipc("out"))
+        sink.feed(*sender.pieces(VALUES), port="raw")
+        messages = [decode_message(reader.recv(), vlen=2) for _ in range(2)]
+    assert [each.offset for each in messages] == [0, 300]
+    np.testing.assert_array_equal(np.concatenate([each.samples for each in messages]), VALUES.ravel())
+
+
+def test_the_companion_adds_the_offsets_with_gnu_radios_own_channel_model(gnuradio_python, ipc, tmp_path):
+    sender = Transmitter({"data": True}, radio={"start_sample": 7000}, modulator={"guard_subcarriers": 20})
+    sender.received(4).tofile(tmp_path / "received")
+    write_link(tmp_path / "link.npz", sender.link)
+    compiler = [gnuradio_python, shutil.which("grcc"), "-o", tmp_path, FLOWGRAPHS / "radio.grc"]
+    subprocess.run(compiler, check=True, capture_output=True)
+    params = {"endpoint": ipc("out"), "link_file": tmp_path / "link.npz", "vlen": 4}
+    Flowgraph.load(FLOWGRAPHS / "usrp/receiver.toml", {f"source.{key}": each for key, each in params.items()}).check()
+    options = ["--samples-out", ipc("out"), "--received", tmp_path / "received", "--ppm", "3"]
+    with (
+        Harness(GrSource, params | {"end_after_s": 10}, unconnected=["out"]) as source,
+        subprocess.Popen([gnuradio_python, tmp_path / "risflow_radio.py", *options]) as process,
+    ):
+        try:
+            while sum(len(each.values) for each in source.emitted["raw"]) < 430_000:
+                assert source.block.produce() is not None
+                assert source.emitted["raw"] or process.poll() in (None, 0)
+        finally:
+            process.kill()
+    receiver = Receiver(source.descriptions["raw"])
+    records = estimates(receiver.tensors(source.emitted["raw"]))
+    assert [each.status for each in records] == ["ok"] * 3
+    print(scores := [sender.score_db(each) for each in records])
+    assert max(scores) < -30
+    assert receiver.lock.offset_ppm == pytest.approx(3, abs=0.1)
