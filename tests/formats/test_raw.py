@@ -4,7 +4,6 @@ import subprocess
 import sys
 import tracemalloc
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,8 +17,6 @@ from risflow.file_source import FileSource
 from risflow.formats.link_file import write_link
 from risflow.model.packed import advance, pack, unpack
 from risflow.sinks.recorder import Recorder
-
-AIR = next((each / "shared/air" for each in Path(__file__).parents if (each / "shared/air").is_dir()), None)
 
 
 def record(path, messages, **params):
@@ -110,7 +107,8 @@ def test_pilots_recorded_behind_a_synchroniser_stay_relative(tmp_path, received)
     Harness(Recorder, {"path": tmp_path / "p"}, unconnected=["raw"]).run(
         Receiver(sender.stream).tensors(sender.pieces(values))
     )
-    assert (capture := open_capture(tmp_path / "p")).link.relative
+    capture = open_capture(tmp_path / "p")
+    assert capture.link.relative
     np.testing.assert_array_equal(tensors(capture), expected)
 
 
@@ -119,7 +117,7 @@ def test_what_does_not_fit_the_link(tmp_path, received):
     meta, files = record(tmp_path / "r", sender.pieces(values[:99])), headerless(tmp_path, values[:99])
     options = {"link": sender.link, "sample_format": "cf32", "sample_rate_hz": 30.72e6}
     for paths, changes, message in (
-        (files[:1], {}, r"expected 2 channels .*got 1"),
+        (files[:1], {}, r"expected 3 channels .*got 1"),
         (files, {"sample_rate_hz": 30.72}, r"rate: expected 30720000 .*got 30.72"),
         (files, {"sample_rate_hz": None}, "needs its sample rate"),
         (files, {"sample_format": "f32"}, "format: expected complex samples"),
@@ -133,12 +131,12 @@ def test_what_does_not_fit_the_link(tmp_path, received):
     with pytest.raises(InputError, match=r"core:sample_rate: expected 30720000 .*got 61440000"):
         open_capture(meta)
     edit(meta, num_channels=4)
-    with pytest.raises(InputError, match=r"core:num_channels: expected 2 channels .*got 4"):
+    with pytest.raises(InputError, match=r"core:num_channels: expected 3 channels .*got 4"):
         open_capture(meta)
 
 
 def test_noise_alone_gives_no_subframe_and_says_why(tmp_path, received):
-    noise = np.random.default_rng(0).standard_normal((2 * SMALL_SAMPLES, 4), np.float32).view(np.complex64)
+    noise = np.random.default_rng(0).standard_normal((2 * SMALL_SAMPLES, 6), np.float32).view(np.complex64)
     capture = open_capture(record(tmp_path / "r", received[0].pieces(noise)))
     with pytest.warns(InputWarning, match="r.sigmf-meta: no lock: no pilots"):
         assert list(capture.subframes()) == []
@@ -156,11 +154,11 @@ def test_ten_times_the_length_takes_the_same_memory(tmp_path):
     assert peaks[1] < peaks[0] + subframe.nbytes
 
 
-@pytest.mark.skipif(AIR is None, reason="the shared recordings are not there")
-def test_the_command_on_a_recording_from_an_independent_simulator():
+def test_the_command_on_a_recording_from_an_independent_simulator(shared):
+    air = shared / "air"
     settings = [f"--set={key}={value}" for key, value in jig.SURVEY.items()]
     command = [sys.executable, "-m", "risflow", "estimate", "radio.sigmf-meta", "--link", "radio-link.npz", *settings]
-    done = subprocess.run(command, cwd=AIR, capture_output=True, text=True, check=True)
+    done = subprocess.run(command, cwd=air, capture_output=True, text=True, check=True)
     assert [(each["status"], each["relative"]) for each in map(json.loads, done.stdout.splitlines())] == [
         ("ok", True)
     ] * 2
@@ -168,8 +166,8 @@ def test_the_command_on_a_recording_from_an_independent_simulator():
     assert "warning" not in done.stderr
 
     capture, stored = (
-        open_capture(AIR / "radio.sigmf-meta", link=AIR / "radio-link.npz"),
-        np.load(AIR / "radio-link.npz"),
+        open_capture(air / "radio.sigmf-meta", link=air / "radio-link.npz"),
+        np.load(air / "radio-link.npz"),
     )
     names = ("ms_aoa_rad", "ris_aod_rad", "ris_curvature_per_m", "delay_s", "doppler_hz", "gain")
     true = {name: stored[f"true_{name}"] for name in names}

@@ -17,7 +17,7 @@ from risflow.gnuradio.sink import GrSink
 from risflow.gnuradio.source import GrSource
 
 FLOWGRAPHS = Path(__file__).parents[2] / "flowgraphs"
-VALUES = np.arange(2000, dtype=np.float32).view(np.complex64).reshape(-1, 2)
+VALUES = np.arange(3000, dtype=np.float32).view(np.complex64).reshape(-1, 3)
 
 
 def through(frames, part="<f4", **params):
@@ -28,33 +28,33 @@ def through(frames, part="<f4", **params):
 
 def test_channels_stay_apart_through_odd_messages_a_late_start_and_a_loss():
     flat = VALUES.ravel()
-    found = through(encode_message(flat[at : at + 33], at) for at in range(33, 1000, 33) if at != 330)
-    # Value 33 is of sample 16, which is not whole; values 330 to 362 are of samples 165 to 181.
-    assert found == {n - 16: VALUES[n].tolist() for n in (*range(17, 165), *range(182, 500))}
+    found = through(encode_message(flat[at : at + 32], at) for at in range(32, 1500, 32) if at != 320)
+    # Value 32 is of sample 10, which is not whole; values 320 to 351 are of samples 106 to 117.
+    assert found == {n - 10: VALUES[n].tolist() for n in (*range(11, 106), *range(118, 500))}
 
 
 def test_pairs_of_shorts():
-    found = through([VALUES.view(np.float32).astype("<i2").tobytes()], "<i2", pass_tags=False, vlen=2)
+    found = through([VALUES.view(np.float32).astype("<i2").tobytes()], "<i2", pass_tags=False, vlen=3)
     assert found == dict(enumerate((VALUES / 2**15).tolist()))
 
 
 def test_a_rate_or_channels_that_do_not_fit(tmp_path):
     with pytest.raises(InputError, match=r"rx_rate: expected 30720000 .*got 25000000"):
-        through([encode_message(VALUES, 0, [StreamTag(0, "rx_rate", 25e6)])], vlen=2)
+        through([encode_message(VALUES, 0, [StreamTag(0, "rx_rate", 25e6)])], vlen=3)
     write_link(tmp_path / "link.npz", small().link)
     params = {"endpoint": "ipc:///nowhere", "link_file": tmp_path / "link.npz"}
-    for changes, message in (({"vlen": 4}, r"expected 2 channels .*got 4"), ({"sample_rate_hz": 1e6}, "got 1000000")):
+    for changes, message in (({"vlen": 4}, r"expected 3 channels .*got 4"), ({"sample_rate_hz": 1e6}, "got 1000000")):
         with pytest.raises(InputError, match=message):
             Harness(GrSource, params | changes, unconnected=["out"])
 
 
 def test_the_sink_sends_a_waveform(ipc, plain_socket):
     sender, reader = small(), plain_socket(zmq.PULL)
-    params = {"endpoint": ipc("out"), "vlen": 2, "message_items": 300}
+    params = {"endpoint": ipc("out"), "vlen": 3, "message_items": 300}
     with Harness(GrSink, params, streams={"raw": sender.stream}, unconnected=["in"]) as sink:
         reader.connect(ipc("out"))
         sink.feed(*sender.pieces(VALUES), port="raw")
-        messages = [decode_message(reader.recv(), vlen=2) for _ in range(2)]
+        messages = [decode_message(reader.recv(), vlen=3) for _ in range(2)]
     assert [each.offset for each in messages] == [0, 300]
     np.testing.assert_array_equal(np.concatenate([each.samples for each in messages]), VALUES.ravel())
 
@@ -81,6 +81,5 @@ def test_the_companion_adds_the_offsets_with_gnu_radios_own_channel_model(gnurad
     receiver = Receiver(source.descriptions["raw"])
     records = estimates(receiver.tensors(source.emitted["raw"]))
     assert [each.status for each in records] == ["ok"] * 3
-    print(scores := [sender.score_db(each) for each in records])
-    assert max(scores) < -30
+    assert max(sender.score_db(each) for each in records) < -30
     assert receiver.lock.offset_ppm == pytest.approx(3, abs=0.1)

@@ -108,7 +108,8 @@ def relative_nmse_db(link, truth, estimate):
 # A link that is quick to simulate. It has NR's prefixes: 9 samples, and 25 in each 112 symbols.
 SMALL = {
     **{"scs_hz": 240e3, "subcarriers": 128, "pilots": 16, "pilot_stride": 3, "pilot_offset": 38, "slot_period_s": None},
-    **{"streams": 2, "half_slots": 8, "slots": 4, "ris_cells": 64, "ris_radius_wavelengths": 5.0},
+    **{"streams": 3, "half_slots": 8, "slots": 4, "ris_cells": 64, "ris_radius_wavelengths": 5.0},
+    **{"bs_antennas": 6, "ms_antennas": 5},
 }
 SMALL_CHANNEL = {"paths": 2, "speed_kmh": 40, "delay_range_s": (20e-9, 250e-9)}
 SMALL_SAMPLES = 30720  # of a subframe

@@ -48,7 +48,7 @@ def test_any_prefixes_go_on_through_the_subframes_and_come_back_in_any_pieces():
     sender = small({"cyclic_prefix_samples": [11, 0, 5], "data": True})
     grids = sender.source.produce(2)
     values = np.concatenate([each.values for each in sender.modulator.run(grids)])
-    symbols, at = np.concatenate([each.symbols for each in grids]).reshape(-1, 2, 128), 0
+    symbols, at = np.concatenate([each.symbols for each in grids]).reshape(-1, 3, 128), 0
     for number, symbol in enumerate(symbols):
         times = np.arange(-[11, 0, 5][number % 3], 128)
         expected = np.exp(2j * np.pi * np.outer(times, np.arange(1, 129) - 64) / 128) @ symbol.T / np.sqrt(128)

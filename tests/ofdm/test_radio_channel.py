@@ -46,7 +46,7 @@ def test_each_sample_is_the_sum_over_paths_and_subcarriers_at_its_own_time():
     at_ris = phasors(link.ris_array, rays.ris_leads, ratios, legs=2) @ link.ris_patterns
     at_vehicle = phasors(link.ms_array, rays.at_vehicle.value, ratios) @ link.combiner
     numbers = np.random.default_rng(0).integers(0, 29000, 200)
-    expected = np.zeros((200, 2), complex)
+    expected = np.zeros((200, 3), complex)
     for row, sent in zip(expected, start + numbers / (1 + ppm * 1e-6), strict=True):
         time_s = sent / timeline.rate_hz
         for ray, (delay_s, doppler_hz, gain) in enumerate(zip(rays.delay_s, rays.doppler_hz, rays.gain, strict=True)):
@@ -54,7 +54,7 @@ def test_each_sample_is_the_sum_over_paths_and_subcarriers_at_its_own_time():
             delay_s -= doppler_hz / link.carrier_hz * (time_s - link.subframe_period_s / 2)
             turns = (k - 64) * (sent - timeline.body(symbol)) / 128 - k * link.scs_hz * delay_s
             turns += doppler_hz * (time_s + link.slot_period_s / 2) - ppm * 1e-6 * link.carrier_hz * time_s
-            beam = (at_bs[:, ray] * grid.symbols.reshape(-1, 2, 128)[symbol].T).sum(axis=1)
+            beam = (at_bs[:, ray] * grid.symbols.reshape(-1, 3, 128)[symbol].T).sum(axis=1)
             weights = gain * beam * at_ris[:, ray, symbol // 7 % 8] * np.exp(2j * np.pi * turns)
             row += weights @ at_vehicle[:, ray] / np.sqrt(128)
     assert relative_error(values[numbers], expected) < 1e-3

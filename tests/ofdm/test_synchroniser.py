@@ -71,11 +71,14 @@ def test_other_links(source):
     assert max(scores.values()) < -30
 
 
-def test_a_carrier_and_samples_with_references_of_their_own(usual):
-    sender, values = usual
-    receiver, turns = Receiver(sender.stream), 150e3 / 30.72e6 * np.arange(len(values))
-    tensors = receiver.tensors(sender.pieces((values * np.exp(2j * np.pi * turns)[:, None]).astype(np.complex64)))
-    assert max(scores_db(sender, tensors).values()) < -30
+def test_a_carrier_and_samples_with_references_of_their_own():
+    # The paths' slide shows within one subframe only on a band as wide as the paper's.
+    sender = jig.Transmitter({"data": True}, radio=RADIO | {"reference_ppm": PPM})
+    values, receiver = sender.received(3), Receiver(sender.stream)
+    values *= np.exp(2j * np.pi * 150e3 / 122.88e6 * np.arange(len(values)))[:, None]
+    scores = scores_db(sender, receiver.tensors(sender.pieces(values)))
+    assert list(scores) == [0, 1]
+    assert max(scores.values()) < -30
     assert receiver.lock.offset_ppm == pytest.approx(PPM, abs=0.5)
 
 
@@ -123,7 +126,7 @@ def test_a_gap_with_notice_shifts_nothing(usual, marked):
 
 
 def noise(count, scale=1.0):
-    return (scale * np.random.default_rng(0).standard_normal((count, 4), np.float32)).view(np.complex64)
+    return (scale * np.random.default_rng(0).standard_normal((count, 6), np.float32)).view(np.complex64)
 
 
 def test_a_signal_that_comes_late_fades_and_comes_back(capsys):
@@ -159,11 +162,11 @@ def test_clipping_is_told(capsys):
 
 def test_refusals(usual):
     sender, values = usual
-    with pytest.raises(InputError, match=r"expected 2 channels .*got 1"):
+    with pytest.raises(InputError, match=r"expected 3 channels .*got 1"):
         Receiver(sender.stream).tensors([Samples(link=sender.link, offset=0, values=values[:, :1])])
     with pytest.raises(InputError, match="redraw_seed"):
         Receiver(small({"redraw": True}).stream)
-    with pytest.raises(InputError, match="survey.ris_aoa"):
+    with pytest.raises(InputError, match=r"survey\.ris_aoa"):
         Receiver(sender.stream, survey={"ris_aoa": 1})
 
 

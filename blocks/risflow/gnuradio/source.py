@@ -54,6 +54,7 @@ class GrSource(Source):
             raise InputError("sample_format: pilots are complex floats; for a radio's samples connect `raw` alone")
         if not self.context.connected:
             raise InputError("out: connect this output or `raw`")
+        # The stream is of one kind. With both ports, as in a harness, that is pilots.
         self._port = "out" if "out" in self.context.connected else "raw"
         try:
             link = read_link(self.context.find(params.link_file))

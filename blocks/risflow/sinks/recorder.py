@@ -14,6 +14,8 @@ from risflow.formats.waveform import WaveformWriter
 from risflow.messages import Samples, Tensor
 from risflow.runtime import Block, Parameters, Port
 
+_ONE_KIND = "a recording holds pilots or raw samples, and both came; use a recorder for each"
+
 
 class Recorder(Block):
     """Writes tensors or raw samples as a SigMF recording, with their link set-up."""
@@ -32,10 +34,10 @@ class Recorder(Block):
         ] = "cf32"
 
     def check(self, streams: Mapping[str, Any]) -> None:
-        self._writer: Any = None
-        if len(self.context.connected) != 1:
-            raise InputError("in: connect either this input or `raw`; a recording holds pilots or raw samples")
-        if "in" in self.context.connected and self.params.sample_format != "cf32":
+        self._writer: RecordingWriter | WaveformWriter | None = None
+        if not self.context.connected:
+            raise InputError("in: connect this input or `raw`")
+        if "raw" not in self.context.connected and self.params.sample_format != "cf32":
             raise InputError("sample_format: this has no effect on pilots, which keep their precision")
         try:
             check_recording_path(self.params.path)
@@ -51,6 +53,8 @@ class Recorder(Block):
             self._writer = RecordingWriter(
                 params.path, tensor.link, description=params.description, checksum=params.checksum
             )
+        elif not isinstance(self._writer, RecordingWriter):
+            raise RunError(f"{params.path}: {_ONE_KIND}")
         elif not tensor.link.same_as(self._writer.link):
             raise RunError(
                 f"{params.path}: the link set-up changed at subframe {tensor.subframe}; a recording holds one"
@@ -62,6 +66,8 @@ class Recorder(Block):
         if self._writer is None:
             options = params.sample_format, params.description, params.checksum
             self._writer = WaveformWriter(params.path, samples.link, *options, is_sent=samples.sent_scale is not None)
+        elif not isinstance(self._writer, WaveformWriter):
+            raise RunError(f"{params.path}: {_ONE_KIND}")
         elif not samples.link.same_as(self._writer.link):
             raise RunError(f"{params.path}: the link set-up changed at sample {samples.offset}; a recording holds one")
         if self._writer.write(samples.offset, samples.values) > 1:

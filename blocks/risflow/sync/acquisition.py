@@ -12,9 +12,10 @@ from risflow.sync.pilots import PilotSpace, Split
 from risflow.sync.slot_start import SlotFinder
 from risflow.sync.tracking import Lock, weak_slots
 
-_SIGMAS = 7.0
+_SIGMAS = 6.0
 _RIVAL_SHARE = 0.7  # of the best guess's score: such a guess is worked out too
-_OWN_STRETCH = 5e-7  # a smaller disagreement of the samples' clock with the carrier's could be the paths' own motion
+_OWN_SIGMAS = 4.0
+_OWN_STRETCH = 3e-7  # a smaller disagreement of the samples' clock with the carrier's could be the paths' own motion
 
 
 class NoLock(NamedTuple):
@@ -37,9 +38,13 @@ def acquire(space: PilotSpace, slots: SlotFinder, excerpt: Excerpt, max_offset_p
     start, _ = clocks[best].within(timeline, excerpt, link.symbols)
     if (uneven := _uneven(space, start, splits[best], 1.0)) is not None:
         return uneven
-    clock = _with_own_stretch(space, excerpt, _refined(space, excerpt, clocks[best]))
-    if (found := slots.find(excerpt, clock)) is None:
+    clock = _refined(space, excerpt, clocks[best])
+    slide = _own_stretch(space, excerpt, clock)
+    if (found := slots.find(excerpt, clock._replace(stretch=clock.stretch + slide))) is None:
         return NoLock("the pilots are there, but the patterns do not tell where a slot starts", middle)
+    if slide:  # close paths can feign a small one, but then they fit better without it
+        rivals = [found._replace(stretch=clock.stretch), found]
+        found = rivals[int(np.argmin(slots.misfits(excerpt, rivals)))]
     start, count = _refined(space, excerpt, found).within(timeline, excerpt, timeline.slot)
     split = space.look(excerpt, start, count)
     return _uneven(space, start, split, math.inf) or Lock(space, start, split)
@@ -114,14 +119,14 @@ def _refined(space: PilotSpace, excerpt: Excerpt, clock: Clock) -> Clock:
     return _retuned(space, clock, space.offsets(excerpt, start, count, 1, -reach, reach)[0].turns)
 
 
-def _with_own_stretch(space: PilotSpace, excerpt: Excerpt, clock: Clock) -> Clock:
+def _own_stretch(space: PilotSpace, excerpt: Excerpt, clock: Clock) -> float:
     """The paths slide if the samples have another reference than the carrier, as behind a separate converter."""
     timeline, half_slots = space.timeline, space.timeline.link.half_slots
     start, count = clock.within(timeline, excerpt, timeline.link.symbols)
     slots = count // timeline.slot
     if not (taken := slots // 2):
-        return clock
+        return 0.0
     split, apart = space.look(excerpt, start, count), slots - taken
     halves = (split.part(slice(first * half_slots, (first + taken) * half_slots)) for first in (0, apart))
     slid, std = np.array(space.delay_between(*halves)) / (apart * timeline.slot * timeline.symbol_samples)
-    return clock._replace(stretch=clock.stretch + slid) if abs(slid) > max(_OWN_STRETCH, _SIGMAS * std) else clock
+    return float(slid) if abs(slid) > max(_OWN_STRETCH, _OWN_SIGMAS * std) else 0.0

@@ -27,12 +27,12 @@ class SlotFinder:
     def __init__(self, space: PilotSpace, settings: EstimatorSettings) -> None:
         self._space, self._timeline = space, space.timeline
         common = {"method": "ml", "track": False, "max_bs_paths": 1}
-        self._estimators = [estimator_for(msgspec.structs.replace(settings, **common, paths=n)) for n, _ in _ROUNDS]
+        self._estimators = {n: estimator_for(msgspec.structs.replace(settings, **common, paths=n)) for n, _ in _ROUNDS}
         self._settings, self._link = settings, space.timeline.link
 
     def warm_up(self) -> None:
         """Compile or load the estimator's kernels."""
-        self._estimators[0].warm_up()
+        self._estimators[1].warm_up()
 
     def find(self, excerpt: Excerpt, clock: Clock) -> Clock | None:
         """The clock, whose symbol starts a half slot, with that symbol's true number. None if several could be."""
@@ -66,26 +66,25 @@ class SlotFinder:
 
     def _by_patterns(self, excerpt: Excerpt, clocks: list[Clock]) -> Clock | None:
         """With the patterns out of step, no direction at the RIS gives what was received."""
-        timeline = self._timeline
-        inside = [each.within(timeline, excerpt, timeline.slot) for each in clocks]
-        slots = min(count for _, count in inside) // timeline.slot
-        if self._link.slots != slots:
-            self._link = replace(self._link, slots=slots)
-        link, tensors = self._link, {}
-        for clock, (start, _) in zip(clocks, inside, strict=True):
-            pilots = transform(
-                start.cut(timeline, excerpt, slots * timeline.slot), timeline.bins(link.pilot_subcarriers)
-            )
-            tensors[clock] = samples_to_tensor(pilots / np.linalg.norm(pilots.astype(complex)), link)
-        for estimator, (_, trailing) in zip(self._estimators, _ROUNDS, strict=True):
-            left = {}
-            for clock, y in tensors.items():
-                with hushed():
-                    paths = estimator.estimate(y.astype(np.complex64), link).to_paths()
-                left[clock] = float(np.linalg.norm(y - pilot_tensor(self._settings.corrected(link), paths))) ** 2
-            least = min(left.values())
-            most = least + max(trailing * (1 - least), _LEAST_LEAD * least / math.prod(link.tensor_shape))
-            tensors = {clock: y for clock, y in tensors.items() if left[clock] <= most}
-            if len(tensors) == 1:
-                return next(iter(tensors))
+        for paths, trailing in _ROUNDS:
+            left = self.misfits(excerpt, clocks, paths)
+            lead = max(trailing * (1 - min(left)), _LEAST_LEAD * min(left) / math.prod(self._link.tensor_shape))
+            clocks = [clock for clock, misfit in zip(clocks, left, strict=True) if misfit <= min(left) + lead]
+            if len(clocks) == 1:
+                return clocks[0]
         return None
+
+    def misfits(self, excerpt: Excerpt, clocks: list[Clock], paths: int = _ROUNDS[-1][0]) -> list[float]:
+        """For each clock, the share of the pilots' energy that so many paths leave."""
+        timeline, bins = self._timeline, self._timeline.bins(self._link.pilot_subcarriers)
+        inside = [each.within(timeline, excerpt, timeline.slot) for each in clocks]
+        if (slots := min(count for _, count in inside) // timeline.slot) != self._link.slots:
+            self._link = replace(self._link, slots=slots)
+        link, left = self._link, []
+        for start, _ in inside:
+            pilots = transform(start.cut(timeline, excerpt, slots * timeline.slot), bins).astype(complex)
+            y = samples_to_tensor(pilots / np.linalg.norm(pilots), link)
+            with hushed():
+                found = self._estimators[paths].estimate(y.astype(np.complex64), link).to_paths()
+            left.append(float(np.linalg.norm(y - pilot_tensor(self._settings.corrected(link), found))) ** 2)
+        return left
