@@ -94,3 +94,10 @@ def test_an_impairment_is_an_axis_whose_error_grows_with_its_square(folder):
 def test_what_cannot_run_is_refused(study, settings, cause):
     with pytest.raises(InputError, match=cause):
         load_study(study, settings)
+
+
+def test_a_case_may_hold_an_array_of_its_own(folder):
+    cases = '"ring" = {}\n"panel" = { link.ris_positions_wavelengths = { shape = "panel", columns = 4, rows = 3 } }'
+    (folder / "s.toml").write_text(f'methods = ["crb"]\n[cases]\n{cases}')
+    study = load_study("s.toml")
+    assert [point_of(study, n).link.draw(np.random.default_rng(0)).ris_cells for n in (0, 1)] == [256, 12]

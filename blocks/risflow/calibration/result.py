@@ -46,13 +46,21 @@ class Calibration:
         return [key for key, error_db in self.errors_db.items() if error_db is not None and error_db > _DETERMINED_DB]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the .npz file that the estimator's `calibration` takes."""
+        """Write the file that the estimator's `calibration` takes.
+
+        Args:
+            path: Its name, which should end in .npz.
+        """
         check_writable(target := Path(path).expanduser())
         with replacing(target) as file:
             write_gains(file, self.gains)
 
     def draw(self, path: str | os.PathLike[str]) -> None:
-        """Write a figure of the gains, in the format that the name's suffix says."""
+        """Write a figure of the gains.
+
+        Args:
+            path: Its name, whose suffix gives the format: .png, .pdf or .svg.
+        """
         from risflow.calibration.figure import draw_gains
 
         draw_gains(self, Path(path).expanduser())

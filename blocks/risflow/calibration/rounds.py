@@ -51,9 +51,14 @@ def calibrate(
 ) -> Calibration:
     """Learn the complex gain of each RIS cell and each antenna from captures of one link whose paths are unknown.
 
-    A capture is a file's name, an opened `Capture`, or a pair of a tensor (N_s·N_b, N_st, K, M) and its `LinkSetup`.
-    Of more than `max_subframes` subframes, that many are taken at even steps. `settings` are those of the estimator,
-    such as a survey; with `calibration` the rounds start from that file. Gains that stay undetermined give a warning.
+    Gains that stay undetermined give a warning.
+
+    Args:
+        captures: One or several. Each is a file's name, an opened `Capture`, or a pair of a tensor (N_s·N_b, N_st, K,
+            M) and its `LinkSetup`.
+        max_subframes: Of more subframes than this, this many are taken at even steps.
+        progress: Called after each subframe and each round, with `round`, `done` and `total`.
+        settings: Those of the estimator, such as a survey. With `calibration` the rounds start from that file.
     """
     is_one = isinstance(captures, str | os.PathLike) or not isinstance(captures, Iterable) or is_pair(captures)
     several: Any = [captures] if is_one else captures

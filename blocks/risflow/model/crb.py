@@ -38,7 +38,13 @@ class Bound:
         return by_kind
 
     def nmse(self, rng: np.random.Generator, draws: int = 25, *, pilot_band: bool = False) -> np.ndarray:
-        """The cascade NMSE of each of `draws` estimates whose errors have this covariance."""
+        """The cascade NMSE, as a ratio, of estimates whose errors have this covariance, (draws,).
+
+        Args:
+            rng: The source of those errors.
+            draws: How many estimates to draw.
+            pilot_band: Take the K pilots' subcarriers alone, and not all N.
+        """
         scale = np.sqrt(np.diag(self.covariance))
         power, basis = np.linalg.eigh(self.covariance / np.outer(scale, scale))
         errors = rng.standard_normal((draws, len(scale))) @ (basis * np.sqrt(power.clip(0))).T * scale
@@ -74,9 +80,15 @@ def cramer_rao_bound(
 ) -> Bound:
     """The inverse of the Fisher matrix (2/σ²)·Re(JᴴC⁻¹J); the paper's model has 6L + 2 real parameters.
 
-    A physical link adds each path's curvature, and `elevation` that of each path but the first from the BS.
-    `surveyed_ris_aoa` takes `ris_aoa_rad` as known, and `surveyed_bs_distance` the first BS path's curvature.
-    A parameter that the tensor says nothing of gets a vast variance.
+    A physical link adds each path's curvature. A parameter that the tensor says nothing of gets a vast variance.
+
+    Args:
+        link: The link set-up.
+        paths: The true channel.
+        noise_variance: σ² at each antenna, as from `noise_variance_at`.
+        elevation: The elevation of each path but the first from the BS is unknown too.
+        surveyed_ris_aoa: Take `ris_aoa_rad` as known.
+        surveyed_bs_distance: Take the first BS path's curvature as known.
     """
     left_out = {"ris_elevation_rad": not elevation, "ris_curvature_per_m": not link.physical}
     surveyed = {"ris_aoa_rad": surveyed_ris_aoa, "bs_curvature_per_m": surveyed_bs_distance}

@@ -55,7 +55,14 @@ class Impairments(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
         return ElementGains(cells, errors(len(link.precoder), *antennas), errors(len(link.combiner), *antennas))
 
     def simulate(self, link: LinkSetup, paths: Paths, snr_db: float, rng: np.random.Generator) -> np.ndarray:
-        """As `risflow.simulate`, with these impairments. The SNR is that of `paths` alone."""
+        """One received tensor with these impairments, complex64, (N_s·N_b, N_st, K, M).
+
+        Args:
+            link: The link set-up, as the receiver believes it to be.
+            paths: The channel.
+            snr_db: The SNR of `paths` alone, in dB.
+            rng: The source of the random numbers.
+        """
         air, rows = ImpairedAir(link, Layout(), int(rng.integers(2**62)), self), packed.pack(paths)
         samples = np.empty(air.shape, np.complex64)
         air.receive(pilot_grid(link, air.layout), rows, air.pilot_power(rows) * 10 ** (-snr_db / 10), 0, samples)

@@ -59,7 +59,12 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
         doubt_settings(self)
 
     def draw(self, link: LinkSetup, rng: np.random.Generator) -> Paths:
-        """Uniform angles (0.05 rad inside their ranges), delays and headings; gains α·β_l, each CN(0, 1)."""
+        """Uniform angles (0.05 rad inside their ranges), delays and headings; gains α·β_l, each CN(0, 1).
+
+        Args:
+            link: The link set-up, for its carrier and its model.
+            rng: The source of the random numbers.
+        """
 
         def angles(bounds: Range, count: int) -> np.ndarray:
             margin = min(_MARGIN_RAD, (bounds[1] - bounds[0]) / 2)

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta
 
-from risflow.errors import InputError
+from risflow.errors import InputError, hushed
 from risflow.estimation.base import Estimator
 from risflow.inputs.parameters import Parameters
 from risflow.model.crb import cramer_rao_bound
@@ -98,7 +98,8 @@ class Accuracy(Trial):
         bound = {} if self.point.snapshots else _bound(*self._draw, self.point.snr_db, known, pilot_band)
         if estimator is None:
             return bound
-        record = estimator.estimate(self.y.copy(), self.link)
+        with hushed():  # a study provokes bad fits on purpose, and the advice on them names other settings
+            record = estimator.estimate(self.y.copy(), self.link)
         found = record.to_paths()
         errors = parameter_errors(self.link, self.paths, found)
         result: dict[str, Any] = {}

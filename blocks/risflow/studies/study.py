@@ -254,6 +254,7 @@ def _check_point(study: Study, index: int) -> None:
         study.trial.check(msgspec.structs.replace(point, estimator=method_settings(point, method)))
         try:
             estimator.check(link)
+            estimator.settings.doubt_units(link)
         except InputError as error:
             where = ", ".join(f"{key} = {value}" for key, value in zip(study.vary, study.points[index], strict=True))
             raise InputError(f"{error} (at {where})" if where else str(error)) from None

@@ -27,9 +27,16 @@ def run_study(
     scheduler: str | None = None,
     quiet: bool = False,
 ) -> Path:
-    """Run a shipped study or a TOML file as `risflow sweep` does, and return the path of results.csv.
+    """Run a study as `risflow sweep` does, and return the path of results.csv.
 
-    `settings` changes the file's keys: ``{"trials": 10, "vary.snr_db": [0, 20]}``. `out` defaults to results/NAME.
+    Args:
+        study: The name of a shipped study, or a TOML file.
+        out: The folder for the results; by default results/NAME.
+        settings: Changes to the file's keys, such as ``{"trials": 10, "vary.snr_db": [0, 20]}``.
+        add_methods: Estimators to compare besides the study's own, by name or as module:Class.
+        workers: How many local processes share the trials; by default one for each core.
+        scheduler: The address of a Dask scheduler whose workers run the trials instead.
+        quiet: Show no progress.
     """
     if workers is not None and (scheduler is not None or workers < 1):
         raise InputError("--workers: expected at least 1, and no --scheduler, which has workers of its own")
