@@ -5,6 +5,7 @@ import sys
 import tracemalloc
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 import pytest
 import sigmf
@@ -15,6 +16,7 @@ from radio_jig import relative_error
 from risflow import Harness, InputError, InputWarning, Paths, make_estimator, open_capture, read_link
 from risflow.file_source import FileSource
 from risflow.formats.link_file import write_link
+from risflow.formats.sigmf_meta import Link
 from risflow.model.packed import advance, pack, unpack
 from risflow.sinks.recorder import Recorder
 
@@ -67,8 +69,17 @@ def test_a_recording_reads_as_the_blocks_receive_it(tmp_path, received, sample_f
     capture = open_capture(record(tmp_path / "r", sender.pieces(values), sample_format=sample_format))
     assert relative_error(tensors(capture), expected) < 1e-5
     assert capture.link.relative
-    assert len(capture) >= 4
+    assert len(capture) == 4
     assert capture.report().startswith("locked for 4 of 4 subframes")
+
+
+def test_raw_samples_that_hold_their_own_link(tmp_path, received):
+    sender, values, expected = received
+    content = json.loads((meta := record(tmp_path / "r", sender.pieces(values))).read_text())
+    link = msgspec.to_builtins(Link.of(sender.link))
+    content["global"] |= {"risflow:link": link, "risflow:link_file": None, "core:recorder": "uhd"}
+    meta.write_text(json.dumps(content))
+    assert relative_error(tensors(open_capture(meta)), expected) < 1e-5
 
 
 def test_an_overflow_keeps_the_time(tmp_path, received):

@@ -1,6 +1,7 @@
 """Captures: received pilots with their link set-up, in .npz, MATLAB or SigMF files."""
 
 import lzma
+import math
 import os
 import struct
 import tarfile
@@ -112,17 +113,18 @@ def open_capture(
         if len(paths) > 1 or sample_format is not None or sample_rate_hz is not None:
             raise InputError("format, rate: expected both for files without a header, and neither for any other")
         found = _open(paths[0], " (for raw samples without a header, name their format and rate)" * (given is not None))
-        if isinstance(found, Recording) and found.meta.info.link is None:
-            return Capture(name, _with_link(found, given, settings))
-        if given is not None:
+        if given is not None and not (isinstance(found, Recording) and found.meta.info.link is None):
             warn("link: this has no effect, for the file has a link set-up of its own")
-        return Capture(
-            name, pilot_content(found, _link_in(found)) if isinstance(found, Recording) else content_of(found)
-        )
+            given = None
+        return Capture(name, _recorded(found, given, settings) if isinstance(found, Recording) else content_of(found))
 
 
 def read_link(path: File) -> LinkSetup:
-    """The link set-up of any capture or recording, or of a link file, which has `pilots` and `slots` in place of Y."""
+    """The link set-up of any capture or recording, or of a link file, which has `pilots` and `slots` in place of Y.
+
+    Args:
+        path: The file: .npz, MATLAB or SigMF.
+    """
     with _blaming(name := os.fspath(path)), about(name):
         found = _open(Path(name).expanduser())
         return _link_in(found) if isinstance(found, Recording) else link_of(of_known_version(found))
@@ -141,16 +143,17 @@ def _link_in(recording: Recording) -> LinkSetup:
     return read_link(recording.beside / name)
 
 
-def _with_link(recording: Recording, given: LinkSetup | None, settings: "EstimatorSettings | None") -> Content:
-    if (link := given or _link_in(recording)).cyclic_prefix_samples is None:
-        if recording.meta.info.sample_rate == link.subcarriers * link.scs_hz:
-            warn(
-                "cyclic_prefix_samples: the link has none, so these are taken for pilots; their rate suits raw samples"
-            )
-        return pilot_content(recording, link)
-    from risflow.formats.raw import raw_recording
+def _recorded(recording: Recording, given: LinkSetup | None, settings: "EstimatorSettings | None") -> Content:
+    """A link with prefixes means raw samples. But pilots that were recorded with their link keep its prefixes too."""
+    link, info = given or _link_in(recording), recording.meta.info
+    has_raw_rate = math.isclose(info.sample_rate or 0.0, link.subcarriers * link.scs_hz, rel_tol=1e-4)
+    if link.cyclic_prefix_samples is not None and (info.link is None or (has_raw_rate and info.recorder != "risflow")):
+        from risflow.formats.raw import raw_recording
 
-    return raw_recording(recording, link, settings)
+        return raw_recording(recording, link, settings)
+    if has_raw_rate and info.link is None and link.pilots < link.subcarriers:
+        warn("cyclic_prefix_samples: the link has none, so these are taken for pilots; their rate suits raw samples")
+    return pilot_content(recording, link)
 
 
 def _open(path: Path, hint: str = "") -> Recording | Iterable[Variable]:

@@ -36,7 +36,8 @@ class RawContent(Content):
         self._receiver = partial(Receiver, link, survey=survey)
         receiver = self._receiver()
         self._length, self.state = round(link.subframe_period_s * receiver.timeline.rate_hz), receiver.state
-        count = sum(math.ceil(each / self._length) + 1 for each in lengths) - 1
+        # A gap may cut a subframe on either side, and the first and last prefixes need not be there.
+        count = sum(math.floor(1.001 * (each + 2 * link.subcarriers) / self._length) + 2 for each in lengths) - 2
         super().__init__(receiver.link, count, self.subframes)
 
     def samples(self) -> Generator[Piece, None, None]:

@@ -103,9 +103,13 @@ class SigmfWriter:
 
 
 class RecordingWriter(SigmfWriter):
-    """Writes `path`.sigmf-meta and `path`.sigmf-data. Files of those names are replaced at the first `write`.
+    """Writes a SigMF recording of tensors, in the precision of the first.
 
-    Samples are stored in the precision of the first tensor. `checksum` adds `core:sha512`.
+    Args:
+        path: The name without .sigmf-meta and .sigmf-data. Files of those names are replaced at the first `write`.
+        link: The link set-up.
+        description: Any text, for `core:description`.
+        checksum: Add `core:sha512`.
     """
 
     def __init__(
@@ -125,7 +129,14 @@ class RecordingWriter(SigmfWriter):
         time_s: float | None = None,
         missing: np.ndarray | None = None,
     ) -> None:
-        """Add one tensor. By default it follows the last; `time_s` is kept to the nearest slot."""
+        """Add one tensor.
+
+        Args:
+            y: The received pilots, complex, (N_s·N_b, N_st, K, M).
+            subframe: Its number; by default it follows the last.
+            time_s: Its start in seconds, which is kept to the nearest slot; by default `subframe` periods.
+            missing: True where samples were lost; it broadcasts to the shape of `y`.
+        """
         link = self.link
         if np.shape(y) != link.tensor_shape:
             raise InputError(f"Y: expected shape {link.tensor_shape} (N_s·N_b, N_st, K, M), got {np.shape(y)}")

@@ -62,7 +62,7 @@ class History:
     def _measured(self, first: int, values: np.ndarray, absent: np.ndarray | None = None) -> Excerpt:
         parts = values.view(np.float32)
         if not (peak := float(np.maximum(parts.max(), -parts.min()))) < _GREATEST:
-            spoilt = ~(np.abs(parts) < _GREATEST).all(axis=1)
+            spoilt = ~(np.abs(parts).max(axis=1) < _GREATEST)
             absent = spoilt if absent is None else absent | spoilt
             return self._measured(first, np.where(spoilt[:, None], 0, values), absent)
         # A converter's full scale is not known, but what it clips piles up at a peak that stays the same.

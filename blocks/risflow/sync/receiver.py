@@ -12,11 +12,11 @@ from risflow.estimation.settings import EstimatorSettings
 from risflow.model.link import LinkSetup
 from risflow.model.metrics import to_db
 from risflow.model.timeline import Timeline, on_air
+from risflow.sync import slot_start
 from risflow.sync.acquisition import NoLock, acquire
 from risflow.sync.clock import Clock, Windows, transform
 from risflow.sync.history import Excerpt, History
 from risflow.sync.pilots import PilotSpace
-from risflow.sync.slot_start import SlotFinder
 from risflow.sync.state import CLIPPING_SHARE, LockState, SyncSettings
 from risflow.sync.tracking import Lock
 
@@ -58,7 +58,7 @@ class Receiver:
                     "redraw_seed: a receiver with its own clock cannot tell which subframe's patterns it sees"
                 )
             self._space = PilotSpace(timeline)
-            self._slots = SlotFinder(self._space, survey or EstimatorSettings())
+            self._slots = slot_start.SlotFinder(self._space, survey or EstimatorSettings())
         else:
             self._clock = Clock(0, self._settings.first_sample + float(timeline.body(0)))
             self.state.locked, self.state.reason, self.state.locks = True, None, 1
@@ -68,7 +68,7 @@ class Receiver:
         (history := History(1)).add(0, np.ones((2 * self.timeline.size, 1), np.complex64))
         transform(Clock(0, 0.0).cut(self.timeline, history.read(0, history.end), 1), np.array([0, 2]))
         if self.link.relative:
-            self._slots.warm_up()
+            slot_start.warm_up()
 
     def push(self, offset: int, values: np.ndarray) -> Iterator[Received]:
         """Take (samples, channels) from sample number `offset` on, and keep them. A jump forward is a gap."""
@@ -150,18 +150,13 @@ class Receiver:
     def _adopt(self, lock: Lock, oldest: int) -> None:
         timeline, old = self.timeline, self._clock
         if old is None or not self.state.subframes:
-            self._number, self._clock = (
-                0,
-                lock.clock.first_from(timeline, self._history.next_present(oldest), timeline.step),
-            )
-            self.state.locks = 1
+            self._clock = lock.clock.first_from(timeline, self._history.next_present(oldest), timeline.step)
+            self._number, self.state.locks = 0, 1
         else:
             unit = timeline.step if timeline.subframe % timeline.step == 0 else timeline.slot
             new = lock.clock.first_from(timeline, old.body - unit * timeline.symbol_samples / 2, unit)
-            slipped = (
-                abs(new.body - old.body - old.earliest) > timeline.prefix / 2
-                or (new.symbol - old.symbol) % timeline.cycle
-            )
+            moved = abs(new.body - old.body - old.earliest)
+            slipped = moved > timeline.prefix / 2 or (new.symbol - old.symbol) % timeline.cycle
             # If only the channel has changed, the old clock keeps the paths' delays and Dopplers as they were.
             if slipped or abs(new.turns - old.turns) * timeline.rate_hz > self.link.doppler_limit_hz / 2:
                 self._clock = new

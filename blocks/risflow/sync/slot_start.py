@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import msgspec
 import numpy as np
@@ -21,6 +22,12 @@ _ROUNDS = (1, 0.1), (4, 0.002)
 _LEAST_LEAD = 30  # in noise variances
 
 
+@cache
+def warm_up() -> None:
+    """Compile or load the estimator's kernels."""
+    estimator_for(EstimatorSettings()).warm_up()
+
+
 class SlotFinder:
     """`settings` holds the survey and the ranges, which make the patterns' test quicker and surer."""
 
@@ -29,10 +36,6 @@ class SlotFinder:
         common = {"method": "ml", "track": False, "max_bs_paths": 1}
         self._estimators = {n: estimator_for(msgspec.structs.replace(settings, **common, paths=n)) for n, _ in _ROUNDS}
         self._settings, self._link = settings, space.timeline.link
-
-    def warm_up(self) -> None:
-        """Compile or load the estimator's kernels."""
-        self._estimators[1].warm_up()
 
     def find(self, excerpt: Excerpt, clock: Clock) -> Clock | None:
         """The clock, whose symbol starts a half slot, with that symbol's true number. None if several could be."""

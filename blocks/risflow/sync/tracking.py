@@ -78,9 +78,9 @@ class Lock:
 
     def _may_go_on(self, split: Split) -> bool:
         """Of a subframe with gaps, in which the weak patterns may be all that is left."""
-        present = np.count_nonzero(split.noise + split.signal)
+        present = int(np.count_nonzero(split.noise + split.signal))
         least = _WEAK_SLOT * (present / len(split.noise)) ** 2 * self._snrs[0]
-        return not present or split.snr > least - _SIGMAS * self._space.snr_std(int(present))
+        return not present or split.snr > least - _SIGMAS * self._space.snr_std(present)
 
     def _goes_on(self, split: Split) -> bool:
         std, signature = self._space.snr_std(len(split.signal)), self._signature(split)
