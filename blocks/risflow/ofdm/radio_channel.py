@@ -4,7 +4,6 @@ in: Samples    out: Samples    truth: Truth
 """
 
 import math
-from collections import deque
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar
 
@@ -21,10 +20,9 @@ from risflow.model.timeline import Timeline
 from risflow.ris_channel import motion_of
 from risflow.runtime import Block, Port
 from risflow.simulation.air import Air
-from risflow.simulation.air_in_time import AirInTime, drifting
+from risflow.simulation.air_in_time import AirInTime, drifted, drifting
 from risflow.simulation.channel_settings import ChannelSettings
 from risflow.simulation.front_end import FrontEnd, Radio
-from risflow.sinks.window import window_truth
 from risflow.sync.history import History
 
 _WHOLE_BAND = Layout(data=True)
@@ -65,7 +63,6 @@ class RadioChannel(Block):
         # A receiver begins with the first slot whose first symbol it has whole.
         steps = math.ceil((start - timeline.body(0)) / (timeline.step * timeline.symbol_samples))
         self._first_slot = max(steps, 0) * timeline.step // timeline.slot
-        self._truths: deque[Truth] = deque(maxlen=2)
         self._subframe, self._pilot_power, self._colour = 0, 1.0, np.zeros_like(self._air.colour)
 
     def work(self, samples: Samples) -> None:
@@ -104,10 +101,9 @@ class RadioChannel(Block):
         self._in_time.add(air, subframe, waveform / np.float32(self._scale), rows, drifts)
         self._history.forget(self._start(subframe + 1))
         self._subframe, self._colour = subframe + 1, air.colour * math.sqrt(variance)
-        self._truths.append(Truth(link=link, subframe=subframe, rows=rows, noise_variance=variance))
-        # The receiver's subframe that ends within this one.
-        if (number := subframe - math.ceil(self._first_slot / link.slots)) >= 0:
-            rows = packed.narrowed(window_truth(self._truths, self._first_slot + number * link.slots, link.slots))
+        # The receiver's subframe that starts within this one.
+        if (number := subframe - self._first_slot // link.slots) >= 0:
+            rows = packed.narrowed(drifted(link, rows, drifts, self._first_slot % link.slots * link.slot_period_s))
             self.emit(Truth(link=link, subframe=number, rows=rows, noise_variance=variance), "truth")
 
     def _send(self, up_to: int) -> None:

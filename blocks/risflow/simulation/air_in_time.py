@@ -30,6 +30,15 @@ def drifting(link: LinkSetup, rows: np.ndarray, offset_hz: float) -> tuple[np.nd
     return rows, drifts
 
 
+def drifted(link: LinkSetup, rows: np.ndarray, drifts: np.ndarray, time_s: float) -> np.ndarray:
+    """What `drifting` gave, as the paths of a subframe that starts `time_s` later."""
+    later = packed.advance(rows, time_s)
+    later[:, packed.DELAY] += drifts * time_s
+    turns = drifts * time_s * link.scs_hz * link.subcarriers / 2
+    packed.set_gains(later, packed.gains_of(later) * np.exp(2j * np.pi * turns))
+    return later
+
+
 class AirInTime:
     """The receiver's sample n is taken at sample `start` + n / (1 + `error`) of the waveform."""
 
