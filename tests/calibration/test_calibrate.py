@@ -65,6 +65,12 @@ def test_a_dead_and_a_reversed_cell_are_found_among_captures_of_nonsense():
     np.testing.assert_allclose(cells / np.mean(cells[18:]), broken.ris_gains, atol=0.03)
 
 
+def test_paths_outside_the_papers_ranges_serve_as_well():
+    bench = Bench(7, SMALL_RING)
+    bench.scenario = type(bench.scenario)(ris_aoa_range_rad=(-2.2, -2.2), ris_aod_range_rad=(0.5, 3.0))
+    assert calibrate(bench.captures(12), **bench.settings).rounds[-1].misfit_db < -40
+
+
 def test_the_expected_error_is_the_real_one():
     bench = Bench(3, SMALL_RING, snr_db=5)
     calibration = calibrate(bench.captures(16), **bench.settings)

@@ -40,10 +40,10 @@ class ResidualFit(MaximumLikelihood):
 
     def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
         if not (samples := as_samples(y, link)).scale > 0:
-            self._is_suspicious = False
+            self._doubted_ranges = ()
             return Estimate(status="invalid")
         self._last = one_subframe(prepared(self._tables_for(link), samples, missing))
-        self._is_suspicious = self._last.may_lie_outside
+        self._doubted_ranges = self._last.doubted_ranges
         return self._last.record
 
 
