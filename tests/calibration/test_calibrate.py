@@ -66,7 +66,7 @@ def test_a_dead_and_a_reversed_cell_are_found_among_captures_of_nonsense():
 
 
 def test_paths_outside_the_papers_ranges_serve_as_well():
-    bench = Bench(7, SMALL_RING)
+    bench = Bench(7, SMALL_RING, errors=0.2)
     bench.scenario = type(bench.scenario)(ris_aoa_range_rad=(-2.2, -2.2), ris_aod_range_rad=(0.5, 3.0))
     assert calibrate(bench.captures(12), **bench.settings).rounds[-1].misfit_db < -40
 

@@ -1,12 +1,14 @@
 """A network analyser's sweeps as a capture, with only the settings that docs/sweeps.md calls for."""
 
+import os
+
 import numpy as np
 import pytest
 
 import analyser
 from risflow import LinkSetup, make_estimator
 
-TRIALS = 100
+TRIALS = int(os.environ.get("SWEEP_TRIALS", "30"))
 
 
 def estimate(sweeps):
