@@ -54,7 +54,7 @@ def test_a_row_of_zeros_is_missing(physical, axis, rows, name):
 
 
 @pytest.mark.parametrize("method", ["4dstdce", "dlr4dtd", "cp-als-qr"])
-@pytest.mark.parametrize("axis", [STREAM, PATTERN, PILOT, SLOT])
+@pytest.mark.parametrize("axis", [SYMBOL, STREAM, PATTERN, PILOT, SLOT])
 def test_so_it_is_for_the_papers_methods(method, axis):
     trial = draw_trial(3, paths=2)
     np.moveaxis(y := with_five_axes(trial), axis, 0)[1] = 0

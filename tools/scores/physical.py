@@ -113,7 +113,7 @@ def effort(options: argparse.Namespace) -> Rows:
         ("Patterns shuffled", {}, lambda y, rng: rng.permutation(y, axis=1)),
         ("Pilots shuffled", {}, lambda y, rng: rng.permutation(y, axis=2)),
         ("40 paths", {"paths": 40}, lambda y, rng: y),
-        ("16 paths in one cell", {"paths": 16, "delay_range_s": (3e-7, 3.1e-7), "speed_kmh": 0}, lambda y, rng: y),
+        ("16 paths in one bin", {"paths": 16, "delay_range_s": (3e-7, 3.1e-7), "speed_kmh": 0}, lambda y, rng: y),
         ("A stream of zeros", {}, lambda y, rng: y * (np.arange(len(y)) % 4 > 0)[:, None, None, None]),
         ("5% of the samples masked", {}, lambda y, rng: np.ma.masked_array(y, rng.random(y.shape) < 0.05)),
     ):

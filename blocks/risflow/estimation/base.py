@@ -20,7 +20,8 @@ from risflow.model.redraw import redrawn
 from risflow.model.signal import pilot_tensor, simulate
 
 MAX_MISSING_SHARE = 0.5
-_MAX_FILL_ROUNDS = 30
+_MAX_FILL_ROUNDS = 12
+_SETTLED = 30.0  # noise variances, by which the filling still changes: about the error of a good fit
 _HINT_DB = -25.0
 _OUTSIDE_DB = -20.0  # a fit that leaves more may have missed a path outside its ranges
 _BETTER_DB = 3.0
@@ -147,10 +148,14 @@ class Estimator:
             return Estimate(status="no_signal", reason="silence")
         if missing is not None:  # whole streams, symbols and patterns are left out: on this link they carry nothing
             link = whole_rows(missing, link).silenced(link)
-        paths = self.fit(y, link)
-        if missing is not None:
-            paths, y = self._fit_around_holes(paths, y, link, missing)
+            paths, y = self._fit_around_holes(self._first_fit(y, link, missing), y, link, missing)
+        else:
+            paths = self.fit(y, link)
         return judge(y, link, paths, 0.0 if missing is None else float(missing.mean()))
+
+    def _first_fit(self, y: np.ndarray, link: LinkSetup, missing: np.ndarray) -> Paths:
+        """The one from which the holes are first filled."""
+        return self.fit(y, link)
 
     def _fit_around_holes(
         self, paths: Paths, y: np.ndarray, link: LinkSetup, missing: np.ndarray
@@ -162,7 +167,7 @@ class Estimator:
             model = pilot_tensor(link, paths)
             filled = np.where(missing, model, y).astype(y.dtype)
             residual_power = np.mean(np.abs((y - model)[~missing].astype(np.complex128)) ** 2)
-            settled = np.sum(np.abs((filled - y).astype(np.complex128)) ** 2) < residual_power
+            settled = np.sum(np.abs((filled - y).astype(np.complex128)) ** 2) < _SETTLED * residual_power
             y = filled
             if settled:
                 break

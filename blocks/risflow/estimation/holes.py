@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,6 +59,11 @@ def whole_rows(missing: np.ndarray, link: LinkSetup) -> Rows:
         plane.all(axis=0),
     ]
     return Rows(*(tuple(np.flatnonzero(each).tolist()) for each in rows))
+
+
+def longest_run(missing: tuple[int, ...], length: int) -> range:
+    """Of the indices below `length` that are not missing."""
+    return max((range(a + 1, b) for a, b in pairwise((-1, *missing, length))), key=len)
 
 
 def missing_samples(y: np.ndarray, link: LinkSetup, given: Any, masked: Any = np.ma.nomask) -> np.ndarray | None:

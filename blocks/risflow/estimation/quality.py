@@ -74,6 +74,8 @@ def verdict(
     gram, columns, fitted, received, scale = evidence
     if not math.isfinite(fitted + gram.trace().real):
         return Estimate(status="poor_fit", reason="misfit")
+    if not (live := gram.diagonal() != 0).all() and live.any():  # a symbol that is left out holds no noise
+        gram, missing_share = gram[live][:, live], max(1 - (1 - missing_share) / live.mean(), 0.0)
     strongest, *weaker = leading_eigen(gram, len(gram))[0].tolist()
     noise = max(sum(weaker) / len(weaker) if weaker else strongest, 0.0) / columns
     # The largest eigenvalue of pure noise sits at the Marchenko-Pastur edge.

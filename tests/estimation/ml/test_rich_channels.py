@@ -14,6 +14,7 @@ from trials import AT_SURVEY, SURVEY, Trial, draw_trial
 pytestmark = pytest.mark.filterwarnings("ignore::risflow.InputWarning")
 
 CROWD = {"paths": 12, "delay_range_s": (3.0e-7, 3.1e-7), "speed_kmh": 0}
+STREET_CROWD = {"paths": 10, "delay_range_s": (2.8e-7, 3.2e-7), "speed_kmh": 5}
 
 
 def with_echo(seed):
@@ -63,7 +64,7 @@ def test_an_echo_is_tracked():
 
 
 @pytest.mark.parametrize(("streams", "patterns"), [(4, 8), (2, 16), (8, 4)])
-def test_too_many_paths_in_a_cell_are_never_ok_and_wrong(streams, patterns):
+def test_too_many_paths_in_a_bin_are_never_ok_and_wrong(streams, patterns):
     link = {"physical": 1, "streams": streams, "half_slots": patterns, "symbols": 9, "slot_period_s": 125e-6}
     reasons = []
     for trial in (draw_trial(seed, link=link, **CROWD, **AT_SURVEY) for seed in range(6)):
@@ -87,10 +88,11 @@ def test_more_patterns_part_them_and_the_user_is_told_so():
 
 def test_new_patterns_in_every_subframe_let_a_tracker_part_them():
     settings, rng, last_db = LinkSettings(physical=1), np.random.default_rng(0), {}
-    _, paths, _, _ = draw_trial(0, link={"physical": 1}, **CROWD | {"paths": 9}, **AT_SURVEY)
+    _, paths, _, _ = draw_trial(0, link={"physical": 1}, **STREET_CROWD, **AT_SURVEY)
+    paths = replace(paths, gain=0.8 ** np.arange(len(paths)) * paths.gain / abs(paths.gain))
     for redraw in (False, True):
         estimator, link = make_estimator(**SURVEY, track=True, ris_aod_range_rad=(-1.6, 0)), settings.draw(rng)
-        for subframe in range(60):
+        for subframe in range(30):
             link = settings.draw(rng) if redraw else link
             record = estimator.estimate(y := simulate(link, paths, 20, rng), link, subframe=subframe)
         last_db[redraw] = Trial(link, paths, y, 20).nmse_db(record, pilot_band=True)

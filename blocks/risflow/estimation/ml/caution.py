@@ -1,5 +1,5 @@
 """What is reported of a fit that cannot be trusted. Its many false paths would predict the channel worse than none, so
-only the paths are kept that stand out from all else in their own cell of the plane."""
+only the paths are kept that stand out from all else in their own bin of the plane."""
 
 import numpy as np
 
@@ -30,12 +30,12 @@ def credible_part(doubtful: Fit) -> Fit:
 
 
 def _false_peaks(fit: Fit) -> np.ndarray:
-    """For each path, how many directions would fit as well if its cell held random values: a unit vector takes the
+    """For each path, how many directions would fit as well if its bin held random values: a unit vector takes the
     share s of N of them with probability (1 − s)^(N − 1). The values may be free, or alike over the streams."""
     tables, space, own = fit.problem.tables, fit.problem.space, misfit.path_misfit(fit)
     at_ris = space.departure_points / _POINTS_A_LOBE
     at_vehicle = max(2 * space.spans[VEHICLE_PATH, END] * space.apertures[VEHICLE_PATH, END], 1.0)
-    strengths, left = np.array(fit.strengths) + 1e-300, fit.cell_energies
+    strengths, left = np.array(fit.strengths) + 1e-300, fit.bin_energies
     alike = at_ris * (own.at_ris / (own.at_ris + strengths)) ** (tables.live_half_slots - 1)
     values = tables.live_half_slots * (tables.streams + 2) / 3  # the rays of a cluster are partly alike too
     return alike + at_ris * at_vehicle * (left / (left + strengths)) ** (values - 1)

@@ -2,12 +2,14 @@
 the RIS of its own, so the residual is correlated with what those paths would make of one more."""
 
 import math
+from operator import itemgetter
 
 import numpy as np
 
 from risflow.estimation.holes import five_axes
+from risflow.estimation.ml import misfit
 from risflow.estimation.ml.fit import Fit, Start
-from risflow.estimation.ml.moves import ROUGH
+from risflow.estimation.ml.moves import ROUGH, score_of
 from risflow.estimation.ml.nuisances import model_tensor
 from risflow.kernels.ml.directions import end_peaks, lit_weights, map_peaks, table_power, without_doppler
 from risflow.kernels.ml.factors import BS_ECHO, COLUMNS, DELAY, DOPPLER, END, LOG_GAIN, PHASE, VALUE
@@ -15,7 +17,8 @@ from risflow.kernels.ml.factors import BS_ECHO, COLUMNS, DELAY, DOPPLER, END, LO
 _LEADING_PATHS = 4
 _DELAY_PADDING = 8
 _SAME_LOBE = 20.0  # times as much along the first symbol vector as off it
-_DIRECTIONS = 3
+_DIRECTIONS = _ANGLES = 3
+_SURE_SHARE = 0.01
 _PRICES = 1.5  # an echo has more unknowns than a path to the vehicle
 _LEAST_SHARE = 0.3  # of what its delay holds off the known symbol vectors, that an echo must explain
 
@@ -61,16 +64,16 @@ def add_echo(fit: Fit) -> Fit | None:
         grid = directions.through(lit_weights(tables.model.ris, fit.paths[path], space.middle_ratio), tables.half_slots)
         power = power + table_power(grid.table, np.ascontiguousarray(vector, complex))
     problem.effort.spent += len(leading) * (4 * problem.effort.costs.tensor + 10 * problem.effort.costs.scan)
-    found = []
-    for peak in map_peaks(power, directions.axes, _DIRECTIONS):
-        for end in ends:
-            row = echo + peak[:COLUMNS]
-            row[END] = end
-            found.append(_with_gain(fit, row, residual))
-    if not found:
+    peaks, joined = map_peaks(power, directions.axes, _DIRECTIONS)[:, :COLUMNS], None
+    for end in ends if len(peaks) else ():
+        echo[END] = end
+        _, row = max((_with_gain(fit, echo + peak, residual) for peak in peaks), key=itemgetter(0))
+        trial = _refined(fit, np.vstack([fit.bs_rows, row]))
+        joined = trial if joined is None else min(joined, trial, key=score_of)
+        if misfit.unexplained(joined).at_bs < _SURE_SHARE * excess or problem.effort.is_spent:
+            break
+    if joined is None:
         return None
-    row = max(found, key=lambda each: each[0])[1]
-    joined = _refined(fit, np.vstack([fit.bs_rows, row]))
     # A wider projection holds more of the signal, so the two are compared in the same one.
     gained = joined.problem.refine(fit.start, rough=ROUGH).score - joined.score
     return joined if gained > max(_LEAST_SHARE * excess, (_PRICES - 1) * problem.path_price) else None
@@ -126,7 +129,7 @@ def _angles_at_bs(fit: Fit, over_symbols: np.ndarray, first: np.ndarray) -> list
         aperture = space.bs.behind(away @ (tables.link.precoder @ tables.link.pilot_symbols).T / tables.sent_norm)
         grid, over_symbols = space.ends[0].through(aperture.weights, aperture.beams), away @ over_symbols
     return end_peaks(aperture, grid, space.middle_ratio, np.ascontiguousarray(over_symbols[None], complex))[
-        :2, 0
+        :_ANGLES, 0
     ].tolist()
 
 

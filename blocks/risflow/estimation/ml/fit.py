@@ -27,7 +27,7 @@ from risflow.kernels.ml.factors import (
 )
 from risflow.kernels.ml.readout import Errors, covariance, gain_variances, strengths
 from risflow.kernels.ml.refine import Prior, Refined, Tuning, refine
-from risflow.kernels.ml.remains import Remains, examine, without_cells
+from risflow.kernels.ml.remains import Remains, examine, without_bins
 
 NO_PRIOR = Prior(np.empty(0), np.empty((0, 0)))
 NO_PATHS = np.empty((0, COLUMNS))
@@ -58,7 +58,7 @@ class Start(NamedTuple):
 
 class Anchors(NamedTuple):
     """Paths that earlier subframes have placed, and the variances of their unknowns. Held there, they cannot slide to
-    take in a new path, which a crowded cell would otherwise let them do."""
+    take in a new path, which a crowded bin would otherwise let them do."""
 
     rows: np.ndarray
     variances: np.ndarray
@@ -194,24 +194,24 @@ class Fit:
         return self.remains.first_energy - self.problem.noise * (self.problem.tables.size - 3 * self.size)
 
     @cached_property
-    def _without_cells(self) -> tuple[np.ndarray, np.ndarray]:
+    def _without_bins(self) -> tuple[np.ndarray, np.ndarray]:
         nodes = len(self.model.frequency_ratios)
-        return without_cells(self.remains, self.refined.factors, nodes, self.problem.tables.channels)
+        return without_bins(self.remains, self.refined.factors, nodes, self.problem.tables.channels)
 
     @property
-    def cell_energies(self) -> np.ndarray:
-        """Of the residual, in each path's cell of the delay-Doppler plane."""
-        return self._without_cells[1]
+    def bin_energies(self) -> np.ndarray:
+        """Of the residual, in each path's bin of the delay-Doppler plane."""
+        return self._without_bins[1]
 
     @property
-    def between_cells(self) -> np.ndarray:
-        """The residual without all that lies in those cells."""
-        return self._without_cells[0]
+    def between_bins(self) -> np.ndarray:
+        """The residual without all that lies in those bins."""
+        return self._without_bins[0]
 
     @property
     def residual(self) -> np.ndarray:
-        """In which further paths are sought. Where the elements have errors, the paths' own cells are left out."""
-        return self.between_cells if self.problem.element_errors and self.size else self.remains.residual
+        """In which further paths are sought. Where the elements have errors, the paths' own bins are left out."""
+        return self.between_bins if self.problem.element_errors and self.size else self.remains.residual
 
     @property
     def peaks(self) -> np.ndarray:
@@ -244,7 +244,7 @@ class Problem:
     """
 
     element_errors: bool | None = None
-    """Whether each path leaves some misfit in its own cell; None until the search has come to ask."""
+    """Whether each path leaves some misfit in its own bin; None until the search has come to ask."""
     anchors: Anchors | None = None
     _found_signal_in_reference = False
     misfit_level = 0.0

@@ -32,7 +32,7 @@ _DAMNING_SHARE = 0.003
 _SPANNING = 0.35  # paths a value, with which a cluster can mimic any response
 _VALUES_A_PATH = 5.0
 _ERROR_PER_GHOST = 3.0
-_HIDING_DB = 55.0  # at a load of 1; measured on ray-traced channels
+_HIDING_DB = 65.0  # at a load of 1; measured on ray-traced channels
 _LEAST_SHARE = 0.02
 _TIED, _GRID_ERROR = 4.0, 2e-6  # in noise variances, and as a share
 _FALSE_PEAK = 0.1  # of a path's response over the patterns, left unexplained
@@ -129,7 +129,7 @@ def is_off_at_ris(fit: Fit) -> bool:
     if not fit.leftover and not fit.problem.element_errors:
         return False
     own, tables = misfit.path_misfit(fit), fit.problem.tables
-    around = 4 * (fit.cell_energies - own.at_ris) / tables.streams + 10 * fit.problem.noise
+    around = 4 * (fit.bin_energies - own.at_ris) / tables.streams + 10 * fit.problem.noise
     return bool(np.any(own.at_ris > np.maximum(_FALSE_PEAK * own.energy, around)))
 
 
@@ -153,7 +153,7 @@ class Doubts(NamedTuple):
 
 
 def doubts_about(fit: Fit, history: History | None = None) -> Doubts:
-    """A cell of the plane holds N_s·N_st values, and paths that also share an angle at the vehicle only N_st. Each path
+    """A bin of the plane holds N_s·N_st values, and paths that also share an angle at the vehicle only N_st. Each path
     can mimic about five of them, with its unknowns and its choice among the lobes."""
     tables, explained = fit.problem.tables, max(fit.explained, fit.problem.noise)
     copies, aliases = _copied_share(fit), _aliased_share(fit, history)

@@ -8,6 +8,7 @@ from risflow.estimation.ml.misfit import Unexplained
 from risflow.estimation.ml.nuisances import model_tensor
 
 _LEAST_SHARE = 0.02  # of the strongest path's response along one axis
+_DEAD_SHARE = 0.05  # one bad stream also scatters its signal over the symbols
 _CAUSES = {
     "symbol": "the symbols: check the order of X and F; echoes from the BS need max_bs_paths, and a path that does not "
     "pass the RIS needs direct_paths",
@@ -39,8 +40,6 @@ def hint_for(reason: str | None, fit: Fit, left: Unexplained) -> str | None:
 
 def _worst_axis(fit: Fit, left: Unexplained) -> str | None:
     """The axis of the tensor along which the strongest path would gain most from a free response."""
-    if left.at_bs > left.total / 2:
-        return "symbol"
     if left.at_vehicle > left.total / 2:
         return "stream"
     path = int(np.argmax(np.abs(fit.gains[:, 0])))
@@ -55,6 +54,8 @@ def _worst_axis(fit: Fit, left: Unexplained) -> str | None:
             along, energy = (np.moveaxis(each, axis, 0).reshape(shape[axis], -1).sum(axis=1) for each in halves)
             free = np.sum(np.abs(along) ** 2 / (energy + 1e-30))
             shares.append(1 - abs(along.sum()) ** 2 / (energy.sum() * free + 1e-30))
+    if left.at_bs > left.total / 2 and shares[AXES.index("stream")] < _DEAD_SHARE:
+        return "symbol"
     worst = int(np.argmax(shares))
     is_clear = shares[worst] > max(_LEAST_SHARE, 0.3 * left.elsewhere / max(fit.explained, fit.problem.noise))
     return AXES[worst] if is_clear else None

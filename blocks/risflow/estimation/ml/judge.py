@@ -81,7 +81,7 @@ def _verdict(fit: Fit, errors: Errors, left: misfit.Unexplained, doubts: ghosts.
     if errors is not fit.errors and unknowns:  # a tracker knows them better
         unknowns *= min(np.mean(errors.spread.diagonal()[: int(unknowns)] / fit.errors.spread.diagonal()), 1.0)
     shown = float(np.dot(_ERROR_PER_LEFT, left)) / explained + _false_peaks(fit, left) if left.total else 0.0
-    hidden = (doubts.hiding - 1) * (left.at_ris + left.elsewhere) / explained
+    hidden = (doubts.hiding - 1) * (left.total - left.at_bs) / explained
     causes = {
         "misfit": shown + doubts.copies,
         "thin_training": doubts.ghosts + doubts.aliases + hidden + (doubts.is_tied or _is_blind(fit)),
@@ -94,6 +94,7 @@ def _verdict(fit: Fit, errors: Errors, left: misfit.Unexplained, doubts: ghosts.
         # Misfit that is too much by itself is the cause, unless the crowding hides far more.
         is_misfit = causes["misfit"] > _HOPELESS / 2 or (shown > tolerance > doubts.ghosts and 4 * shown > hidden)
         reason = "misfit" if is_misfit else max(causes, key=causes.__getitem__)
+        reason = "thin_training" if doubts.ghosts > _HOPELESS else reason
     elif not left.total:
         return _FLAWLESS
     has_own_array = problem.tables.link.ms_positions_wavelengths is not None  # a line's range is whole anyway

@@ -1,7 +1,7 @@
 """What the paths cannot explain is part of the model, as the dense multipath of RIMAX is.
 
-There are two kinds. *Diffuse* power is spread over the delay-Doppler plane, with no cell that stands out. The errors of
-an array's *elements* leave a little of every path in its own cell, along that array's axis of the tensor, where a false
+There are two kinds. *Diffuse* power is spread over the delay-Doppler plane, with no bin that stands out. The errors of
+an array's *elements* leave a little of every path in its own bin, along that array's axis of the tensor, where a false
 path would take most of it. Neither may become paths, and both widen the error bars.
 """
 
@@ -17,13 +17,13 @@ from risflow.kernels.ml.readout import Errors
 
 SIGMAS = 4.0  # of its scatter, above which an energy is not noise
 
-_DIFFUSE_CELLS = 7.0  # no cell holds more than one over this of diffuse power; scaled for a `max_paths` above 16
-_ELEMENTS_SHARE = 0.6  # of a cell's residual, that freeing its path's factors must explain
-_SAME_CELL_RAD = 0.6
+_DIFFUSE_BINS = 7.0  # no bin holds more than one over this of diffuse power; scaled for a `max_paths` above 16
+_ELEMENTS_SHARE = 0.6  # of a bin's residual, that freeing its path's factors must explain
+_SAME_BIN_RAD = 0.6
 _SAME_LOBE = 0.4  # a correlation
 _WORST_CELLS = 0.3  # of a path, left over the patterns: cells 35° off
 _CLEANER = 12.0  # a path that fits this many times better than another shows that the elements are not to blame
-_SURE_LEFT = 0.06  # of a cell's misfit, which a false path cannot get below
+_SURE_LEFT = 0.06  # of a bin's misfit, which a false path cannot get below
 _LEAST_SHARE = 1e-5  # of the signal: the model's own limits lie below
 
 
@@ -46,20 +46,20 @@ def path_misfit(fit: Fit) -> PathMisfit:
 
 
 def measure_noise_between_paths(fit: Fit) -> None:
-    """With no spare symbol the residual has to tell the noise. The paths' own cells are left out, where misfit lies."""
+    """With no spare symbol the residual has to tell the noise. The paths' own bins are left out, where misfit lies."""
     problem, tables = fit.problem, fit.problem.tables
     if not problem.reference_is_clean and fit.size and tables.size >= 4 * fit.size * tables.live_channels:
         overlaps = np.linalg.eigvalsh(fit.remains.plane_gram) / fit.remains.plane_gram.item(0).real
-        cells = float(np.sum(1 - (1e-4 / (overlaps + 1e-4)) ** 2))
-        between = float(np.vdot(fit.between_cells, fit.between_cells)) / (problem.size - cells * tables.live_channels)
+        bins = float(np.sum(1 - (1e-4 / (overlaps + 1e-4)) ** 2))
+        between = float(np.vdot(fit.between_bins, fit.between_bins)) / (problem.size - bins * tables.live_channels)
         problem.set_noise(min(problem.noise, between))
 
 
 def diffuse_level(fit: Fit) -> float:
     """If the residual's highest peak is only the top of much more: the energy that a path must pass. Otherwise 0."""
     problem = fit.problem
-    cells = _DIFFUSE_CELLS * max(problem.space.settings.max_paths / 16, 1)
-    level = (fit.first_excess - SIGMAS * problem.excess_std) / cells
+    bins = _DIFFUSE_BINS * max(problem.space.settings.max_paths / 16, 1)
+    level = (fit.first_excess - SIGMAS * problem.excess_std) / bins
     return level if 0 < fit.leftover < level else 0.0
 
 
@@ -70,10 +70,10 @@ def paths_below(fit: Fit, level: float) -> list[int]:
 
 
 def path_under(fit: Fit, peak: np.ndarray, energies: np.ndarray) -> int | None:
-    """The path in whose cell of the plane this peak lies, if its entry of `energies` is most of the peak's."""
+    """The path in whose bin of the plane this peak lies, if its entry of `energies` is most of the peak's."""
     problem, place = fit.problem, fit.paths.copy()
     place[:, DELAY : DOPPLER + 1] = peak[: PLANE_DOPPLER + 1]
-    near = energies * (plane_gaps_rad(fit, place, fit.paths) < _SAME_CELL_RAD)
+    near = energies * (plane_gaps_rad(fit, place, fit.paths) < _SAME_BIN_RAD)
     height = peak[PLANE_ENERGY] - problem.tables.plane_noise * problem.noise
     return int(near.argmax()) if near.max() > _ELEMENTS_SHARE * height else None
 
@@ -87,7 +87,7 @@ def suspected_path(fit: Fit) -> int | None:
     path = path_under(fit, fit.peaks[0], misfit.at_ris + misfit.at_vehicle)
     if path is None or misfit.at_vehicle[path] > misfit.at_ris[path]:
         return path
-    # Errors of cells spoil all paths alike. Paths that share a cell hide their misfit in each other, but not the
+    # Errors of cells spoil all paths alike. Paths that share a bin hide their misfit in each other, but not the
     # little that their gains differ by.
     share, own = misfit.at_ris[path] / misfit.energy[path], np.minimum(misfit.energy, fit.strengths)
     if share > _WORST_CELLS:
@@ -117,7 +117,7 @@ def is_split(before: Fit, after: Fit) -> bool:
 
 
 def is_real_neighbour(before: Fit, path: int, after: Fit) -> bool:
-    """Whether the path that `after` has more, in the cell of `path`, is no stand-in for the errors of elements.
+    """Whether the path that `after` has more, in the bin of `path`, is no stand-in for the errors of elements.
 
     It is real if it has a delay or a Doppler of its own, or if it leaves less of the RIS's misfit than a false one
     could.
@@ -127,7 +127,7 @@ def is_real_neighbour(before: Fit, path: int, after: Fit) -> bool:
     if old.at_vehicle[path] > old.at_ris[path]:
         space = problem.space
         gaps = np.abs(space.gaps(after.paths[:-1], after.paths[-1]) * space.apertures[VEHICLE_PATH])
-        return not (gaps[:, [AZIMUTH, ELEVATION, DELAY, DOPPLER]] < _SAME_CELL_RAD).all(axis=1).any() and (
+        return not (gaps[:, [AZIMUTH, ELEVATION, DELAY, DOPPLER]] < _SAME_BIN_RAD).all(axis=1).any() and (
             before.cost - after.cost > old.at_vehicle[path] + 0.5 * old.at_ris[path]
         )
     gap_rad, weaker = plane_gaps_rad(after, *after.paths[pair]), min(after.strengths[each] for each in pair)
@@ -211,7 +211,7 @@ def extra_errors(fit: Fit, left: Unexplained) -> Errors | None:
     misfit, free = path_misfit(fit), problem.space.free[VEHICLE_PATH]
     spare_channels = max(tables.streams * tables.live_half_slots - tables.streams - tables.live_half_slots + 1, 1)
     around = (
-        np.maximum(fit.cell_energies - misfit.at_ris - misfit.at_vehicle - tables.channels * problem.noise, 0)
+        np.maximum(fit.bin_energies - misfit.at_ris - misfit.at_vehicle - tables.channels * problem.noise, 0)
         / spare_channels
     )
     # Diffuse power is as strong beside a path as under it, where the path has taken some in.
@@ -243,5 +243,5 @@ def unsteadiness(fit: Fit, left: Unexplained) -> float:
     problem, phases = fit.problem, phase_errors(fit)
     changing = 0.0 if phases is None else phases.quick * max(fit.strengths)
     if left.elsewhere > left.at_ris + left.at_vehicle:
-        changing += float(fit.cell_energies.max()) / problem.tables.channels
+        changing += float(fit.bin_energies.max()) / problem.tables.channels
     return 1 + changing / problem.noise

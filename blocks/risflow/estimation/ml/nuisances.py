@@ -71,7 +71,8 @@ class Nuisances:
             y -= self.direct.part_of(y if model is None else y - model, noise)
         if self.phases_rad is not None and model is not None:
             matched, self._energies = symbol_sums(model, y)
-            turns = np.angle(matched)
+            # No oscillator turns one symbol of every half slot alike, and a false angle at the BS must not hide there.
+            turns = np.angle(matched * matched.sum(axis=(1, 2), keepdims=True).conj())
             y *= np.exp(-1j * turns).astype(np.complex64)[:, None, :, None, :]
             self.phases_rad = self.phases_rad + turns
         return y

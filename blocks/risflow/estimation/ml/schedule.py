@@ -38,7 +38,7 @@ class Schedule:
     def count(self, *, new_training: bool = False) -> None:
         """One more subframe. New beams and patterns show what the old ones hid, and are worth a longer search."""
         self._since += 1
-        self._credit = min(self._credit + self._income + new_training * self._whole / 4, _MOST_SEARCHES * self._whole)
+        self._credit = min(self._credit + self._income + new_training * self._whole / 2, _MOST_SEARCHES * self._whole)
 
     def put_off(self) -> None:
         """Search as soon as there is credit."""

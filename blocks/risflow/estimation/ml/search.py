@@ -102,11 +102,12 @@ def _descend(fit: Fit, keep_price: float | None) -> Fit:
 
 def _with_sound_elements(fit: Fit, keep_price: float | None) -> Fit | None:
     """Where every path has a ground bounce, none fits well enough to clear the elements. So go on as if they had no
-    errors, and keep the result if it explains nearly all without a new ghost cluster."""
+    errors, and keep the result if it explains all, or nearly all without a new ghost cluster."""
     problem = fit.problem.like(fit.problem.ends, fit.problem.reduced.doppler_hz, wide=fit.problem.wide)
     problem.element_errors, problem.misfit_level = False, 0.0
     trial = _descend(problem.refine(fit.start, rough=moves.ROUGH), keep_price)
-    is_sound = trial.excess < 0.1 * fit.excess and len(ghosts.suspects(trial)) <= len(ghosts.suspects(fit))
+    is_no_stranger = not trial.leftover or len(ghosts.suspects(trial)) <= len(ghosts.suspects(fit))
+    is_sound = trial.excess < 0.1 * fit.excess and is_no_stranger
     return trial if is_sound and not ghosts.is_haunted(trial) else None
 
 

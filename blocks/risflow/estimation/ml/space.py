@@ -128,8 +128,8 @@ class Space:
         rate = settings.false_alarm_rate
         self.path_threshold = _coherent_threshold(extents[VEHICLE_PATH], rate)
         self.first_threshold = _coherent_threshold(extents[VEHICLE_PATH] + extents[FIRST_BS_PATH], rate)
-        cells = 4 * link.pilots * link.slots
-        self._plane_sigmas = [-NormalDist().inv_cdf(each / cells) for each in (rate, max(rate, _HINT_RATE))]
+        bins = 4 * link.pilots * link.slots
+        self._plane_sigmas = [-NormalDist().inv_cdf(each / bins) for each in (rate, max(rate, _HINT_RATE))]
 
     def _coordinates(self) -> list[list[Coordinate]]:
         link, settings, ris, most_rad = self.link, self.settings, self.ris, self.settings.max_elevation_rad

@@ -75,7 +75,7 @@ class Tables:
             level * live_plane / plane for level in space.plane_thresholds(self.live_channels)
         )
         self.plane_noise = self.live_channels * live_plane / plane
-        """The noise variances in one cell of the plane."""
+        """The noise variances in one bin of the plane."""
         self.noise_gain = float(np.vdot(link.combiner, link.combiner).real) / self.streams
         """What whitening divides the noise's energy by."""
         self.noise_energy = self.noise_gain * self.size * self.live_symbols

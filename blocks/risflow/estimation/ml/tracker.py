@@ -23,7 +23,7 @@ _LONGEST_GAP_S = 1.0
 _KEEP_THRESHOLD = 7.0
 _FADED_SHARE = 0.3
 _LOST_SHARE = 0.3  # of the signal: a prediction that leaves more is searched anew, credit or not
-_CROWDED = 2.5  # paths in a cell, from which a search holds the known ones to their prediction
+_CROWDED = 2.5  # paths in a bin, from which a search holds the known ones to their prediction
 _TOLERANCE = 1.5  # times what the last search left
 
 

@@ -15,7 +15,7 @@ from risflow.kernels.ml import kalman
 from risflow.kernels.ml.factors import BS_ECHO, COLUMNS, DELAY, DOPPLER, LOG_GAIN, PHASE, VEHICLE_PATH
 from risflow.model.unknowns import UNKNOWNS
 
-_SAME_PATH_CELLS = 3.0  # squared distance, in radians of phase over the apertures
+_SAME_PATH_RAD2 = 3.0  # squared distance, in radians of phase over the apertures
 _SLACK_RAD = 0.003  # of phase over the apertures, as the next
 _KEPT_TO_RAD = 0.15
 _STEPS = 8  # a good prediction needs two
@@ -137,7 +137,7 @@ def match(tracks: Tracks, fit: Fit) -> list[int | None]:
         distances = (gaps**2 / ((space.apertures[role] + 1e-30) ** -2 + 4 * variances[old_rows])).sum(axis=2)
         for flat in np.argsort(distances, axis=None).tolist():
             row, track = divmod(flat, len(old_rows))
-            if distances[row, track] > _SAME_PATH_CELLS:
+            if distances[row, track] > _SAME_PATH_RAD2:
                 break
             if new_rows[row] not in owners and old_rows[track] not in owners.values():
                 owners[new_rows[row]] = old_rows[track]

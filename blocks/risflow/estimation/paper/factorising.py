@@ -1,12 +1,15 @@
 """What the paper's three methods share: decompose the tensor into factors, then extract the parameters from them."""
 
+import copy
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
 from risflow.errors import InputError
 from risflow.estimation.base import Estimator, made_up_subframe
+from risflow.estimation.holes import NO_ROWS, five_axes, longest_run, whole_rows
 from risflow.estimation.paper.extraction import Extractor, is_papers_link
 from risflow.estimation.paper.gains import Fitted, GainFit
 from risflow.estimation.paper.ring_search import plane_grid_points
@@ -50,6 +53,7 @@ class FactorEstimator(Estimator):
             raise InputError(f"max_bs_paths: method {self.method} knows one path from the BS; set it to 1, or use ml")
         self._tables: _Tables | None = None
         self._needs_any_array = False
+        self._for_parts: FactorEstimator | None = None  # with tables of its own
 
     def decompose(self, tensor: np.ndarray, link: LinkSetup) -> tuple[Factors, np.ndarray]:
         """The factors A, B, C, D of a whitened tensor (N_s·N_b, N_st, M, K), and the tensor to fit the gains to."""
@@ -113,6 +117,23 @@ class FactorEstimator(Estimator):
         factors, cleaned = self.decompose(white, link)
         return tables.any_array.paths(factors, self.vandermonde, cleaned, peak)
 
+    def _first_fit(self, y: np.ndarray, link: LinkSetup, missing: np.ndarray) -> Paths:
+        """On the longest unbroken runs of pilots and slots, in which shift invariance still holds."""
+        rows = whole_rows(missing, link)
+        pilots, slots = longest_run(rows.pilots, link.pilots), longest_run(rows.slots, link.slots)
+        if not (rows.pilots or rows.slots) or min(len(pilots), len(slots)) < 3:
+            return self.fit(y, link)
+        offset = link.pilot_offset + pilots.start * link.pilot_stride
+        part = replace(link, pilots=len(pilots), pilot_offset=offset, slots=len(slots))
+        if self._for_parts is None:
+            self._for_parts = copy.copy(self)
+        try:
+            paths = self._for_parts.fit(np.ascontiguousarray(y[:, :, pilots][..., slots]), part)
+        except InputError:  # too few for the paths that were asked for
+            return self.fit(y, link)
+        turns = paths.doppler_hz * slots.start * link.slot_period_s
+        return replace(paths, gain=paths.gain * np.exp(-2j * np.pi * turns))
+
     def _tables_of(self, link: LinkSetup) -> _Tables:
         if self._tables is None or not self._tables.link.same_as(link):
             self.check(link)
@@ -138,7 +159,9 @@ class FactorEstimator(Estimator):
 
     def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
         """Judge by the whitened tensor and the model that the fit has left at hand, rather than make them again."""
-        peak = peak_of(y)
+        peak, rows = peak_of(y), NO_ROWS if missing is None else whole_rows(missing, link)
+        if missing is not None and not (rows.pilots or rows.slots) and np.array_equal(rows.mask(link), missing):
+            link, missing = rows.silenced(link), None  # there is nothing to fill
         if missing is not None or not 0 < peak < math.inf or not is_papers_link(link, self.settings):
             return super()._record(y, link, time_s, missing)
         tables = self._tables_of(link)
@@ -148,4 +171,5 @@ class FactorEstimator(Estimator):
         whitened, received = (sent * energy for energy in tables.whitening.energies(fitted.model))
         gain, gram = tables.whitening.noise_gain, fitted.residual_gram(white)
         received *= gain * gain / tables.noise_energy
-        return verdict(paths, Evidence(gram, fitted.model.size, whitened, received, peak / gain))
+        kept = math.prod(1 - len(each) / size for each, size in zip(rows, five_axes(link), strict=True))
+        return verdict(paths, Evidence(gram, fitted.model.size, whitened, received, peak / gain), 1 - kept)

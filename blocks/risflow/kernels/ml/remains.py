@@ -26,7 +26,7 @@ class Remains(NamedTuple):
     streams: Unstructured
     half_slots: Unstructured
     plane_gram: np.ndarray  # of the paths' delay-Doppler responses, (L, L)
-    crowding: float  # the most paths in one cell of that plane: the greatest sum of a path's squared correlations
+    crowding: float  # the most paths in one bin of that plane: the greatest sum of a path's squared correlations
 
 
 @helper
@@ -90,9 +90,9 @@ def _energy(data: np.ndarray, channels: int) -> float:
 
 
 @kernel
-def without_cells(remains: Remains, factors: Factors, nodes: int, channels: int) -> tuple[np.ndarray, np.ndarray]:
-    """The residual of the first channels without all that lies in the paths' own cells of the plane, and the energy
-    that each cell held."""
+def without_bins(remains: Remains, factors: Factors, nodes: int, channels: int) -> tuple[np.ndarray, np.ndarray]:
+    """The residual of the first channels without all that lies in the paths' own bins of the plane, and the energy
+    that each bin held."""
     count = len(remains.plane_gram)
     pilots, slots = _over_nodes(factors.pilots, count, nodes, 1.0), _over_nodes(factors.slots, count, nodes, 1 / nodes)
     found, among = correlate(remains.residual, pilots, slots, channels), remains.plane_gram.copy()
