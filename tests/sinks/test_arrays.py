@@ -15,7 +15,7 @@ def path(n):
 RECORDS = [
     Estimate(subframe=4, time_s=0.5, method="ml", status="ok", snr_db=20.0, paths=[path(1), path(2)]),
     Estimate(subframe=5, time_s=0.75, method="ml", status="invalid"),
-    Estimate(subframe=7, time_s=1.0, method="ml", status="poor_fit", snr_db=3.0, paths=[path(3)]),
+    Estimate(subframe=7, time_s=1.0, method="ml", status="poor_fit", snr_db=3.0, relative=True, paths=[path(3)]),
 ]
 NAN = np.nan
 
@@ -36,6 +36,7 @@ def test_one_row_a_record_and_one_column_a_path(tmp_path, name, pieces):
         "status": ["ok", "invalid", "poor_fit"],
         "method": ["ml"] * 3,
         "snr_db": [20, NAN, 3],
+        "relative": [0, 0, 1],
         "paths": [2, 0, 1],
         "id": [[1, 2], [NAN, NAN], [3, NAN]],
         "doppler_hz": [[9, 18], [NAN, NAN], [27, NAN]],

@@ -18,7 +18,7 @@ from risflow.model.paths import BS_PATH_FIELDS, PATH_FIELDS
 from risflow.model.record import RECORD_VERSION, Estimate, Status
 
 _SHARED = ("bs_aod_rad", "ris_aoa_rad")
-_PLAIN = ("subframe", "time_s", "compute_s", "snr_db", "noise_variance", "unexplained_db", *_SHARED)
+_PLAIN = ("subframe", "time_s", "compute_s", "snr_db", "noise_variance", "unexplained_db", "relative", *_SHARED)
 _TEXT = ("status", "reason", "method", "file")
 # For each list of a record: the prefix of its arrays' names, and the fields of its entries.
 _LISTS = {"paths": ("", ("id", *PATH_FIELDS)), "bs_paths": ("bs_paths_", BS_PATH_FIELDS)}
@@ -79,7 +79,7 @@ class EstimateArrays:
             return dict(zip(names, np.frombuffer(spool.read()).reshape(-1, len(names)).T, strict=True))
 
         arrays = columns(self._spools["records"], _RECORD)
-        for name in ("subframe", *_LISTS, *_TEXT):
+        for name in ("subframe", "relative", *_LISTS, *_TEXT):
             arrays[name] = arrays[name].astype(np.int64)
         if not arrays["file"].any():
             del arrays["file"]
