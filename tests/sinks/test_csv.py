@@ -23,5 +23,6 @@ def test_one_row_a_path_with_every_digit_whole_or_in_pieces(tmp_path):
     *rows, empty = csv.DictReader(text.splitlines())
     found = [(int(row["path"]), float(row["delay_s"]), float(row["gain_im"])) for row in rows]
     assert found == [(path.id, path.delay_s, path.gain[1]) for path in record.paths]
+    assert [row["relative"] for row in (*rows, empty)] == ["False"] * 3
     assert [row["std_delay_s"] for row in rows] == ["", "2e-11"]
     assert (empty["status"], empty["path"], empty["snr_db"], empty["method"]) == ("invalid", "", "", '\'=A1,"x"')
