@@ -6,7 +6,7 @@ from risflow.model import packed
 from risflow.model.paths import Paths
 from risflow.model.record import Estimate
 from risflow.runtime import Harness
-from risflow.sinks.console import ConsoleSink
+from risflow.sinks.console import ConsoleSink, format_estimate
 
 PATHS = Paths(
     bs_aod_rad=1,
@@ -35,3 +35,8 @@ def test_a_fast_stream_is_thinned_but_its_last_record_shows_and_all_are_counted(
     sink.run(Estimate(subframe=n, status="no_signal") for n in range(20))
     assert [int(line.split()[1]) for line in capsys.readouterr().out.splitlines() if line] == list(shown)
     assert sink.metrics == {"status": {"no_signal": 20}}
+
+
+def test_a_relative_estimate_says_why_it_differs_from_the_truth():
+    assert "relative: all delays" in format_estimate(Estimate(status="ok", relative=True))
+    assert "relative" not in format_estimate(Estimate(status="ok"))

@@ -94,6 +94,8 @@ def format_estimate(estimate: Estimate, truth: Truth | None = None, score: Score
         heading.append(f"NMSE {score.nmse_db:.1f} dB, on the pilots {score.pilot_band_nmse_db:.1f} dB")
     if estimate.compute_s is not None:
         heading.append(f"{estimate.compute_s * 1e3:.2f} ms")
+    if estimate.relative:
+        heading.append("relative: all delays, Dopplers and gains are off by one common amount")
     found, true = estimate.to_paths(), None if score is None else unpack(score.true_rows)
     pairs: list[tuple[int | None, int | None]] = [(index, None) for index in range(len(found))]
     if true is not None and truth is not None:
