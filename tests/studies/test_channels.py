@@ -101,3 +101,12 @@ def test_a_case_may_hold_an_array_of_its_own(folder):
     (folder / "s.toml").write_text(f'methods = ["crb"]\n[cases]\n{cases}')
     study = load_study("s.toml")
     assert [point_of(study, n).link.draw(np.random.default_rng(0)).ris_cells for n in (0, 1)] == [256, 12]
+
+
+def test_echoes_of_a_fixed_bs_have_directions_of_their_own_and_estimators_search_them():
+    point = point_of(load_study("training", {"scenario.bs_echoes": 2}))
+    echoes = point.scenario.draw(point.link.draw(rng := np.random.default_rng(0)), rng).bs_echoes
+    assert len({-2.2, *echoes.ris_aoa_rad}) == len({0.9, *echoes.bs_aod_rad}) == 3
+    known = point.estimator
+    assert (known.max_bs_paths, known.bs_aod_range_rad) == (3, (0, np.pi / 2))
+    assert known.ris_aoa_range_rad == (-np.pi, -np.pi / 2)

@@ -58,6 +58,12 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
             )
         doubt_settings(self)
 
+    @property
+    def echo_ranges(self) -> dict[str, Range]:
+        """Those of the BS's echoes. A range of one point fixes the first path alone, and echoes take the paper's."""
+        usual = {"bs_aod_range_rad": BS_AOD_RANGE_RAD, "ris_aoa_range_rad": RIS_AOA_RANGE_RAD}
+        return {name: own if np.ptp(own := getattr(self, name)) else usual[name] for name in usual}
+
     def draw(self, link: LinkSetup, rng: np.random.Generator) -> Paths:
         """Uniform angles (0.05 rad inside their ranges), delays and headings; gains α·β_l, each CN(0, 1).
 
@@ -92,8 +98,8 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
         if count := self.bs_echoes:
             delays_s = rng.uniform(*_ECHO_DELAYS_S, count)
             echoes = BsPaths(
-                bs_aod_rad=angles(self.bs_aod_range_rad, count),
-                ris_aoa_rad=angles(self.ris_aoa_range_rad, count),
+                bs_aod_rad=angles(self.echo_ranges["bs_aod_range_rad"], count),
+                ris_aoa_rad=angles(self.echo_ranges["ris_aoa_range_rad"], count),
                 ris_curvature_per_m=link.physical / (self.bs_distance_m + SPEED_OF_LIGHT_MPS * delays_s),
                 delay_s=delays_s,
                 gain=10 ** (self.bs_echo_db / 20) * np.exp(2j * np.pi * rng.random(count)),

@@ -67,6 +67,8 @@ def make_point(trial: type[Trial], table: Mapping[str, Any]) -> Point:
             low, high = getattr(scenario, name)
             margin = _FIXED_ANGLE_MARGIN_RAD if low == high else 0.0
             known[name] = low - margin, high + margin
+    for name, (low, high) in scenario.echo_ranges.items() if scenario.bs_echoes else ():
+        known[name] = min(low, known[name][0]), max(high, known[name][1])
     known["max_elevation_rad"] = max(map(abs, scenario.ris_elevation_range_rad))
     known["ris_aoa_elevation_rad"] = scenario.ris_aoa_elevation_rad or None
     known["max_bs_paths"] = min(1 + scenario.bs_echoes, limits.MAX_BS_PATHS)
