@@ -6,7 +6,6 @@ out: Tensor    samples: Burst    raw: Samples
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar
 
-import msgspec
 from msgspec import Meta
 
 from risflow.errors import InputError
@@ -78,7 +77,7 @@ class FileSource(Source):
 
     def metrics(self) -> dict[str, Any]:
         raw = self._capture.raw
-        return {"lock": msgspec.structs.asdict(raw.state)} if raw and self.context.connected - {"raw"} else {}
+        return raw.state.metrics() if raw and self.context.connected - {"raw"} else {}
 
     def close(self) -> None:
         if self._pieces is not None:

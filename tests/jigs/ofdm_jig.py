@@ -1,6 +1,5 @@
 """The blocks of ofdm/ in harnesses, one after the other, and the score of an estimate that is relative."""
 
-import msgspec
 import numpy as np
 
 import risflow as rf
@@ -75,7 +74,7 @@ class Receiver:
 
     @property
     def lock(self):
-        return msgspec.convert(self.synchroniser.metrics["lock"], rf.LockState)
+        return rf.LockState(**self.synchroniser.metrics["lock"])
 
 
 def locks_rightly(seed, source, survey):

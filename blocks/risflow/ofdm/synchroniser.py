@@ -78,4 +78,4 @@ class Synchroniser(Block):
             self._send(self._receiver, self._receiver.flush())
 
     def metrics(self) -> dict[str, Any]:
-        return {"lock": msgspec.structs.asdict(self._receiver.state if self._receiver else LockState())}
+        return (self._receiver.state if self._receiver else LockState()).metrics()

@@ -36,6 +36,10 @@ class LockState(msgspec.Struct, kw_only=True, gc=False):
     snr_db: float | None = None  # on the pilots; it levels off at 25 dB
     clipped_share: float = 0.0  # of the real and imaginary parts, in the worst subframe
 
+    def metrics(self) -> dict[str, dict[str, object]]:
+        """For a run's summary, without what is not known."""
+        return {"lock": {key: value for key, value in msgspec.structs.asdict(self).items() if value is not None}}
+
     def describe(self) -> str:
         """In one line."""
         if not self.locks:
