@@ -54,6 +54,8 @@ def one_at_a_time(table: Table, case: Case, count: int, data: Path) -> Iterator[
         paths = motion.paths(number * drive.subframes // count)
         survey = {"ris_aoa_rad": paths.ris_aoa_rad, "ris_aoa_elevation_rad": paths.ris_aoa_elevation_rad}
         survey |= {"bs_distance_m": 1 / paths.bs_curvature_per_m} if table.bs_file else {}
+        if link.symbols == 2:  # too few to tell the angle at the BS from its false peaks
+            survey["bs_aod_range_rad"] = paths.bs_aod_rad - 0.05, paths.bs_aod_rad + 0.05
         estimator = estimator or rf.make_estimator(**case.settings | survey)
         yield Trial(link, paths, 20, estimator.estimate(rf.simulate(link, paths, 20, rng), link))
 

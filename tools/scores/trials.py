@@ -1,7 +1,6 @@
 """Drawing subframes, estimating them, and scoring the records against the truth."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,8 +58,6 @@ def cold(trials: int, snr_db: float, case: Case) -> Iterator[Trial]:
     for seed in range(trials):
         link = rf.LinkSettings(**case.link).draw(rng := np.random.default_rng(seed))
         paths = rf.Scenario(**case.scenario).draw(link, rng)
-        if echoes := len(paths.bs_echoes):  # only the first path from the BS lies where the survey says
-            paths = replace(paths, bs_echoes=replace(paths.bs_echoes, ris_aoa_rad=rng.uniform(-np.pi, -1.6, echoes)))
         if case.impairments:
             y = rf.Impairments(hardware_seed=seed, **case.impairments).simulate(link, paths, snr_db, rng)
         else:

@@ -5,13 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.estimation.ml.fit import Fit
-from risflow.estimation.ml.judge import Judged
-from risflow.estimation.ml.method import MaximumLikelihood, one_subframe
+from risflow.estimation.ml.method import MaximumLikelihood
 from risflow.estimation.ml.nuisances import model_tensor
-from risflow.estimation.ml.reduce import as_samples, prepared
 from risflow.model.link import LinkSetup
 from risflow.model.paths import Paths
-from risflow.model.record import Estimate
 from risflow.model.signal import whitener
 
 
@@ -26,9 +23,7 @@ class Residual(NamedTuple):
 
 
 class ResidualFit(MaximumLikelihood):
-    """`ml`, which keeps its last fit."""
-
-    _last: Judged | None = None
+    """`ml`, with a look at its last fit."""
 
     def residual_of(self, y: np.ndarray, link: LinkSetup, missing: np.ndarray | None) -> Residual | None:
         """Fit one tensor; None if it has no paths."""
@@ -37,14 +32,6 @@ class ResidualFit(MaximumLikelihood):
             if record.paths and isinstance(fitter, ResidualFit) and fitter._last and fitter._last.record is record:
                 return _residual(fitter._last.fit, record.to_paths())
         return None
-
-    def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
-        if not (samples := as_samples(y, link)).scale > 0:
-            self._doubted_ranges = ()
-            return Estimate(status="invalid")
-        self._last = one_subframe(prepared(self._tables_for(link), samples, missing))
-        self._doubted_ranges = self._last.doubted_ranges
-        return self._last.record
 
 
 def _residual(fit: Fit, paths: Paths) -> Residual:

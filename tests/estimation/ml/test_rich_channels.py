@@ -18,10 +18,7 @@ STREET_CROWD = {"paths": 10, "delay_range_s": (2.8e-7, 3.2e-7), "speed_kmh": 5}
 
 
 def with_echo(seed):
-    link, paths, _, _ = draw_trial(seed, link={"physical": 1}, bs_echoes=1, **AT_SURVEY)
-    rng = np.random.default_rng(seed)
-    paths = replace(paths, bs_echoes=replace(paths.bs_echoes, ris_aoa_rad=rng.uniform(-3.1, -1.6, 1)))
-    return Trial(link, paths, simulate(link, paths, 20, rng), 20)
+    return draw_trial(seed, link={"physical": 1}, bs_echoes=1, **AT_SURVEY)
 
 
 def test_an_echo_from_the_bs_is_found_and_counted():

@@ -17,7 +17,7 @@ from risflow.model.ranges import AT_ENDS, AT_RIS
 from risflow.model.record import Estimate
 
 # How many times what is left along each axis the channel is off by. Behind few beams, much of an error goes unseen.
-_ERROR_PER_LEFT = misfit.Unexplained(at_ris=0.6, at_vehicle=3.0, at_bs=3.0, elsewhere=1.5)
+_ERROR_PER_LEFT = misfit.Unexplained(at_ris=0.6, at_vehicle=2.5, at_bs=2.5, elsewhere=1.5)
 _NOISE_PER_UNKNOWN = 0.8  # variances: a half, and more because the training sees only a part of the channel
 _HOPELESS = 0.4  # an expected error at which false paths do more harm than true ones do good
 _FALSE_PEAK = 0.025  # of the signal, left along the symbols or the streams: too much for errors of antennas
@@ -80,7 +80,9 @@ def _verdict(fit: Fit, errors: Errors, left: misfit.Unexplained, doubts: ghosts.
     explained, unknowns = max(fit.explained, problem.noise), float(len(fit.places.rows))
     if errors is not fit.errors and unknowns:  # a tracker knows them better
         unknowns *= min(np.mean(errors.spread.diagonal()[: int(unknowns)] / fit.errors.spread.diagonal()), 1.0)
-    shown = float(np.dot(_ERROR_PER_LEFT, left)) / explained + _false_peaks(fit, left) if left.total else 0.0
+    # The BS shows its antennas' errors in a few values only, which can be small by chance; the vehicle in all paths.
+    likely = left._replace(at_bs=max(left.at_bs, left.at_vehicle)) if left.at_vehicle else left
+    shown = float(np.dot(_ERROR_PER_LEFT, likely)) / explained + _false_peaks(fit, left) if left.total else 0.0
     hidden = (doubts.hiding - 1) * (left.total - left.at_bs) / explained
     causes = {
         "misfit": shown + doubts.copies,

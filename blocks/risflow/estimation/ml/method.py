@@ -29,7 +29,7 @@ class MaximumLikelihood(Estimator):
         super().__init__(settings)
         self._tables: Tables | None = None
         self._tracker: Tracker | None = None
-        self._doubted_ranges: tuple[str, ...] = ()
+        self._last: judge.Judged | None = None  # of the last record, unless that took no look at a residual
 
     def check(self, link: LinkSetup) -> None:
         self._tables_for(self.settings.corrected(link))
@@ -55,7 +55,7 @@ class MaximumLikelihood(Estimator):
         return self.estimate(y, link).to_paths()
 
     def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
-        tables, self._doubted_ranges = self._tables_for(link), ()
+        tables, self._last = self._tables_for(link), None
         if self._tracker is not None and missing is None:
             record = self._tracker.follow(tables, single_values(y, link), time_s)
             if record is not None:
@@ -67,13 +67,15 @@ class MaximumLikelihood(Estimator):
             return Estimate(status="no_signal", reason="silence")
         subframe = prepared(tables, samples, missing)
         judged = one_subframe(subframe) if self._tracker is None else self._tracker.step(subframe, time_s)
-        self._hint, self._doubted_ranges = judged.hint, judged.doubted_ranges
+        self._last, self._hint = judged, judged.hint
         return judged.record
 
     def _may_lie_outside(self, record: Estimate) -> bool:
+        if self._last is None or not self._last.doubted_ranges:
+            return False
         settings = self.settings
         is_searched = settings.ris_aoa_rad is None or settings.max_bs_paths > 1
-        names = (name for name in self._doubted_ranges if is_searched or name != "ris_aoa_range_rad")
+        names = (name for name in self._last.doubted_ranges if is_searched or name != "ris_aoa_range_rad")
         return any(isinstance(getattr(settings, name), Unset) for name in names)
 
     def _tables_for(self, link: LinkSetup) -> Tables:

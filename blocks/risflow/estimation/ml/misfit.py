@@ -95,7 +95,7 @@ def suspected_path(fit: Fit) -> int | None:
     allowance = 2 * problem.noise * tables.half_slots
     clean = np.count_nonzero(_CLEANER * (misfit.at_ris + allowance) < share * own)
     spoilt = np.count_nonzero(misfit.at_ris > allowance + share * misfit.energy / _CLEANER)
-    return None if clean >= max(spoilt - 1, 1) else path
+    return None if clean and clean >= spoilt - 1 else path
 
 
 def plane_gaps_rad(fit: Fit, rows: np.ndarray, others: np.ndarray) -> np.ndarray:

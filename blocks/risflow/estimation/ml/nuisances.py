@@ -100,7 +100,7 @@ class Nuisances:
         """
         if self.phases_rad is not None or y.shape[1] * y.shape[3] < 8 or y.shape[0] * y.shape[4] < 4:
             return False
-        matched, energies = symbol_sums(model, np.require(y, requirements="CW"))
+        matched, energies = symbol_sums(model, np.require(y, requirements=["C", "W"]))
         ratios = np.where(energies > 0, matched + 1e-30, 1) / np.where(energies > 0, energies, 1)
         weights = energies * np.minimum(np.abs(ratios) ** 2, 1) + 1e-30  # a faint symbol has no phase
         # What a symbol has in all patterns is the BS's misfit, and what a pattern has in all slots the RIS's.

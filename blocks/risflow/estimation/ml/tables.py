@@ -107,7 +107,7 @@ class Tables:
 
     def projected_model(self, basis: np.ndarray) -> Model:
         """That of the tensor as it is after a projection on these vectors over the symbols."""
-        return Model(*self.model[:3], basis, *self.model[4:])
+        return self.model._replace(basis=basis)
 
     @cached_property
     def coarse_model(self) -> Model:
