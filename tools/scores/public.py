@@ -13,7 +13,7 @@ from risflow.simulation.drive import BothLegs, Drive
 from scores.trials import SURVEY, Case, Trial, count_of, median_db, share, streamed
 
 WRONG_DB, GOOD_DB = -15, -30
-_SUBFRAMES_A_LINK = 10  # a new set-up costs a new grid at the RIS
+_SUBFRAMES_A_LINK = 4  # a new set-up costs a new grid at the RIS
 
 
 class Table(NamedTuple):

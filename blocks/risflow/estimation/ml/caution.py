@@ -5,14 +5,26 @@ import numpy as np
 
 from risflow.estimation.ml import misfit, moves
 from risflow.estimation.ml.fit import NO_PATHS, Fit, Start
+from risflow.estimation.ml.judge import Verdict
 from risflow.kernels.ml.factors import END, VEHICLE_PATH
 
-_MAX_PATHS = 4
+_MAX_PATHS = 3
 _MOST_FALSE_PEAKS = 0.1
+_LEAST_RATIO = 1.2  # of a path to all else in its bin; below it, its angle at the vehicle is mostly false
 _POINTS_A_LOBE = 2.0
 
 
-def credible_part(doubtful: Fit) -> Fit:
+def trusted_part(fit: Fit, verdict: Verdict) -> Fit:
+    """Of a fit that is not `ok`."""
+    if verdict.is_hopeless:
+        return _credible_from_nothing(fit)
+    # In diffuse power, the weaker paths are mostly false peaks among its rays.
+    is_diffuse = verdict.reason == "misfit" and verdict.left.elsewhere > verdict.left.total / 2
+    doubtful = np.flatnonzero(~_are_credible(fit)).tolist() if is_diffuse else []
+    return fit.problem.refine(fit.changed(doubtful, NO_PATHS)) if 0 < len(doubtful) < fit.size else fit
+
+
+def _credible_from_nothing(doubtful: Fit) -> Fit:
     """Greedy from nothing, with the first BS path as it was found, up to the first path that chance could have
     given."""
     problem = doubtful.problem.like(doubtful.problem.ends[:1], doubtful.problem.reduced.doppler_hz, wide=False)
@@ -22,11 +34,20 @@ def credible_part(doubtful: Fit) -> Fit:
         problem.effort.allow(0.5)
         if (trial := moves.add_path(fit, forced=True, twins=False)) is None:
             break
+        if not fit.size:  # the long search may have found a better first path than a look at the grid does
+            strongest = doubtful.paths[[np.argmax(doubtful.strengths)]]
+            trial = min(trial, problem.refine(fit.changed([], strongest), rough=moves.ROUGH), key=moves.score_of)
         trial = moves.repick_vehicle_angles(trial) or trial
-        if _false_peaks(trial).max() > _MOST_FALSE_PEAKS:
+        trial = moves.repick_departures(trial) or trial
+        if not _are_credible(trial).all():
             break
         fit = trial
     return fit
+
+
+def _are_credible(fit: Fit) -> np.ndarray:
+    least = _LEAST_RATIO * fit.bin_energies * (fit.problem.tables.streams > 1)
+    return (_false_peaks(fit) < _MOST_FALSE_PEAKS) & (np.array(fit.strengths) > least)
 
 
 def _false_peaks(fit: Fit) -> np.ndarray:

@@ -63,7 +63,10 @@ def add_echo(fit: Fit) -> Fit | None:
     for path, vector in zip(leading, over_half_slots, strict=True):
         grid = directions.through(lit_weights(tables.model.ris, fit.paths[path], space.middle_ratio), tables.half_slots)
         power = power + table_power(grid.table, np.ascontiguousarray(vector, complex))
-    problem.effort.spent += len(leading) * (4 * problem.effort.costs.tensor + 10 * problem.effort.costs.scan)
+    costs = problem.effort.costs
+    problem.effort.spent += len(leading) * (
+        4 * costs.tensor + 2 * costs.table * directions.points / space.departure_points
+    )
     peaks, joined = map_peaks(power, directions.axes, _DIRECTIONS)[:, :COLUMNS], None
     for end in ends if len(peaks) else ():
         echo[END] = end

@@ -93,9 +93,10 @@ def suspected_path(fit: Fit) -> int | None:
     if share > _WORST_CELLS:
         return None
     allowance = 2 * problem.noise * tables.half_slots
-    clean = np.count_nonzero(_CLEANER * (misfit.at_ris + allowance) < share * own)
-    spoilt = np.count_nonzero(misfit.at_ris > allowance + share * misfit.energy / _CLEANER)
-    return None if clean and clean >= spoilt - 1 else path
+    votes = 1 / fit.overlaps.sum(axis=1)  # one for each bin
+    clean = votes[_CLEANER * (misfit.at_ris + allowance) < share * own].sum()
+    spoilt = votes[misfit.at_ris > allowance + share * misfit.energy / _CLEANER].sum()
+    return None if clean and clean > spoilt - 1.5 else path
 
 
 def plane_gaps_rad(fit: Fit, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
