@@ -1,6 +1,7 @@
 """What the measuring tools share. Importing it moves the script into the checkout's environment if need be."""
 
 import os
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from importlib.util import find_spec
@@ -28,3 +29,10 @@ def print_table(title: str, rows: Rows) -> None:
     print(f"\n## {title}\n")
     for line in markdown_table(rows):
         print(line, end="", flush=True)
+
+
+def write_into_page(page: str, section: str, table: str) -> None:
+    """In place of the table that follows the section's mark in a page of the docs."""
+    mark, file = f"<!-- {section} -->\n", _TOOLS.parent / "docs" / page
+    text = re.sub(rf"{mark}(\|.*\n)*", lambda _: mark + table, file.read_text(encoding="utf-8"))
+    file.write_text(text, encoding="utf-8")

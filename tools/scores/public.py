@@ -89,7 +89,7 @@ def streets(options: argparse.Namespace) -> Rows:
 def rich(options: argparse.Namespace) -> Rows:
     yield "Table", *_COLUMNS, "NMSE with `paths = 1` (dB)"
     for name, table in list(TABLES.items())[3:]:
-        count = options.trials // (5 if name in ("city", "factory") else 10)
+        count = options.trials // (5 if name in ("city", "factory") else 16)
         for patterns in (8, 28):
             more = {"max_bs_paths": 3} if table.bs_file else {}
             trials = list(one_at_a_time(table, table.case(1, patterns, **more), count, options.data))
@@ -107,7 +107,9 @@ def rich_tracked(options: argparse.Namespace) -> Rows:
         ("L-Room", 28, False),
     ):
         table, case = rf.read_path_table(options.data / TABLES[name].file), TABLES[name].case(1, patterns)
-        trials = streamed(0, lambda link, table=table: Drive(table, link), 20, range(options.trials), case, redraw)
+        trials = streamed(
+            0, lambda link, table=table: Drive(table, link), 20, range(options.trials // (1 + redraw)), case, redraw
+        )
         yield name, "new in each subframe" if redraw else "fixed", *_scored(trials)
 
 

@@ -8,6 +8,7 @@ from risflow.kernels.ml.factors import END
 
 _MAX_ROUNDS = 20
 _ROUGH = 1e-3
+_CLEAR_SYMBOL = 50.0
 _ONE_PATH = 0.7  # phases spread over all Dopplers, and put less of the residual than this into one peak
 _SETTLED = 3.0  # in noise variances: what the paths would still gain by another round
 
@@ -22,7 +23,7 @@ def refitted(fit: Fit) -> Fit:
     # Phases are sought only in a residual that is about to be taken for paths, and again when that has much changed.
     problem = fit.problem
     is_one_path = fit.leftover > max(_ONE_PATH * fit.excess, 8 * problem.excess_std)
-    if (fit.excess > 4 * problem.excess_std or fit.leftover) and not is_one_path:
+    if (fit.excess > 4 * problem.excess_std or fit.leftover) and not is_one_path and _shows_phases(fit):
         nuisances = problem.subframe.nuisances
         if nuisances.phases_rad is None and fit.excess < nuisances.phases_sought_at / 2:
             nuisances.phases_sought_at = max(fit.excess, problem.excess_std)
@@ -32,6 +33,12 @@ def refitted(fit: Fit) -> Fit:
                 fit = _settled(fit, model)
     fit.is_clean = True
     return fit
+
+
+def _shows_phases(fit: Fit) -> bool:
+    """Whether one symbol stands clear of its noise. If not, the noise itself turns it more than it scales it."""
+    link = fit.problem.tables.link
+    return fit.explained > _CLEAR_SYMBOL * link.symbols * link.half_slots * link.slots * fit.problem.noise
 
 
 def cleaned(problem: Problem, paths: Start, model: np.ndarray | None = None) -> Problem:
