@@ -108,7 +108,7 @@ def rich_tracked(options: argparse.Namespace) -> Rows:
     ):
         table, case = rf.read_path_table(options.data / TABLES[name].file), TABLES[name].case(1, patterns)
         trials = streamed(
-            0, lambda link, table=table: Drive(table, link), 20, range(options.trials // (1 + redraw)), case, redraw
+            0, lambda link, table=table: Drive(table, link), 20, range(options.trials), case, redraw
         )
         yield name, "new in each subframe" if redraw else "fixed", *_scored(trials)
 

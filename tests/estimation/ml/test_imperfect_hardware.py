@@ -86,7 +86,7 @@ def test_phases_far_larger_than_an_oscillators_are_a_fault():
 
 @pytest.mark.parametrize("name", ["jammer", "direct", "phase noise", "cells"])
 def test_tracking_keeps_its_paths(name):
-    impairments, below_db, _ = CASES[name]
+    impairments, below_db, counts = CASES[name]
     held = []
     for link, paths, _, _ in (draw_trial(seed, link={"physical": 1}, **AT_SURVEY) for seed in range(5)):
         estimator, ids = make_estimator(**SURVEY, track=True, direct_paths=name == "direct"), set()
@@ -94,7 +94,7 @@ def test_tracking_keeps_its_paths(name):
             y = Impairments(**impairments).simulate(link, paths, 20, np.random.default_rng(subframe))
             record = estimator.estimate(y, link, subframe=subframe)
             ids |= {path.id for path in record.paths}
-        held.append(len(ids) == 4 and Trial(link, paths, y, 20).nmse_db(record, pilot_band=True) < below_db + 3)
+        held.append(len(ids) in counts and Trial(link, paths, y, 20).nmse_db(record, pilot_band=True) < below_db + 3)
     assert sum(held) >= 4
 
 

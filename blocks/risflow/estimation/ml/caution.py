@@ -39,7 +39,7 @@ def _credible_from_nothing(doubtful: Fit) -> Fit:
             trial = min(trial, problem.refine(fit.changed([], strongest), rough=moves.ROUGH), key=moves.score_of)
         trial = moves.repick_vehicle_angles(trial) or trial
         trial = moves.repick_departures(trial) or trial
-        if not _are_credible(trial).all():
+        if not _are_credible(trial).all() or misfit.is_split(fit, trial):
             break
         fit = trial
     return fit

@@ -254,6 +254,7 @@ class Problem:
         self.subframe, self.tables, self.space = subframe, subframe.tables, subframe.tables.space
         self.ends, self.wide, self.effort = ends, wide, subframe.effort
         tables, self.reduced = self.tables, subframe.reduced(ends, doppler_hz)
+        self.most_paths = self.space.most_paths
         basis, self.reference_is_clean = self.reduced.basis, self.reduced.reference_is_clean
         vectors = basis.wide if wide else basis.narrow
         self.data, self.energy = self.reduced.data(vectors), sum(self.reduced.energies[:vectors])
@@ -266,7 +267,7 @@ class Problem:
         """With what is known of the misfit, on cleaner samples or in another projection."""
         problem = Problem(subframe, ends, doppler_hz, wide=self.wide if wide is None else wide)
         problem.element_errors, problem.misfit_level = self.element_errors, self.misfit_level
-        problem.anchors = self.anchors
+        problem.anchors, problem.most_paths = self.anchors, self.most_paths
         problem.reference_is_clean &= not self._found_signal_in_reference
         problem._found_signal_in_reference = self._found_signal_in_reference
         if not problem.reference_is_clean and self.noise < problem.noise:

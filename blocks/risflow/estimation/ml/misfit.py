@@ -23,7 +23,7 @@ _SAME_BIN_RAD = 0.6
 _SAME_LOBE = 0.4  # a correlation
 _WORST_CELLS = 0.3  # of a path, left over the patterns: cells 35° off
 _CLEANER = 12.0  # a path that fits this many times better than another shows that the elements are not to blame
-_SURE_LEFT = 0.06  # of a bin's misfit, which a false path cannot get below
+_SURE_LEFT = 0.03  # of a bin's misfit, which a false path cannot get below
 _LEAST_SHARE = 1e-5  # of the signal: the model's own limits lie below
 
 
@@ -61,6 +61,12 @@ def diffuse_level(fit: Fit) -> float:
     bins = _DIFFUSE_BINS * max(problem.space.settings.max_paths / 16, 1)
     level = (fit.first_excess - SIGMAS * problem.excess_std) / bins
     return level if 0 < fit.leftover < level else 0.0
+
+
+def left_on_a_value(fit: Fit) -> np.ndarray:
+    """For each path, the residual's energy on each value of its bin that the paths there leave free."""
+    levels = fit.bin_energies / np.maximum(fit.problem.tables.live_channels - fit.overlaps.sum(axis=1), 4)
+    return np.max(levels * (fit.overlaps > 0.05), axis=1)
 
 
 def paths_below(fit: Fit, level: float) -> list[int]:

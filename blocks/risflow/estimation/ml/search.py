@@ -73,7 +73,7 @@ def _path_limit(problem: Problem) -> int:
     """A fixed count gets spares while the search lasts: a wrong path is best undone once the right one is there."""
     settings = problem.space.settings
     wanted = settings.max_paths if settings.paths == "auto" else settings.paths + _SPARE_PATHS
-    return min(wanted, problem.space.most_paths)
+    return min(wanted, problem.most_paths)
 
 
 def _descend(fit: Fit, keep_price: float | None) -> Fit:

@@ -23,6 +23,7 @@ _LONGEST_GAP_S = 1.0
 _KEEP_THRESHOLD = 7.0
 _FADED_SHARE = 0.3
 _LOST_SHARE = 0.3  # of the signal: a prediction that leaves more is searched anew, credit or not
+_BY_CHANCE, _NEW_PATHS = 4.0, 2  # times what is left on a value of its bin; in one search
 _CROWDED = 2.5  # paths in a bin, from which a search holds the known ones to their prediction
 _TOLERANCE = 1.5  # times what the last search left
 
@@ -38,21 +39,35 @@ def _faded(fit: Fit, predicted: Tracks) -> list[int]:
     return np.flatnonzero(collapsed).tolist()
 
 
-def _search(subframe: Subframe, tracked: Fit | None, predicted: Tracks | None) -> Fit:
+def _going_on(tracked: Fit, predicted: Tracks, new_training: bool) -> Fit:
+    """The tracked paths that still hold, as the start of a search."""
+    problem, gone = tracked.problem, _faded(tracked, predicted)
+    if tracked.bs_paths == 1:
+        problem = search.first_problem(problem.subframe)
+    if tracked.remains.crowding > _CROWDED:
+        problem.anchors = predicted.anchors(problem.space, _strays(tracked) if new_training else 1.0)
+    if new_training:
+        # New patterns test the paths: a ghost explains no more than chance. Few are added at a time, so that the true
+        # ones stand out from what is left, and are not buried under the next ghosts.
+        gone += np.flatnonzero(tracked.strengths < _BY_CHANCE * misfit.left_on_a_value(tracked)).tolist()
+        problem.most_paths = tracked.size - len(set(gone)) + _NEW_PATHS
+    return problem.refine(tracked.changed(gone, NO_PATHS), rough=moves.ROUGH)
+
+
+def _strays(tracked: Fit) -> float:
+    """How many times the noise a prediction leaves under patterns that it was not fitted to."""
+    return max(float(misfit.left_on_a_value(tracked).max()) / tracked.problem.noise, 1.0)
+
+
+def _search(subframe: Subframe, start: Fit | None, new_training: bool) -> Fit:
     """From the tracked paths if they still explain the bulk; from nothing if that fails."""
-    problem, found = search.first_problem(subframe), []
-    if tracked is not None and predicted is not None:
-        going_on = tracked.problem if tracked.bs_paths > 1 else problem
-        if tracked.remains.crowding > _CROWDED:
-            going_on = going_on.like(going_on.ends, going_on.reduced.doppler_hz, wide=going_on.wide)
-            going_on.anchors = predicted.anchors(going_on.space)
-        start = tracked.changed(_faded(tracked, predicted), NO_PATHS)
-        if (fit := going_on.refine(start, rough=moves.ROUGH)).excess < 0.5 * problem.signal:
-            found.append(search.improve(fit, _keep_price(problem)))
-        else:
-            subframe.effort.limit = subframe.effort.costs.limit  # all is lost, whatever it costs
-    if not found or (ghosts.looks_wrong(found[0]) and not subframe.effort.is_spent):
-        found.append(search.search(problem))
+    found = []
+    if start is not None and start.excess < 0.5 * start.problem.signal:
+        found.append(search.improve(start, _keep_price(start.problem)))
+    else:
+        subframe.effort.limit = subframe.effort.costs.limit  # all is lost, whatever it costs
+    if not found or (ghosts.looks_wrong(found[0]) and not (new_training or subframe.effort.is_spent)):
+        found.append(search.search(search.first_problem(subframe)))
     return search.with_wanted_count(min(found, key=moves.score_of))
 
 
@@ -97,6 +112,8 @@ class Tracker:
             schedule.count(new_training=new_training)
             predicted = self._tracks.predicted(time_s, new_training=new_training)
             fit, tracks, agrees = self._look(subframe, predicted, overlap)
+            if new_training:
+                self._unsteadiness = _strays(fit)
             if agrees and not schedule.search_is_due and self._looks_complete(fit):
                 return self._accept(fit, tracks)
             if not schedule.can_search and fit.excess < _LOST_SHARE * fit.problem.signal:
@@ -106,7 +123,9 @@ class Tracker:
             if fit.excess < _LOST_SHARE * fit.problem.signal:
                 schedule.grant(subframe.effort)
         # Under the same patterns, paths that cannot be trusted would only lead back to themselves.
-        fit = _search(subframe, None if self._is_lost and not new_training else fit, predicted)
+        goes_on = new_training or not self._is_lost
+        start = _going_on(fit, predicted, new_training) if fit and predicted and goes_on else None
+        fit = _search(subframe, start, new_training)
         if not search.holds_signal(fit, known=predicted is not None):
             self._tracks = None
             return judge.empty(fit)
@@ -178,7 +197,7 @@ class Tracker:
             )
             if agrees:
                 return fused, heirs
-        return tracks.fused(problem, problem.noise)[:2]
+        return tracks.fused(problem, problem.noise * self._unsteadiness)[:2]
 
     def _accept(
         self, fit: Fit, tracks: Tracks, is_off_at_ris: bool | None = None, *, waits: bool = False
@@ -189,7 +208,8 @@ class Tracker:
         self._tables, self._tracks, self._is_lost = problem.tables, tracks, outcome.verdict.is_hopeless
         self._noise = problem.noise / tracks.gain_scale / tracks.gain_scale
         self._had_phases = nuisances is not None and nuisances.phase_variance(problem.noise) > 0
-        self._unsteadiness = misfit.unsteadiness(fit, outcome.verdict.left)
+        if outcome.verdict.reason != "thin_training":  # or else ghosts have taken in what the paths stray by
+            self._unsteadiness = misfit.unsteadiness(fit, outcome.verdict.left)
         limits = self._limits(problem, problem.noise * (2 * problem.tables.size) ** 0.5 * fit.bs_paths)
         if waits and outcome.verdict.reason:  # until the next search there is nothing to lose
             limits = Limits(_LOST_SHARE * problem.signal, -1.0, is_lenient=True)

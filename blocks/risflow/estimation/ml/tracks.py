@@ -87,10 +87,10 @@ class Tracks(NamedTuple):
         variances.flat[unknowns] = self.state.spread.diagonal()[: len(unknowns)]
         return variances
 
-    def anchors(self, space: Space) -> Anchors:
-        """The predicted paths to the vehicle, with some slack."""
+    def anchors(self, space: Space, unsteadiness: float) -> Anchors:
+        """The predicted paths to the vehicle, with some slack, against data that stray so many times the noise."""
         slack = (_SLACK_RAD / (space.apertures[VEHICLE_PATH] + 1e-30)) ** 2
-        return Anchors(self.state.rows[self.bs_paths :], 4 * self.variances()[self.bs_paths :] + slack)
+        return Anchors(self.state.rows[self.bs_paths :], (4 * self.variances()[self.bs_paths :] + slack) / unsteadiness)
 
     def start_on(self, problem: Problem) -> Start:
         """This state as the start of a fit."""
