@@ -107,9 +107,7 @@ def rich_tracked(options: argparse.Namespace) -> Rows:
         ("L-Room", 28, False),
     ):
         table, case = rf.read_path_table(options.data / TABLES[name].file), TABLES[name].case(1, patterns)
-        trials = streamed(
-            0, lambda link, table=table: Drive(table, link), 20, range(options.trials), case, redraw
-        )
+        trials = streamed(0, lambda link, table=table: Drive(table, link), 20, range(options.trials), case, redraw)
         yield name, "new in each subframe" if redraw else "fixed", *_scored(trials)
 
 
