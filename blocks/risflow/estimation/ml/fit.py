@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from risflow.estimation.ml.anchors import Anchors
 from risflow.estimation.ml.directions import departures
 from risflow.estimation.ml.effort import CALL, MAX_STEPS
 from risflow.estimation.ml.reduce import Subframe
@@ -13,15 +14,11 @@ from risflow.estimation.ml.space import Places
 from risflow.kernels.direct import direct
 from risflow.kernels.ml.detection import PLANE_ENERGY, plane_peaks
 from risflow.kernels.ml.factors import (
-    BS_ECHO,
     COLUMNS,
     DOPPLER,
     END,
     FIRST_BS_PATH,
-    HIGH,
-    LOW,
     VALUE,
-    VEHICLE_PATH,
     Model,
     Plan,
 )
@@ -37,7 +34,6 @@ DYNAMIC_RANGE = 1e-6
 _ROUNDING_SHARE = 1e-13
 _PLANE_PEAKS = 3
 _DIRTY_SIGMAS = 8.0
-_NEAR_ANCHOR_RAD = 0.2  # of phase over the apertures
 
 _refine = direct(refine)
 _examine = direct(examine)
@@ -54,30 +50,6 @@ class Start(NamedTuple):
     def of(cls, bs_rows: np.ndarray, paths: np.ndarray) -> "Start":
         """With gains that are still to be found."""
         return cls(np.concatenate([bs_rows.reshape(-1, COLUMNS), paths]), np.zeros((len(paths), 1), complex))
-
-
-class Anchors(NamedTuple):
-    """Paths that earlier subframes have placed, and the variances of their unknowns. Held there, they cannot slide to
-    take in a new path, which a crowded bin would otherwise let them do."""
-
-    rows: np.ndarray
-    variances: np.ndarray
-
-    def prior(self, start: Start, problem: "Problem") -> Prior:
-        """On each path of `start` that is the nearest to an anchor, and near."""
-        space, bs_paths, free = (
-            problem.space,
-            len(start.rows) - len(start.gains),
-            problem.plan.bounds[..., LOW] < problem.plan.bounds[..., HIGH],
-        )
-        gaps = space.gaps(start.rows[bs_paths:, None], self.rows)
-        distances_rad = np.abs(gaps * space.apertures[VEHICLE_PATH]).max(axis=2)
-        mean, weights, paths = start.rows.copy(), np.zeros(start.rows.shape), distances_rad.argmin(axis=0)
-        held = np.flatnonzero(distances_rad.min(axis=0) < _NEAR_ANCHOR_RAD)
-        mean[bs_paths + paths[held]] -= gaps[paths[held], held]
-        weights[bs_paths + paths[held]] = problem.noise / 2 / self.variances[held]
-        moving = free[[FIRST_BS_PATH, *[BS_ECHO] * (bs_paths - 1), *[VEHICLE_PATH] * len(start.gains)]]
-        return Prior(mean[moving], np.diag(weights[moving]))
 
 
 class Fit:
@@ -304,12 +276,12 @@ class Problem:
     def refine_in(self, model: Model, plan: Plan, start: Start, tuning: Tuning, prior: Prior | None = None) -> Fit:
         """The same in another model of these data."""
         paths, effort = len(start.gains), self.effort
-        if prior is None:
-            prior = self.anchors.prior(start, self) if self.anchors and paths and plan is self.plan else NO_PRIOR
+        if prior is None and self.anchors and paths and plan is self.plan:
+            prior = self.anchors.prior(start.rows, len(start.rows) - paths, plan, self.noise)
         a_pass = effort.of_pass(model, plan, paths, len(start.rows) - paths, self.size)
         if (steps := effort.steps_left(a_pass)) < tuning.max_steps:
             tuning = tuning._replace(max_steps=steps)
-        fit = Fit(self, model, _refine(self.data, model, plan, *start, prior, tuning))
+        fit = Fit(self, model, _refine(self.data, model, plan, *start, prior or NO_PRIOR, tuning))
         effort.spent += CALL + fit.refined.passes * a_pass
         if self.reference_is_clean and fit.excess < -_DIRTY_SIGMAS * self.excess_std:  # as miswired symbols cause
             self.reference_is_clean, self._found_signal_in_reference = False, True

@@ -75,39 +75,61 @@ def conclude(fit: Fit, errors: Errors | None, doubts: ghosts.Doubts) -> Outcome:
     return Outcome(errors, extra, verdict)
 
 
-def _verdict(fit: Fit, errors: Errors, left: misfit.Unexplained, doubts: ghosts.Doubts) -> Verdict:
-    problem, nuisances = fit.problem, fit.problem.subframe.nuisances_if_any
-    explained, unknowns = max(fit.explained, problem.noise), float(len(fit.places.rows))
+class _Expected(NamedTuple):
+    """The parts of the channel's expected error, as shares of the signal."""
+
+    by_noise: float
+    shown: float  # by what the paths leave
+    hidden: float  # of the misfit, in crowded paths
+    doubts: ghosts.Doubts
+
+    def reason(self, tolerance: float) -> str | None:
+        """None if they add up to no more than this."""
+        doubts = self.doubts
+        causes = {
+            "misfit": self.shown + doubts.copies,
+            "thin_training": doubts.ghosts + doubts.aliases + doubts.is_tied + self.hidden,
+            "low_snr": self.by_noise,
+        }
+        if sum(causes.values()) <= tolerance:
+            return None
+        if doubts.ghosts > _HOPELESS:
+            return "thin_training"
+        # Misfit that is too much by itself is the cause, unless the crowding hides far more.
+        is_enough = self.shown > tolerance > doubts.ghosts and 4 * self.shown > self.hidden
+        return "misfit" if is_enough or causes["misfit"] > _HOPELESS / 2 else max(causes, key=causes.__getitem__)
+
+
+def _expected(fit: Fit, errors: Errors, left: misfit.Unexplained, doubts: ghosts.Doubts) -> _Expected:
+    explained, unknowns = max(fit.explained, fit.problem.noise), float(len(fit.places.rows))
     if errors is not fit.errors and unknowns:  # a tracker knows them better
         unknowns *= min(np.mean(errors.spread.diagonal()[: int(unknowns)] / fit.errors.spread.diagonal()), 1.0)
     # The BS shows its antennas' errors in a few values only, which can be small by chance; the vehicle in all paths.
     likely = left._replace(at_bs=max(left.at_bs, left.at_vehicle)) if left.at_vehicle else left
-    shown = float(np.dot(_ERROR_PER_LEFT, likely)) / explained + _false_peaks(fit, left) if left.total else 0.0
-    hidden = (doubts.hiding - 1) * (left.total - left.at_bs) / explained
-    causes = {
-        "misfit": shown + doubts.copies,
-        "thin_training": doubts.ghosts + doubts.aliases + hidden + (doubts.is_tied or _is_blind(fit)),
-        "low_snr": _NOISE_PER_UNKNOWN * (unknowns + 2 * fit.size) * problem.noise / explained,
-    }
-    reason, tolerance = None, 10 ** (problem.space.settings.max_error_db / 10)
-    if nuisances is not None and shown < _HOPELESS and nuisances.phases_are_faulty(problem.noise):
+    return _Expected(
+        _NOISE_PER_UNKNOWN * (unknowns + 2 * fit.size) * fit.problem.noise / explained,
+        float(np.dot(_ERROR_PER_LEFT, likely)) / explained + _false_peaks(fit, left) if left.total else 0.0,
+        (doubts.hiding - 1) * (left.total - left.at_bs) / explained,
+        doubts._replace(is_tied=True) if _is_blind(fit) else doubts,
+    )
+
+
+def _verdict(fit: Fit, errors: Errors, left: misfit.Unexplained, doubts: ghosts.Doubts) -> Verdict:
+    problem, nuisances, error = fit.problem, fit.problem.subframe.nuisances_if_any, _expected(fit, errors, left, doubts)
+    reason = error.reason(10 ** (problem.space.settings.max_error_db / 10))
+    if nuisances is not None and error.shown < _HOPELESS and nuisances.phases_are_faulty(problem.noise):
         reason = "common_phase"
-    elif sum(causes.values()) > tolerance:
-        # Misfit that is too much by itself is the cause, unless the crowding hides far more.
-        is_misfit = causes["misfit"] > _HOPELESS / 2 or (shown > tolerance > doubts.ghosts and 4 * shown > hidden)
-        reason = "misfit" if is_misfit else max(causes, key=causes.__getitem__)
-        reason = "thin_training" if doubts.ghosts > _HOPELESS else reason
-    elif not left.total:
+    if reason is None and not left.total:
         return _FLAWLESS
+    explained = max(fit.explained, problem.noise)
     has_own_array = problem.tables.link.ms_positions_wavelengths is not None  # a line's range is whole anyway
-    is_hopeless = reason is not None and doubts.ghosts + hidden + shown > _HOPELESS
     return Verdict(
         reason,
         left,
-        to_db(left.total / explained) if left.total else None,
-        hints.hint_for(reason, fit, left),
-        is_hopeless,
-        max(left.at_bs, left.at_vehicle * has_own_array) > _FALSE_PEAK * explained,
+        unexplained_db=to_db(left.total / explained) if left.total else None,
+        hint=hints.hint_for(reason, fit, left),
+        is_hopeless=reason is not None and doubts.ghosts + error.hidden + error.shown > _HOPELESS,
+        is_off_at_ends=max(left.at_bs, left.at_vehicle * has_own_array) > _FALSE_PEAK * explained,
     )
 
 

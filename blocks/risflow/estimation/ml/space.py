@@ -9,7 +9,8 @@ import numpy as np
 
 from risflow.errors import InputError
 from risflow.estimation.ml import grids
-from risflow.estimation.ml.charts import Chart, chart_of
+from risflow.estimation.ml.charts import chart_of
+from risflow.estimation.ml.coordinates import coordinates_of
 from risflow.estimation.ml.plans import plan_for
 from risflow.estimation.settings import EstimatorSettings
 from risflow.inputs import limits
@@ -39,17 +40,6 @@ _BAND_TOLERANCE = 5e-4  # below the fit's dynamic range
 _UNSEEN_RAD = 1e-6  # an unknown that moves the phase by less over its whole range is not fitted
 
 
-class Coordinate(NamedTuple):
-    """One unknown of one role, in the coordinates of its array's chart."""
-
-    bounds: Range = (0.0, 0.0)
-    aperture: float = 0.0
-    off_centre: float = 0.0
-    period: float = 0.0  # after which the response repeats; 0 if it never does
-    range_rad: Range | None = None  # of an angle
-    cosine_from_rad: float | None = None  # if the coordinate is the cosine of the angle from this axis
-
-
 class Places(NamedTuple):
     """Of each entry of a fit's x."""
 
@@ -71,23 +61,6 @@ def dimensions_of(link: LinkSetup) -> tuple[object, ...]:
     return *shapes, *grid, *positions, link.ris_radius_wavelengths, link.physical
 
 
-def _azimuth(chart: Chart, range_rad: Range) -> Coordinate:
-    period, axis_rad = (0.0, chart.axis_rad) if chart.sees_cosine else (math.tau, None)
-    return Coordinate(
-        chart.azimuth_bounds(range_rad), chart.azimuth_aperture, chart.off_centre, period, range_rad, axis_rad
-    )
-
-
-def _end(chart: Chart, range_rad: Range) -> Coordinate:
-    """A line's angles are given from 0 to π, whatever the range."""
-    coordinate = _azimuth(chart, range_rad)
-    return coordinate._replace(range_rad=(0.0, math.pi)) if coordinate.cosine_from_rad == 0 else coordinate
-
-
-def _held(coordinate: Coordinate, value: float) -> Coordinate:
-    return coordinate._replace(bounds=(value, value))
-
-
 class Space:
     """Its arrays have a row for each role and a column for each unknown (kernels/ml/factors.py)."""
 
@@ -105,7 +78,7 @@ class Space:
         self.band = band_nodes(link, link.pilot_subcarriers, lead, _BAND_TOLERANCE)
         self.band_share = (math.tau * lead * float(np.std(link.frequency_ratios(link.pilot_subcarriers)))) ** 2 / 2
         """About the part of a path that its response in the middle of the band misses."""
-        self.coordinates = self._coordinates()
+        self.coordinates = coordinates_of(link, settings, math.tau * math.sqrt(sum(map(np.var, self.times))))
         self.ranges = np.array([[each.bounds for each in role] for role in self.coordinates])
         self.apertures, off_centre, self.periods = np.array(
             [[(each.aperture, each.off_centre, each.period) for each in role] for role in self.coordinates]
@@ -130,35 +103,6 @@ class Space:
         self.first_threshold = _coherent_threshold(extents[VEHICLE_PATH] + extents[FIRST_BS_PATH], rate)
         bins = 4 * link.pilots * link.slots
         self._plane_sigmas = [-NormalDist().inv_cdf(each / bins) for each in (rate, max(rate, _HINT_RATE))]
-
-    def _coordinates(self) -> list[list[Coordinate]]:
-        link, settings, ris, most_rad = self.link, self.settings, self.ris, self.settings.max_elevation_rad
-        elevation = Coordinate(ris.elevation_bounds(most_rad), ris.elevation_aperture(most_rad), ris.off_centre)
-        elevation = elevation._replace(range_rad=(0.0, math.pi), cosine_from_rad=0.0) if ris.is_level else elevation
-        curvature = Coordinate((0.0, link.physical / settings.min_distance_m), ris.curvature_aperture)
-        delay_aperture = math.tau * link.scs_hz * float(np.std(link.pilot_subcarriers))
-        delay = Coordinate(settings.delay_bounds_s(link), delay_aperture, period=link.delay_limit_s)
-        doppler = Coordinate(
-            settings.doppler_bounds_hz(link),
-            math.tau * math.sqrt(sum(np.var(each) for each in self.times)),
-            period=0.0 if link.physical else 1 / link.slot_period_s,
-        )
-        vehicle = [_end(self.vehicle, settings.ms_aoa_range_rad), _azimuth(ris, settings.ris_aod_range_rad)]
-        vehicle += [elevation, curvature, delay, doppler]
-        echo = [
-            _end(self.bs, settings.bs_aod_range_rad),
-            _azimuth(ris, settings.ris_aoa_range_rad),
-            elevation,
-            curvature,
-        ]
-        first = [*echo[:ELEVATION], _held(elevation, ris.elevation(settings.ris_aoa_elevation_rad or 0.0)), curvature]
-        if settings.ris_aoa_rad is not None:
-            first[AZIMUTH] = _held(first[AZIMUTH], ris.azimuth(settings.ris_aoa_rad))
-        if settings.bs_distance_m is not None:
-            first[CURVATURE] = _held(curvature, link.physical / settings.bs_distance_m)
-        echo += [delay._replace(bounds=(-link.delay_limit_s / 2, link.delay_limit_s / 2)), Coordinate()]
-        echo += [Coordinate((-12.0, 3.0), 1.0), Coordinate((-math.pi, math.pi), 1.0, period=math.tau)]
-        return [role + [Coordinate()] * (COLUMNS - len(role)) for role in (first, echo, vehicle)]
 
     def _check_sizes(self) -> None:
         """Refuse what cannot be identified, and grids past the limit, before any is built."""

@@ -12,7 +12,7 @@ from risflow.estimation.ml.reduce import Subframe
 from risflow.estimation.ml.schedule import Schedule
 from risflow.estimation.ml.space import Space
 from risflow.estimation.ml.tables import Tables
-from risflow.estimation.ml.tracks import Drifts, Tracks, carried_over, match, proven_since
+from risflow.estimation.ml.tracks import STEPS, Drifts, Tracks, carried_over, match, proven_since
 from risflow.kernels.ml.factors import END
 from risflow.kernels.ml.readout import Errors
 from risflow.model.record import Estimate
@@ -130,6 +130,8 @@ class Tracker:
             self._tracks = None
             return judge.empty(fit)
         is_off_at_ris, leftover = ghosts.is_off_at_ris(fit), fit.leftover
+        if new_training and not leftover and fit.remains.crowding < _CROWDED:
+            self._unsteadiness = 1.0  # the prediction only lacked some paths
         fit, self._is_tied = bs_leg.settle(fit)
         self._tolerate(fit, leftover)
         fit, tracks = self._continue(fit, predicted, time_s, overlap or 1.0)
@@ -152,11 +154,7 @@ class Tracker:
             subframe.nuisances.expect_common_phases()
         if subframe.nuisances_if_any is None or not subframe.nuisances.active:
             noise = problem.noise * overlap * self._unsteadiness
-            return (
-                predicted.fused(problem, noise)
-                if self._schedule.can_search
-                else predicted.fused(problem, noise, steps=2)
-            )
+            return predicted.fused(problem, noise, steps=STEPS if self._schedule.can_search else 2)
         start = predicted.start_on(problem)
         if not self._had_phases:  # which would take in the error of the predicted phase
             problem = cleaning.cleaned(problem, start)

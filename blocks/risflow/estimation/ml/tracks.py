@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.estimation.ml import misfit
-from risflow.estimation.ml.fit import Anchors, Fit, Problem, Start
+from risflow.estimation.ml.anchors import Anchors
+from risflow.estimation.ml.fit import Fit, Problem, Start
 from risflow.estimation.ml.ghosts import History
 from risflow.estimation.ml.plans import column_of, roles_of
 from risflow.estimation.ml.space import Space
@@ -18,7 +19,7 @@ from risflow.model.unknowns import UNKNOWNS
 _SAME_PATH_RAD2 = 3.0  # squared distance, in radians of phase over the apertures
 _SLACK_RAD = 0.003  # of phase over the apertures, as the next
 _KEPT_TO_RAD = 0.15
-_STEPS = 8  # a good prediction needs two
+STEPS = 8  # a good prediction needs two
 _EXACT = 1e-40
 _ECHO_GAIN_WALK = 0.1
 
@@ -90,7 +91,9 @@ class Tracks(NamedTuple):
     def anchors(self, space: Space, unsteadiness: float) -> Anchors:
         """The predicted paths to the vehicle, with some slack, against data that stray so many times the noise."""
         slack = (_SLACK_RAD / (space.apertures[VEHICLE_PATH] + 1e-30)) ** 2
-        return Anchors(self.state.rows[self.bs_paths :], (4 * self.variances()[self.bs_paths :] + slack) / unsteadiness)
+        return Anchors(
+            space, self.state.rows[self.bs_paths :], (4 * self.variances()[self.bs_paths :] + slack) / unsteadiness
+        )
 
     def start_on(self, problem: Problem) -> Start:
         """This state as the start of a fit."""
@@ -110,7 +113,7 @@ class Tracks(NamedTuple):
         return self._replace(state=state, since_s=np.full(count, self.time_s), trainings=np.ones(count))
 
     def fused(
-        self, problem: Problem, noise: float, rows: np.ndarray | None = None, steps: int = _STEPS
+        self, problem: Problem, noise: float, rows: np.ndarray | None = None, steps: int = STEPS
     ) -> tuple[Fit, "Tracks", bool]:
         """The fit with this state as its prior, the state after it, and whether the data agree."""
         prior, gain_scale = _prior_of(self.state, noise), problem.subframe.samples.gain_scale
