@@ -11,6 +11,7 @@ from risflow.kernels.ml.factors import END, VEHICLE_PATH
 _MAX_PATHS = 3
 _MOST_FALSE_PEAKS = 0.1
 _LEAST_RATIO = 1.2  # of a path to all else in its bin; below it, its angle at the vehicle is mostly false
+_FURTHER_RATIO = 5.0  # the same for all but the strongest, which have been picked from more places
 _POINTS_A_LOBE = 2.0
 
 
@@ -39,15 +40,16 @@ def _credible_from_nothing(doubtful: Fit) -> Fit:
             trial = min(trial, problem.refine(fit.changed([], strongest), rough=moves.ROUGH), key=moves.score_of)
         trial = moves.repick_vehicle_angles(trial) or trial
         trial = moves.repick_departures(trial) or trial
-        if not _are_credible(trial).all() or misfit.is_split(fit, trial):
+        if not _are_credible(trial).all():
             break
         fit = trial
     return fit
 
 
 def _are_credible(fit: Fit) -> np.ndarray:
-    least = _LEAST_RATIO * fit.bin_energies * (fit.problem.tables.streams > 1)
-    return (_false_peaks(fit) < _MOST_FALSE_PEAKS) & (np.array(fit.strengths) > least)
+    strengths = np.array(fit.strengths)
+    ratios = np.where(strengths == strengths.max(), _LEAST_RATIO * (fit.problem.tables.streams > 1), _FURTHER_RATIO)
+    return (_false_peaks(fit) < _MOST_FALSE_PEAKS) & (strengths > ratios * fit.bin_energies)
 
 
 def _false_peaks(fit: Fit) -> np.ndarray:
