@@ -179,6 +179,8 @@ def _is_better(wide: Estimate, narrow: Estimate) -> bool:
     """Wider ranges have more false peaks, so they must do clearly better."""
     if wide.status != narrow.status:
         return wide.status == "ok"
+    if wide.reason == "thin_training" and len(wide.paths) > len(narrow.paths) > 0:
+        return False  # it only has more ghosts to choose from
     if (wide_db := wide.unexplained_db or -math.inf) == (narrow_db := narrow.unexplained_db or -math.inf):
         return wide.status == "ok" and len(wide.paths) < len(narrow.paths)
     return wide_db < narrow_db - _BETTER_DB

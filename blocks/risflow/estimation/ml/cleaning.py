@@ -29,7 +29,7 @@ def refitted(fit: Fit) -> Fit:
             nuisances.phases_sought_at = max(fit.excess, problem.excess_std)
             problem.effort.spent += 3 * problem.effort.costs.tensor
             model = model_tensor(problem.tables, fit.rows, fit.gains)
-            if nuisances.find_common_phases(model, problem.subframe.tensor, fit.excess * problem.tables.noise_gain):
+            if nuisances.find_common_phases(model, problem.subframe.tensor, fit.excess, problem.noise):
                 fit = _settled(fit, model)
     fit.is_clean = True
     return fit

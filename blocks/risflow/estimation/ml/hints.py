@@ -33,6 +33,8 @@ def hint_for(reason: str | None, fit: Fit, left: Unexplained) -> str | None:
             "source.half_slots=28 --set source.symbols=2, or track with --set source.redraw=true. If the channel is "
             "known to be simple, check the order of the patterns (half slots) in Xi"
         )
+    if reason == "misfit" and fit.problem.space.settings.paths != "auto" and left.elsewhere > left.total / 2:
+        return "paths: much is left besides the paths that were asked for; try more, or auto"
     if reason == "misfit" and (axis := _worst_axis(fit, left)):
         return f"the paths do not fit along {_CAUSES[axis]}"
     return None

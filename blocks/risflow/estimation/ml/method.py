@@ -45,7 +45,7 @@ class MaximumLikelihood(Estimator):
         ghosts.replaced(fit, ghosts.Cluster([0], 1, 0, []))
         misfit.extra_errors(fit, misfit.Unexplained(1.0, 1.0, 1.0, 1.0))
         model = model_tensor(fit.problem.tables, fit.rows, fit.gains)
-        fit.problem.subframe.nuisances.find_common_phases(model, model, 1.0)
+        fit.problem.subframe.nuisances.find_common_phases(model, model, 1.0, 1.0)
         moves.drop_path(fit, math.inf)
         if self.settings.max_bs_paths > 1:
             y, link = made_up_subframe(echo=True)

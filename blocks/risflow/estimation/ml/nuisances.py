@@ -93,20 +93,23 @@ class Nuisances:
         """Fit them from now on."""
         self.phases_rad = np.zeros(self._received.shape[::2])
 
-    def find_common_phases(self, model: np.ndarray, y: np.ndarray, excess: float) -> bool:
+    def find_common_phases(self, model: np.ndarray, y: np.ndarray, excess: float, noise: float) -> bool:
         """Whether the symbols of `y` stray from the model in phase far more than in amplitude, as only a phase can.
 
-        Either it shows from symbol to symbol, or it is much of the `excess` energy, in the units of `y`.
+        Either it shows from symbol to symbol, or it is much of the fit's `excess` energy.
         """
         if self.phases_rad is not None or y.shape[1] * y.shape[3] < 8 or y.shape[0] * y.shape[4] < 4:
             return False
+        excess *= self._noise_gain
         matched, energies = symbol_sums(model, np.require(y, requirements=["C", "W"]))
         ratios = np.where(energies > 0, matched + 1e-30, 1) / np.where(energies > 0, energies, 1)
         weights = energies * np.minimum(np.abs(ratios) ** 2, 1) + 1e-30  # a faint symbol has no phase
         # What a symbol has in all patterns is the BS's misfit, and what a pattern has in all slots the RIS's.
         steps = _centred(ratios[1:] / ratios[:-1], 1 / (1 / weights[1:] + 1 / weights[:-1]), (1, 2))
-        by_noise = (1 + 10 / math.sqrt(steps.size or 1)) * np.sum(steps.real**2)
-        quick = np.sum(steps.imag**2) > by_noise + 0.003 * excess
+        # Other misfit, such as an echo's, has few degrees of freedom, and can lean to the phase by chance.
+        in_amplitude, by_noise = np.sum(steps.real**2), steps.size * noise * self._noise_gain / 2
+        by_chance = (1 + 10 / math.sqrt(steps.size or 1)) * in_amplitude + 3 * max(in_amplitude - 1.3 * by_noise, 0)
+        quick = np.sum(steps.imag**2) > by_chance + 0.003 * excess
         slow = _centred(np.average(ratios, axis=0, weights=weights) + 1e-30, weights.sum(axis=0), (1,))
         if quick or np.sum(slow.imag**2) > max(3 * np.sum(slow.real**2), 0.3 * excess):
             self.expect_common_phases()
