@@ -19,7 +19,14 @@ def bound(options: argparse.Namespace) -> Rows:
         trials = list(cold(options.trials, snr_db, Case(scenario={"speed_kmh": speed_kmh})))
         found, bounds = np.array([(t.nmse_db(), t.bound_db()) for t in trials]).T
         covered = share(inside for t in trials for inside in t.covered())
-        yield snr_db, speed_kmh, median_db(bounds), median_db(found), count_of(found > bounds + GROSS_DB), covered
+        yield (
+            str(snr_db).replace("-", "−"),
+            speed_kmh,
+            median_db(bounds),
+            median_db(found),
+            count_of(found > bounds + GROSS_DB),
+            covered,
+        )
 
 
 def weakest_energy(trial: Trial) -> float:
@@ -59,4 +66,4 @@ def tracking(options: argparse.Namespace) -> Rows:
             found, bounds = np.array([(t.nmse_db(), t.bound_db()) for t in trials]).T
             wrong = count_of((found > bounds + GROSS_DB) & [t.record.status == "ok" for t in trials])
             covered = share(inside for t in trials for inside in t.covered())
-            yield case, snr_db, median_db(bounds), median_db(found), covered, wrong
+            yield case, str(snr_db).replace("-", "−"), median_db(bounds), median_db(found), covered, wrong

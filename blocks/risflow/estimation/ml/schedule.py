@@ -3,6 +3,7 @@
 from risflow.estimation.ml.effort import Costs, Effort
 
 # In subframes. A new path too weak to lift the residual's energy is seen in its plane; a false peak only by a search.
+# Looks are half as frequent once the searches have long found nothing.
 LOOK_EVERY = 8
 FIRST_SEARCH_AFTER, LONGEST_SEARCH_AFTER = 4, 128  # after a change, and doubling while searches find nothing new
 
@@ -23,7 +24,8 @@ class Schedule:
     @property
     def next_needs_no_look(self) -> bool:
         """Whether the next subframe may just be followed."""
-        return (self._since + 1) % LOOK_EVERY != 0 and not (self._since + 1 >= self._after and self.can_search)
+        every = LOOK_EVERY * (2 if self._after == LONGEST_SEARCH_AFTER else 1)
+        return (self._since + 1) % every != 0 and not (self._since + 1 >= self._after and self.can_search)
 
     @property
     def search_is_due(self) -> bool:
