@@ -13,7 +13,7 @@ _OPERATION = 4.5e-4
 _PAIR_SCANS = 7  # a search for a path and its ground bounce, against one for a path
 # What a search may spend, against an easy subframe; the last refinement gets a tenth more. Where ranges are unset, the
 # paper's and the whole share it.
-_TIMES_EASY, _IN_PAPERS_RANGES, _IN_WHOLE_RANGES = 20.0, 13.0, 6.0
+_TIMES_EASY, _IN_PAPERS_RANGES, _IN_WHOLE_RANGES = 20.0, 11.0, 5.0
 MAX_STEPS = 40
 
 
