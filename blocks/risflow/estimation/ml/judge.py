@@ -82,6 +82,7 @@ class _Expected(NamedTuple):
     shown: float  # by what the paths leave
     hidden: float  # of the misfit, in crowded paths
     doubts: ghosts.Doubts
+    is_diffuse: bool  # most of what is left lies outside the paths' bins
 
     def reason(self, tolerance: float) -> str | None:
         """None if they add up to no more than this."""
@@ -96,7 +97,7 @@ class _Expected(NamedTuple):
         if doubts.ghosts > _HOPELESS:
             return "thin_training"
         # Misfit that is too much by itself is the cause, unless the crowding hides far more.
-        is_enough = self.shown > tolerance > doubts.ghosts and 4 * self.shown > self.hidden
+        is_enough = self.shown > tolerance > doubts.ghosts and (self.is_diffuse or 4 * self.shown > self.hidden)
         return "misfit" if is_enough or causes["misfit"] > _HOPELESS / 2 else max(causes, key=causes.__getitem__)
 
 
@@ -111,6 +112,7 @@ def _expected(fit: Fit, errors: Errors, left: misfit.Unexplained, doubts: ghosts
         float(np.dot(_ERROR_PER_LEFT, likely)) / explained + _false_peaks(fit, left) if left.total else 0.0,
         (doubts.hiding - 1) * (left.total - left.at_bs) / explained,
         doubts._replace(is_tied=True) if _is_blind(fit) else doubts,
+        left.elsewhere > left.total / 2,
     )
 
 
