@@ -7,7 +7,7 @@ from risflow.estimation.ml.fit import Fit
 from risflow.estimation.ml.misfit import Unexplained
 from risflow.estimation.ml.nuisances import model_tensor
 
-_LEAST_SHARE = 0.02  # of the strongest path's response along one axis
+_LEAST_SHARE, _SURE_SHARE = 0.02, 0.3  # of the strongest path's response along one axis
 _DEAD_SHARE = 0.05  # one bad stream also scatters its signal over the symbols
 _CAUSES = {
     "symbol": "the symbols: check the order of X and F; echoes from the BS need max_bs_paths, and a path that does not "
@@ -59,5 +59,5 @@ def _worst_axis(fit: Fit, left: Unexplained) -> str | None:
     if left.at_bs > left.total / 2 and shares[AXES.index("stream")] < _DEAD_SHARE:
         return "symbol"
     worst = int(np.argmax(shares))
-    is_clear = shares[worst] > max(_LEAST_SHARE, 0.3 * left.elsewhere / max(fit.explained, fit.problem.noise))
-    return AXES[worst] if is_clear else None
+    by_diffuse = min(1.5 * left.elsewhere / max(fit.explained, fit.problem.noise), _SURE_SHARE)
+    return AXES[worst] if shares[worst] > max(_LEAST_SHARE, by_diffuse) else None
