@@ -26,8 +26,7 @@ def test_an_echo_from_the_bs_is_found_and_counted():
     for trial in map(with_echo, range(30)):
         record, true = estimator.estimate(trial.y, trial.link), trial.paths.bs_echoes
         errors_db.append(trial.nmse_db(record, pilot_band=True))
-        echo = record.bs_paths[-1]
-        right.append(len(record.bs_paths) == 2 and abs(echo.delay_s - true.delay_s[0]) < 1e-9)
+        right.append(len(record.bs_paths) == 2 and abs(record.bs_paths[1].delay_s - true.delay_s[0]) < 1e-9)
         assert record.status != "ok" or errors_db[-1] < -15
     assert np.median(errors_db) < -50
     assert np.mean(right) >= 0.9
