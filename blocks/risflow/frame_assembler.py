@@ -91,13 +91,19 @@ class FrameAssembler(Block):
                 slots = Slots(link=link, first_slot=number * link.slots, pilots=self._pilots(grid), missing=missing)
                 self.hand_over(slots)
             if layout.carries_data(number) and "data" in self.context.connected:
-                data = take_data(link, grid if training else grid[..., :1, :])
-                self.emit(Payload(link=link, layout=layout, subframe=number, samples=data), "data")
+                used = grid if training else grid[..., :1, :]
+                data = self.new_array((*used.shape[:-1], link.subcarriers - link.pilots), np.complex64, "data")
+                self.hand_over(
+                    Payload(link=link, layout=layout, subframe=number, samples=take_data(link, used, data)), "data"
+                )
         if "numbering_restarts" in self.counters:
             self.warn("the source restarted its numbering; subframes count on from where they were")
 
     def _pilots(self, grid: np.ndarray) -> np.ndarray:
-        return grid.take(self._link.pilot_subcarriers - 1, axis=-1) if self._layout.data else grid
+        if not self._layout.data:
+            return grid
+        first, last = self._link.pilot_subcarriers[[0, -1]]
+        return grid[..., first - 1 : last : self._link.pilot_stride]
 
     def finish(self) -> None:
         if self._reassembly is not None:

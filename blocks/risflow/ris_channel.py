@@ -23,7 +23,7 @@ from risflow.model.steering import steered_link
 from risflow.runtime import Block, Context, Port
 from risflow.simulation.air import Air
 from risflow.simulation.channel_settings import ChannelSettings
-from risflow.simulation.impairments import Impairments, air_for
+from risflow.simulation.impairments import NO_IMPAIRMENTS, Impairments, air_for
 from risflow.simulation.motion import Motion
 
 _NOTHING = np.empty(0, np.complex64)
@@ -70,7 +70,7 @@ class RisChannel(Block):
         ] = None
         burst_loss: Annotated[float, Meta(ge=0, le=1, description="Chance that a burst is lost on purpose")] = 0.0
         vehicle: Annotated[int, Meta(ge=0, le=1, description="Which of the controller's vehicles this is")] = 0
-        impairments: Impairments = Impairments()
+        impairments: Impairments = NO_IMPAIRMENTS
 
     def make_motion(self, link: LinkSetup) -> Motion:
         """The channel over time. Override it to play paths of your own."""
@@ -89,7 +89,7 @@ class RisChannel(Block):
 
     def start(self) -> None:
         stream = self._stream or Stream(link=LinkSettings(pilots=1).draw(np.random.default_rng(0)))
-        air = air_for(stream.link, stream.layout, 0, self.params.impairments if self._stream else Impairments())
+        air = air_for(stream.link, stream.layout, 0, self.params.impairments if self._stream else NO_IMPAIRMENTS)
         rows = np.ones((1, COLUMNS)) if self._motion is None else widened(self._motion.rows(0))
         air.receive(pilot_grid(air.link, air.layout), rows, air.pilot_power(rows), 0, np.empty(air.shape, np.complex64))
         self.prepare_arrays(air.shape, np.complex64)
@@ -152,7 +152,9 @@ class RisChannel(Block):
             self._offset = offset
             if self.params.burst_loss:
                 self._emit(_NOTHING)  # marks the start, in case the first bursts are lost
-        size = self.params.burst_samples or len(samples)
+        if (size := self.params.burst_samples) is None:
+            self._send_bursts([samples])
+            return
         if len(self._unsent):
             samples = np.concatenate([self._unsent, samples])
         # A controller waits for the end of the subframe, so nothing may be held back from it.

@@ -3,6 +3,7 @@
 out: Grid    sent: Symbols
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar
@@ -12,12 +13,24 @@ from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.inputs.limits import MAX_MESSAGE_BYTES
+from risflow.kernels.qam import superpose_rows
 from risflow.messages import Grid, Stream, Symbols
 from risflow.model.frame import Layout
 from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
-from risflow.model.noma import draw_symbol_numbers, pilot_grid, place_data
+from risflow.model.noma import data_runs, draw_symbol_numbers, pilot_grid
 from risflow.runtime import Port, Source
+
+
+def _place_data(link: LinkSetup, layout: Layout, numbers: np.ndarray, grid: np.ndarray) -> None:
+    """Write the data into a subframe. The link has rank one, so they take the first stream alone."""
+    strong, weak = (
+        layout.data_amplitude * math.sqrt(share / 2) for share in (layout.power_share, 1 - layout.power_share)
+    )
+    far, near = numbers.reshape(2, -1, numbers.shape[-1])
+    parts = grid.view(np.float32).reshape(len(far), grid.shape[-2], -1)
+    for run in data_runs(link):
+        superpose_rows(far, near, strong, weak, run.of_data.start, run.of_data.stop, parts, run.of_grid.start)
 
 
 class NomaSource(Source):
@@ -82,12 +95,16 @@ class NomaSource(Source):
         self._with_data = np.broadcast_to(self._pilots, self.layout.shape(self.link))[..., :streams, :].copy()
         self._rng = np.random.default_rng([self.context.seed, 1])
         self._subframe = 0
+        if self.layout.data:  # loads the kernel
+            _place_data(
+                self.link, self.layout, draw_symbol_numbers(self.link, np.random.default_rng(0)), self._with_data
+            )
 
     def produce(self) -> int:
         symbols = self._pilots
         if self.layout.carries_data(self._subframe):
             numbers = draw_symbol_numbers(self.link, self._rng)
-            place_data(self.link, self.layout, numbers, symbols := self._with_data)
+            _place_data(self.link, self.layout, numbers, symbols := self._with_data)
             self.emit(Symbols(subframe=self._subframe, numbers=numbers), "sent")
         self.emit(Grid(link=self.link, layout=self.layout, subframe=self._subframe, symbols=symbols))
         self._subframe += 1

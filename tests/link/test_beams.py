@@ -24,7 +24,7 @@ def test_the_steered_channel_is_the_product_of_the_matrices():
     both = vehicles(SMALL_LINK, 0)
     beams = choose_beams(SMALL_LINK, both)
     expected = beams.combiners[1] @ slow_channel(SMALL_LINK, both[1], beams.pattern, 13, 2) @ beams.precoder
-    assert steered_channel(SMALL_LINK, both[1], beams, 1)[1, 0, 0, 6] == pytest.approx(expected)
+    assert steered_channel(SMALL_LINK, both[1], beams, 1).values()[1, 0, 0, 6] == pytest.approx(expected)
     np.testing.assert_allclose(np.abs(beams.pattern), 1)
     np.testing.assert_allclose([np.linalg.norm(beams.precoder), *np.linalg.norm(beams.combiners, axis=1)], 1)
 
@@ -79,6 +79,6 @@ def test_on_a_physical_link_it_is_what_the_channel_block_does_on_one_stream():
     air = Air(steered_link(link, beams, 1), Layout(data=True), 0)
     received = np.full(air.shape, np.nan, np.complex64)
     air.receive(np.ones((1,) * 5, np.complex64), packed.pack(both[1]), 0.0, 0, received)
-    expected = steered_channel(link, both[1], beams, 1)
+    expected = steered_channel(link, both[1], beams, 1).values()
     assert relative_error(received[..., 0, data_subcarriers(link) - 1], expected) < 1e-4
     assert not received[..., 1:, :].any()

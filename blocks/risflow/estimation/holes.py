@@ -83,7 +83,7 @@ def missing_samples(y: np.ndarray, link: LinkSetup, given: Any, masked: Any = np
                 f"missing: expected a shape that broadcasts to that of Y, {y.shape}, got {given.shape}"
             ) from None
         missing = given if missing is None else missing | given
-    if 0 in y.take(_probes(y.shape, link.streams)).tolist():
+    if np.count_nonzero(probed := y.take(_probes(y.shape, link.streams))) < len(probed):
         zero = y == 0
         rows = whole_rows(zero if missing is None else zero | missing, link)
         known = NO_ROWS if missing is None else whole_rows(missing, link)

@@ -110,6 +110,22 @@ def _store(typing: Any, array: Any, at: Any, value: Any) -> Any:
 
 
 @intrinsic
+def _stream(typing: Any, array: Any, at: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, word = _address(context, builder, signature, values), ir.IntType(64)
+        past_boundary = builder.and_(builder.ptrtoint(address, word), word(4 * LANES - 1))
+        with builder.if_else(builder.icmp_unsigned("==", past_boundary, word(0))) as (aligned, unaligned):
+            with aligned:
+                hint = builder.module.add_metadata([ir.IntType(32)(1)])
+                builder.store(values[2], address, align=4 * LANES).set_metadata("nontemporal", hint)
+            with unaligned:
+                builder.store(values[2], address, align=4)
+        return context.get_dummy_value()
+
+    return (types.none(array, at, _lanes), build) if _holds_floats(array) else None
+
+
+@intrinsic
 def _splat(typing: Any, number: Any) -> Any:
     return _lanes(number), lambda context, builder, signature, values: _as_vector(context, builder, values[0], number)
 
@@ -145,6 +161,8 @@ gather: Any = _gather
 """gather(array, at, stride): eight floats that lie `stride` apart."""
 store: Any = _store
 """store(array, at, lanes)."""
+stream: Any = _stream
+"""stream(array, at, lanes): `store` past the caches, where the address allows it."""
 splat: Any = _splat
 """splat(number): it in every lane."""
 total = _reduction(lambda builder, a, b: builder.fadd(a, b))

@@ -1,57 +1,21 @@
 """One subframe through BS → RIS → vehicle, noise included, in a single pass over the output.
 
-Every element is summed on every subcarrier's own frequency, and every symbol has its own time.
+Every symbol has its own time.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from risflow.kernels.beams import sum_beams
-from risflow.kernels.columns import BS_AOD, BS_PATH, DELAY, DOPPLER, GAIN_IM, GAIN_RE, PAST_THE_RIS
 from risflow.kernels.jit import an_int, helper, kernel
 from risflow.kernels.lanes import LANES, load, splat, store
 from risflow.kernels.noise import fill_noise
-from risflow.kernels.path_responses import Places, cascade_leads
-from risflow.kernels.phasor import phasor
+from risflow.kernels.rays import Rays
+from risflow.kernels.streaming import end_streaming, stream_out
 
 # Unsigned indices spare the test for a negative one, which would keep a loop from vectorising.
 _U = np.uint64
 _CHUNK = 4 * LANES
-_STEPS = 16  # an element's phasor is turned on over so many subcarriers, and then worked out anew
-
-
-class Hardware(NamedTuple):
-    """The arrays, and Fᵀ, Wᵀ and Ξᵀ from `beam_weights`, with the responses' norms in them."""
-
-    places: Places
-    precoder: np.ndarray
-    combiner: np.ndarray
-    patterns: np.ndarray
-    streams: int
-    pattern_count: int  # 1 if that pattern serves every half slot
-
-
-class Lattice(NamedTuple):
-    """The subcarriers and symbols that are passed."""
-
-    offsets_hz: np.ndarray  # k·Δf
-    frequency_ratios: np.ndarray  # one for each subcarrier, evenly spaced, or one for all
-    symbols_s: np.ndarray  # as `SymbolTimes` has them
-    half_slots_s: np.ndarray
-    slots_s: np.ndarray
-
-
-class Rays(NamedTuple):
-    """Each cascade's factors. The first three are float32 (rays, beams, 2, subcarriers), real and imaginary apart."""
-
-    sent: np.ndarray  # Fᵀa_B
-    combined: np.ndarray  # Wᵀa_M, with the gain and the delay
-    reflected: np.ndarray  # Ξᵀa_r
-    over_symbols: np.ndarray
-    over_half_slots: np.ndarray
-    over_slots: np.ndarray
-    group_ends: np.ndarray  # neighbouring rays that leave the BS alike form a group
 
 
 class Noise(NamedTuple):
@@ -61,83 +25,6 @@ class Noise(NamedTuple):
     deviation: float
     key: np.uint64
     subframe: int
-
-
-@helper
-def _through(
-    weights: np.ndarray, distinct: int, beams: int, leads: np.ndarray, ratios: np.ndarray, width: int
-) -> np.ndarray:
-    """Each ray through each beam on each subcarrier. The last of the `distinct` beams stands for the rest."""
-    out, elements = np.empty((len(leads), beams, 2, width), np.float32), leads.shape[1]
-    waves, steps = np.zeros((2, weights.shape[2]), np.float32), np.zeros((2, elements), np.float32)
-    sums = np.empty(len(weights), np.complex128)
-    for ray in range(len(leads)):
-        for e in range(elements if len(ratios) > 1 else 0):
-            steps[0, e], steps[1, e] = phasor((ratios[1] - ratios[0]) * leads[ray, e])
-        for k in range(len(ratios)):
-            if k % _STEPS == 0:
-                for e in range(elements):
-                    waves[0, e], waves[1, e] = phasor(ratios[k] * leads[ray, e])
-            else:
-                for e in range(elements):
-                    a, b, c, d = waves[0, e], waves[1, e], steps[0, e], steps[1, e]
-                    waves[0, e], waves[1, e] = a * c - b * d, a * d + b * c
-            sum_beams(weights, waves, sums)
-            for beam in range(distinct):
-                out[ray, beam, 0, k], out[ray, beam, 1, k] = sums[beam].real, sums[beam].imag
-        for beam in range(beams):
-            for part in range(2):
-                line, first = out[ray, beam, part], out[ray, min(beam, distinct - 1), part]
-                if len(ratios) < width:
-                    line.fill(first[0])
-                elif beam >= distinct:
-                    for k in range(width):
-                        line[k] = first[k]
-    return out
-
-
-@helper
-def _turns(rows: np.ndarray, times_s: np.ndarray) -> np.ndarray:
-    out = np.empty((len(rows), len(times_s)), np.complex128)
-    for ray in range(len(rows)):
-        for n in range(len(times_s)):
-            real, imag = phasor(rows[ray, DOPPLER] * times_s[n])
-            out[ray, n] = complex(real, imag)
-    return out
-
-
-@kernel
-def trace(rows: np.ndarray, hardware: Hardware, lattice: Lattice) -> Rays:
-    """The factors of packed paths."""
-    (at_bs, at_vehicle, at_ris), ratios, width = (
-        cascade_leads(rows, hardware.places),
-        lattice.frequency_ratios,
-        len(lattice.offsets_hz),
-    )
-    sent = _through(hardware.precoder, hardware.streams, hardware.streams, at_bs, ratios, width)
-    combined = _through(hardware.combiner, hardware.streams, hardware.streams, at_vehicle, ratios, width)
-    reflected = _through(hardware.patterns, hardware.pattern_count, len(lattice.half_slots_s), at_ris, ratios, width)
-    ends, groups, turn = np.empty(len(rows), np.int64), 0, np.empty((2, width))
-    for ray in range(len(rows)):
-        row = rows[ray]
-        for k in range(width):
-            real, imag = phasor(-row[DELAY] * lattice.offsets_hz[k])
-            turn[0, k], turn[1, k] = (
-                real * row[GAIN_RE] - imag * row[GAIN_IM],
-                real * row[GAIN_IM] + imag * row[GAIN_RE],
-            )
-        for stream in range(hardware.streams):
-            for k in range(width):
-                a, b = combined[ray, stream, 0, k], combined[ray, stream, 1, k]
-                combined[ray, stream, 0, k] = a * turn[0, k] - b * turn[1, k]
-                combined[ray, stream, 1, k] = a * turn[1, k] + b * turn[0, k]
-        for half in range(len(lattice.half_slots_s) if row[BS_PATH] == PAST_THE_RIS else 0):
-            for k in range(width):
-                reflected[ray, half, 0, k], reflected[ray, half, 1, k] = 1, 0
-        groups += ray == 0 or row[BS_AOD] != rows[ray - 1, BS_AOD]
-        ends[groups - 1] = ray + 1
-    over_symbols, over_half_slots = _turns(rows, lattice.symbols_s), _turns(rows, lattice.half_slots_s)
-    return Rays(sent, combined, reflected, over_symbols, over_half_slots, _turns(rows, lattice.slots_s), ends[:groups])
 
 
 @helper
@@ -282,6 +169,7 @@ def propagate(symbols: np.ndarray, rays: Rays, noise: Noise, out: np.ndarray) ->
     beams = np.zeros((1 if varies else max(groups, 1), count, 2, width), np.float32)
     each, response = np.zeros((ray_count, 2, padded * _CHUNK), np.float32), np.zeros((2, padded * _CHUNK), np.float32)
     real, imag = np.empty(streams * run, np.float32), np.empty(streams * run, np.float32)
+    line, flat = np.zeros(out.shape[3] * 2 * width, np.float32), out.reshape(-1)  # one symbol; unused streams stay 0
     turns, runs_on = np.zeros((count, ray_count, 2), np.float32), False
     for ray in range(ray_count):
         for symbol in range(count):
@@ -303,21 +191,20 @@ def propagate(symbols: np.ndarray, rays: Rays, noise: Noise, out: np.ndarray) ->
                     for stream in range(streams):
                         keep, at = scale if stream else first_scale, _U(stream * run + symbol * width)
                         own = _U(stream * width)
-                        # The last group is added on the way out. Written in order, the cold output is fetched ahead.
+                        # The last group is added on the way out.
                         if group >= groups - 1:
                             for k in range(_U(width)):
                                 u, v = beam[symbol, 0, k], beam[symbol, 1, k]
                                 a, b = response[0, own + k], response[1, own + k]
-                                re, im = keep * real[at + k] + a * u - b * v, keep * imag[at + k] + a * v + b * u
-                                out[slot, half, symbol, stream, k + k] = re
-                                out[slot, half, symbol, stream, k + k + _U(1)] = im
+                                line[_U(2) * (own + k)] = keep * real[at + k] + a * u - b * v
+                                line[_U(2) * (own + k) + _U(1)] = keep * imag[at + k] + a * v + b * u
                         else:
                             for k in range(_U(width)):
                                 u, v = beam[symbol, 0, k], beam[symbol, 1, k]
                                 a, b = response[0, own + k], response[1, own + k]
                                 real[at + k] = keep * real[at + k] + a * u - b * v
                                 imag[at + k] = keep * imag[at + k] + a * v + b * u
-                    for stream in range(streams, out.shape[3] if group == 0 else 0):
-                        for n in range(2 * width):
-                            out[slot, half, symbol, stream, _U(n)] = 0
+                    if group >= groups - 1:
+                        stream_out(line, flat, ((slot * half_slots + half) * count + symbol) * len(line))
                 first_scale = scale = np.float32(1)
+    end_streaming()

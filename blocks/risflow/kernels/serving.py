@@ -1,4 +1,4 @@
-"""Serving vehicles with beams: choosing them, what comes through them, and deciding on the symbols received."""
+"""Serving vehicles with beams: choosing them, and what comes through them."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from risflow.kernels.jit import helper, kernel
 from risflow.kernels.path_responses import Places, cascade_leads
 from risflow.kernels.phasor import phasor
 
-_COMBINER_STEPS = 40  # of the power method. It is slow only where two combiners are almost equally good
+_COMBINER_STEPS, _SETTLED = 40, 1e-6  # of the power method. It is slow only where two combiners are almost equally good
 
 
 class DataGrid(NamedTuple):
@@ -125,7 +125,11 @@ def vehicle_of(rows: np.ndarray, grid: DataGrid) -> Vehicle:
 def _shares(vehicle: Vehicle, reflected: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
     """The best combiner is Σ_l conj(shares[l]·antennas[l]), up to a factor. `reflected` is ψᵀ·cells."""
     count, gram = len(reflected), vehicle.gram
-    shares, through = np.empty(count, np.complex128), np.empty(count, np.complex128)
+    shares, before, through = (
+        np.empty(count, np.complex128),
+        np.empty(count, np.complex128),
+        np.empty(count, np.complex128),
+    )
     for path in range(count):
         shares[path] = gram[path, path] * (reflected[path].real ** 2 + reflected[path].imag ** 2) + 1e-300
     for _ in range(_COMBINER_STEPS):
@@ -133,14 +137,17 @@ def _shares(vehicle: Vehicle, reflected: np.ndarray, overlaps: np.ndarray) -> np
             through[j] = 0
             for i in range(count):
                 through[j] += shares[i].conjugate() * overlaps[i, j] * reflected[j]
-        size = 1e-300
+        size, change = 1e-300, 0.0
         for i in range(count):
-            shares[i] = 0
+            before[i], shares[i] = shares[i], 0
             for j in range(count):
                 shares[i] += (gram[i, j] * through[j]).conjugate() * reflected[i]
             size += abs(shares[i].real) + abs(shares[i].imag)
         for i in range(count):
             shares[i] *= 1 / size
+            change += abs((shares[i] - before[i]).real) + abs((shares[i] - before[i]).imag)
+        if change < _SETTLED:
+            break
     return shares
 
 
@@ -179,21 +186,3 @@ def unit_phasors(values: np.ndarray) -> np.ndarray:
         size = np.sqrt(value.real**2 + value.imag**2)
         out[n] = value * (1 / size) if size > 0 else 1
     return out
-
-
-@kernel
-def decide_rows(received: np.ndarray, channel: np.ndarray, strong: float, out: np.ndarray) -> None:
-    """4-QAM symbol numbers, after the decision on a user of amplitude `strong` in each part is taken away.
-
-    `channel` has one row for as many consecutive rows of `received` as it takes.
-    """
-    repeats, amplitude = len(received) // len(channel), np.float32(strong)
-    for row in range(len(received)):
-        samples, gains, numbers = received[row], channel[row // repeats], out[row]
-        for k in range(len(samples)):
-            # Matched filtering, with the thresholds scaled to suit, never divides by a channel that may be 0.
-            y, h = samples[k], gains[k]
-            real, imag = y.real * h.real + y.imag * h.imag, y.imag * h.real - y.real * h.imag
-            step = amplitude * (h.real * h.real + h.imag * h.imag)
-            low, high = real < (-step if real < 0 else step), imag < (-step if imag < 0 else step)
-            numbers[k] = np.uint8(low) + np.uint8(2) * np.uint8(high)

@@ -3,22 +3,25 @@
 import numpy as np
 
 from risflow.kernels.jit import kernel
+from risflow.kernels.streaming import end_streaming, stream_out
 
 
 @kernel
 def stack_slots(received: np.ndarray, tensor: np.ndarray) -> None:
     """tensor[i, h, k, m] = received[m, h, i, k], both complex64."""
-    slots, out = received.view(np.uint64), tensor.view(np.uint64)  # so that a sample moves as one word
+    slots, out = received.view(np.uint64), tensor.reshape(-1).view(np.float32)  # so that a sample moves as one word
     count, half_slots, rows, pilots = slots.shape
+    plane = np.empty(pilots * count, np.uint64)
     for half in range(half_slots):
         for row in range(rows):
             if count == 8:
                 # With the usual length known to the compiler, this becomes shuffles of whole vectors.
-                target = out[row, half].reshape(8 * pilots)
                 for k in range(pilots):
                     for slot in range(8):
-                        target[np.uint64(8 * k + slot)] = slots[slot, half, row, k]
+                        plane[np.uint64(8 * k + slot)] = slots[slot, half, row, k]
             else:
                 for k in range(pilots):
                     for slot in range(count):
-                        out[row, half, k, slot] = slots[slot, half, row, k]
+                        plane[np.uint64(count * k + slot)] = slots[slot, half, row, k]
+            stream_out(plane.view(np.float32), out, (row * half_slots + half) * 2 * len(plane))
+    end_streaming()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 import numpy as np
@@ -48,18 +48,27 @@ def _over_band(link: LinkSetup, rows: np.ndarray, beams: Beams, vehicle: int) ->
     return _through_beams(rows, _data_grid(link), *weights)
 
 
-def steered_channel(link: LinkSetup, paths: Channel, beams: Beams, vehicle: int, amplitude: float = 1.0) -> np.ndarray:
-    """`amplitude`·wᵀ·H_k·diag(ψ)·G_k·f on the data subcarriers, (M, N_st, N_b, N − K), complex64.
+class SteeredChannel(NamedTuple):
+    """wᵀ·H_k·diag(ψ)·G_k·f on the data subcarriers, as a sum over the cascades. Both factors are complex64."""
 
-    In the paper's model the channel stands still within a slot, and the two middle axes have length 1.
-    """
+    over_time: np.ndarray  # (M, N_st, N_b, cascades); in the paper's model a slot stands still, so (M, 1, 1, cascades)
+    over_band: np.ndarray  # (cascades, N − K)
+
+    def values(self) -> np.ndarray:
+        """(M, N_st, N_b, N − K), or (M, 1, 1, N − K)."""
+        return np.tensordot(self.over_time, self.over_band, 1)
+
+
+def steered_channel(
+    link: LinkSetup, paths: Channel, beams: Beams, vehicle: int, amplitude: float = 1.0
+) -> SteeredChannel:
+    """What a vehicle receives of data that are sent with this `amplitude`."""
     rows, (symbols_s, half_slots_s, slots_s) = _rows(paths), link.symbol_times()
     dopplers_hz = rows[:, packed.DOPPLER]
     turns = amplitude * doppler_response(slots_s, dopplers_hz)[:, None, None]
     if link.physical:
         turns = turns * doppler_response(half_slots_s, dopplers_hz)[:, None] * doppler_response(symbols_s, dopplers_hz)
-    shape, over_band = turns.shape[:3], _over_band(link, rows, beams, vehicle).astype(np.complex64)
-    return (turns.astype(np.complex64).reshape(math.prod(shape), len(rows)) @ over_band).reshape(*shape, -1)
+    return SteeredChannel(turns.astype(np.complex64), _over_band(link, rows, beams, vehicle).astype(np.complex64))
 
 
 def received_power(link: LinkSetup, paths: Channel, beams: Beams, vehicle: int) -> float:

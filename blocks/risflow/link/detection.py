@@ -4,17 +4,22 @@ import math
 
 import numpy as np
 
-from risflow.kernels.serving import decide_rows
+from risflow.kernels.qam import decide_rows
+from risflow.link.beams import SteeredChannel
 
 
-def decide(received: np.ndarray, channel: np.ndarray, user: int, power_share: float) -> np.ndarray:
-    """One user's symbol numbers, (M, N_st, N_b, N − K) like `received`, with `channel` from `steered_channel`.
+def decide(received: np.ndarray, channel: SteeredChannel, user: int, power_share: float) -> np.ndarray:
+    """One user's symbol numbers, (M, N_st, N_b, N − K) like `received`.
 
     User 1 first decides user 0's symbol and takes it away.
     """
-    numbers, width = np.empty(received.shape, np.uint8), received.shape[-1]
-    samples, gains = (np.require(each, received.dtype, ["C", "W"]).reshape(-1, width) for each in (received, channel))
-    decide_rows(samples, gains, math.sqrt(power_share / 2) if user else 0.0, numbers.reshape(-1, width))
+    numbers, width, (*times, cascades) = np.empty(received.shape, np.uint8), received.shape[-1], channel.over_time.shape
+    samples = np.require(received, None, ["C", "W"]).reshape(-1, width)
+    over_time, strong = (
+        channel.over_time.reshape(math.prod(times), cascades),
+        math.sqrt(power_share / 2) if user else 0.0,
+    )
+    decide_rows(samples, over_time, channel.over_band, strong, numbers.reshape(-1, width))
     return numbers
 
 

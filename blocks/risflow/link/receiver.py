@@ -8,7 +8,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 from msgspec import Meta
 
-from risflow.link.beams import steered_channel, warm_up
+from risflow.link.beams import SteeredChannel, steered_channel, warm_up
 from risflow.link.detection import decide
 from risflow.messages import Payload, Steering, Symbols
 from risflow.runtime import Block, Join, Parameters, Port
@@ -31,7 +31,7 @@ class Receiver(Block):
     def start(self) -> None:
         self._pairs: Join[Payload, Steering] = Join()
         warm_up()
-        decide(one := np.ones((1, 1, 1, 1), np.complex64), one, 0, 1.0)
+        decide(one := np.ones((1, 1), np.complex64), SteeredChannel(one, one), 0, 1.0)
 
     def work(self, payload: Payload) -> None:
         if not payload.layout.is_training(payload.subframe):

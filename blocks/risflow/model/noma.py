@@ -14,17 +14,19 @@ from risflow.model.link import LinkSetup
 QAM4 = np.array([1 + 1j, -1 + 1j, 1 - 1j, -1 - 1j]) / math.sqrt(2)
 
 
-class _Run(NamedTuple):
+class Run(NamedTuple):
+    """Neighbouring data subcarriers, among all subcarriers and among those with data."""
+
     of_grid: slice
     of_data: slice
 
 
 @lru_cache(maxsize=4)
-def _data_runs(link: LinkSetup) -> list[_Run]:
+def data_runs(link: LinkSetup) -> list[Run]:
     """The stretches of data between the pilots. Slices copy several times as fast as a list of indices does."""
     places = data_subcarriers(link) - 1
     ends = [0, *(np.flatnonzero(np.diff(places) > 1) + 1), len(places)]
-    return [_Run(slice(places[a], places[b - 1] + 1), slice(a, b)) for a, b in itertools.pairwise(ends)]
+    return [Run(slice(places[a], places[b - 1] + 1), slice(a, b)) for a, b in itertools.pairwise(ends)]
 
 
 def superpose(symbol_numbers: np.ndarray, power_share: float) -> np.ndarray:
@@ -45,14 +47,6 @@ def draw_symbol_numbers(link: LinkSetup, rng: np.random.Generator) -> np.ndarray
     return (words.view(np.uint8)[:count] & 3).reshape(shape)
 
 
-def place_data(link: LinkSetup, layout: Layout, numbers: np.ndarray, grid: np.ndarray) -> None:
-    """Write the data into a subframe. The link has rank one, so they take the first stream alone."""
-    constellation = layout.data_amplitude * superpose(np.indices((4, 4)), layout.power_share)
-    values = constellation.astype(np.complex64).take(4 * numbers[0] + numbers[1])
-    for run in _data_runs(link):
-        grid[..., 0, run.of_grid] = values[..., run.of_data]
-
-
-def take_data(link: LinkSetup, grid: np.ndarray) -> np.ndarray:
+def take_data(link: LinkSetup, grid: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """What lies on the data subcarriers, which are among the last axis of `grid`."""
-    return np.concatenate([grid[..., run.of_grid] for run in _data_runs(link)], axis=-1)
+    return np.concatenate([grid[..., run.of_grid] for run in data_runs(link)], axis=-1, out=out)

@@ -66,7 +66,7 @@ def widened(rows: np.ndarray) -> np.ndarray:
 
 def narrowed(rows: np.ndarray) -> np.ndarray:
     """As messages carry them: with only the columns of the paper's model, if those say all."""
-    return rows if rows[:, _PAPER_COLUMNS:].any() else rows[:, :_PAPER_COLUMNS].copy()
+    return rows if np.count_nonzero(rows[:, _PAPER_COLUMNS:]) else rows[:, :_PAPER_COLUMNS].copy()
 
 
 def behind(rows: np.ndarray, bs_paths: BsPaths) -> np.ndarray:

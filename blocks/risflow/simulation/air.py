@@ -9,7 +9,8 @@ from risflow.errors import InputError
 from risflow.kernels.beams import beam_weights
 from risflow.kernels.direct import direct
 from risflow.kernels.path_responses import Places
-from risflow.kernels.propagate import Hardware, Lattice, Noise, Rays, pilot_energy, propagate, trace
+from risflow.kernels.propagate import Noise, pilot_energy, propagate
+from risflow.kernels.rays import Hardware, Lattice, Rays, trace
 from risflow.model.frame import Layout
 from risflow.model.link import LinkSetup
 from risflow.model.noma import pilot_grid
@@ -55,9 +56,9 @@ class Air:
         norms = math.sqrt(len(link.precoder)), math.sqrt(len(link.combiner)), link.ris_cells
         beams = zip((link.precoder, link.combiner, patterns), norms, strict=True)
         precoder, combiner, weights = (beam_weights(np.ascontiguousarray(each.T / norm)) for each, norm in beams)
-        self._hardware = Hardware(places_of(link), precoder, combiner, weights, link.streams, patterns.shape[1])
+        self._hardware = Hardware(places_of(link), precoder, combiner, weights, link.streams, used, patterns.shape[1])
         # Wᵀ = RᵀQᵀ, and Qᵀ keeps white noise white, so N_s draws do the work of N_MS.
-        triangle = np.linalg.qr(link.combiner).R
+        triangle = np.linalg.qr(link.combiner).R if used > 1 else np.linalg.norm(link.combiner, axis=0)[None]
         self.colour = np.zeros((link.streams, link.streams), np.complex128)
         self.colour[:, : len(triangle)] = triangle.T
         self._used_colour = self.colour[:used, :used].copy()

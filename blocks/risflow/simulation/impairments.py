@@ -69,6 +69,9 @@ class Impairments(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
         return np.ascontiguousarray(samples_to_tensor(samples.ravel(), link))
 
 
+NO_IMPAIRMENTS = Impairments()
+
+
 def _rays(link: LinkSetup, count: int, rng: np.random.Generator) -> Paths:
     """As the paper draws them, within this link's range of delays."""
     low_s, high_s = (
@@ -134,4 +137,4 @@ class ImpairedAir(Air):
 
 def air_for(link: LinkSetup, layout: Layout, seed: int, impairments: Impairments) -> Air:
     """The plain one if there are no impairments."""
-    return Air(link, layout, seed) if impairments == Impairments() else ImpairedAir(link, layout, seed, impairments)
+    return Air(link, layout, seed) if impairments == NO_IMPAIRMENTS else ImpairedAir(link, layout, seed, impairments)

@@ -76,7 +76,7 @@ class Ber(Trial):
         beams = options.beams(link, known, np.random.default_rng(self._pattern_seed))
         result = {}
         for user, name in enumerate(self.measures):
-            true = steered_channel(link, self._truths[user], beams, user)
+            true = steered_channel(link, self._truths[user], beams, user).values()
             received = true * self._symbols + self._noise[user]
             expected = steered_channel(link, packed.unpack(known[user]), beams, user)
             decided = decide(received, expected, user, self.point.link.power_share)

@@ -94,6 +94,10 @@ def _tune() -> None:
 
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
         threadpool_limits(1)
+    # A process that is woken then waits for a core, and does not push another's work out of the caches.
+    with contextlib.suppress(OSError, AttributeError):
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     # Or glibc hands each subframe's arrays back to the system, and the next ones pay a fault for every page.
     with contextlib.suppress(OSError, AttributeError):
         mallopt = ctypes.CDLL(None).mallopt

@@ -126,27 +126,34 @@ class Mailbox:
     def receive(self, wait: bool) -> bool:
         """Handle one packet, waiting a tick for it at most. False if there was none."""
         try:
-            last = head = self._inbox.recv(0 if wait else _NO_WAIT, False)
+            head = self._inbox.recv(0 if wait else _NO_WAIT)
         except zmq.Again:
             return False
-        frames = []
-        while last.more:
-            last = self._inbox.recv(0, False)
-            frames.append(last.buffer)
+        frames, is_used_up = self._frames(), False
         try:
-            self._deliver(decode_packet(head.buffer), iter(frames))
+            is_used_up = self._deliver(decode_packet(head), frames)
         except WireError:
             self._counters["malformed_messages"] += 1
+        if not is_used_up:
+            for _ in frames:
+                pass
         return True
 
-    def _deliver(self, packet: Packet, frames: Iterator[Any]) -> None:
+    def _frames(self) -> Iterator[memoryview]:
+        """The rest of the packet. Asking whether there is more costs as much as receiving, so only who needs it
+        asks."""
+        while self._inbox.rcvmore:
+            yield self._inbox.recv(copy=False).buffer
+
+    def _deliver(self, packet: Packet, frames: Iterator[Any]) -> bool:
+        """Returns whether the packet is sure to have no frame left."""
         peer = self.peers.get(packet.sender)
         if peer is None or packet.run != self._run:
             raise WireError("a packet from a stranger")
         if packet.sender_life > peer.life:
             self._meet(peer, packet.sender_life)
         if packet.sender_life != peer.life or packet.receiver_life != self._life:
-            return
+            return False
         if packet.number != peer.received:
             raise RunError(f"the connection from {peer.address.name} broke, and messages were lost")
         peer.received += 1
@@ -155,6 +162,7 @@ class Mailbox:
             if record.edge not in peer.takers:
                 raise WireError("a record of another edge")
             peer.takers[record.edge](record, peer, frames)
+        return not peer.address.remote
 
     def _meet(self, peer: Peer, life: int) -> None:
         if life:

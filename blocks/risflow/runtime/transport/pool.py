@@ -10,7 +10,7 @@ import mmap
 import os
 import weakref
 from collections.abc import Mapping
-from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -29,6 +29,7 @@ def make_pool() -> int | None:
         return None
 
 
+@lru_cache(maxsize=64)
 def _capacity(size: int) -> int:
     """A power of two, so that arrays of changing size find slots. Pages that are never touched cost nothing."""
     return max(1 << (size + _HEADER_BYTES - 1).bit_length(), mmap.ALLOCATIONGRANULARITY)
@@ -47,13 +48,15 @@ class Slot:
         """It may have to be sent again."""
 
 
-@dataclass(slots=True)
-class _Lease:
-    watch: weakref.ref
-    slot: Slot
+class _Lease(weakref.ref):
+    """A hold on a slot, which lasts as long as the array that it refers to."""
+
+    __slots__ = ("hop", "key", "passed_on", "size", "slot")
     hop: int
+    key: int
+    passed_on: bool
     size: int
-    passed_on: bool = False
+    slot: Slot
 
 
 class Pools:
@@ -77,14 +80,13 @@ class Pools:
     def lease(self, slot: Slot, hop: int, size: int) -> np.ndarray:
         """NumPy makes the result the base of every view of it, so it dies with the last of them."""
         content = np.ndarray((size,), np.uint8, slot.memory, _HEADER_BYTES)
-        key, leases = id(content), self.leases
-
-        def release(watch: object) -> None:
-            del leases[key]
-            slot.memory[hop] = 0
-
-        leases[key] = _Lease(weakref.ref(content, release), slot, hop, size)
+        lease = self.leases[id(content)] = _Lease(content, self._release)
+        lease.key, lease.slot, lease.hop, lease.size, lease.passed_on = id(content), slot, hop, size, False
         return content
+
+    def _release(self, lease: _Lease) -> None:
+        del self.leases[lease.key]
+        lease.slot.memory[lease.hop] = 0
 
 
 class PoolWriter:
