@@ -15,13 +15,12 @@ def joined(parts):
 
 def test_ramps_are_complex_exponentials():
     steps = np.random.default_rng(0).uniform(-3, 3, 50)
-    expected = np.exp(2j * np.pi * np.outer(steps, np.arange(2, 2 + 3 * 37, 3)))
-    np.testing.assert_allclose(joined(ramps(steps, 2, 3, 37)), expected, atol=1e-12)
+    expected = np.exp(2j * np.pi * np.outer(steps, np.arange(2, 39)))
+    np.testing.assert_allclose(joined(ramps(steps, 2, 37)), expected, atol=1e-12)
 
 
 def test_rings_are_the_models():
     rows = packed.pack(Scenario().draw(SMALL_LINK, np.random.default_rng(0)))
-    rows[:, packed.ELEVATION] = 0, 0.1, 0.2, 1
     expected = 40 * ring_cascade(SMALL_LINK, packed.unpack(rows)).T
     np.testing.assert_allclose(joined(rings(rows, SMALL_LINK.ris_array.positions.T[:2].copy())), expected, atol=1e-12)
 

@@ -11,6 +11,7 @@ import typer
 
 from risflow.errors import InputError, about
 from risflow.runtime.log import abandon_output, tell
+from risflow.runtime.tuning import keep_freed_memory
 
 if TYPE_CHECKING:
     from risflow.estimation.settings import EstimatorSettings
@@ -59,6 +60,7 @@ def command(
     from risflow.studies.campaign import campaign
     from risflow.studies.workers import check_scheduler
 
+    keep_freed_memory()
     params = _parameters(method, paths, assignments or [])
     # A worker may have another current directory.
     settings = params.settings(Path if scheduler is None else lambda name: Path(name).expanduser().absolute())

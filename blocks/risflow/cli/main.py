@@ -29,6 +29,7 @@ COMMANDS = {
 }
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+_NEW_OBJECTS = 50_000  # between collections. At the usual 700 they take a fifth of the time in which numba loads
 
 
 def _show_version(wanted: bool) -> None:
@@ -95,6 +96,7 @@ def main(arguments: list[str] | None = None) -> None:
     if not any(name in os.environ for name in _THREAD_VARIABLES):
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     prepare_terminal()
+    gc.set_threshold(_NEW_OBJECTS)
     atexit.register(gc.freeze)  # a last collection would take a third of a second over numba's objects
     try:
         _application(arguments)(arguments, prog_name="risflow")

@@ -67,7 +67,7 @@ def find(name: str) -> Any:
 
 
 def listed_kernels(method: str, tracked: bool, unsurveyed: bool) -> list[Listed]:
-    """Those that a method needs: the largest with what it calls, and then the others by size."""
+    """Those that a method needs: the largest after what it calls, and then the others."""
     users = {method, f"{method} tracked" * tracked, f"{method} unsurveyed" * unsurveyed}
     return [
         each for each in msgspec.json.decode(SIGNATURES.read_bytes(), type=list[Listed]) if users & {*each.needed_by}

@@ -102,11 +102,12 @@ def caching_for(function: Any) -> Iterator[None]:
 
 def forgive_damage(dispatcher: Any) -> None:
     """Make a kernel compile anew if its cache cannot be read, and run on if it cannot be written."""
+    from numba.core.runtime import rtsys
     from numba.core.serialize import dumps
 
     cache, codec = dispatcher._cache, dispatcher._cache._impl
     load, save, flush, reduce, rebuild = (
-        cache.load_overload,
+        cache._load_overload,
         cache.save_overload,
         cache.flush,
         codec.reduce,
@@ -122,9 +123,10 @@ def forgive_damage(dispatcher: Any) -> None:
             raise ValueError("damaged")
         return rebuild(context, pickle.loads(data))
 
-    def load_or_forget(*arguments: Any) -> Any:
+    def load_or_forget(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)  # numba would load all its tables, which takes a fifth of a second and only compiles
         try:
-            return load(*arguments)
+            return load(signature, context)
         except Exception:  # unpickling a damaged file can raise anything
             with contextlib.suppress(OSError):
                 flush()

@@ -1,7 +1,7 @@
 """risflow's hook into numba's compiler. It makes compiling quicker, and its result the same on every run.
 
 - numba optimises each function and makes machine code of it, then copies it into its callers and does both again.
-  Here only a function that Python calls is finished so, once, together with all that it calls.
+  Here a function is only tidied, and one that Python calls is finished once, together with all that it calls.
 - Those copies would share one weak symbol, and whichever was loaded first would serve every caller. Under fast math
   they round differently, so here each is private.
 - What a function only borrows is not reference-counted: see `borrowing`.
@@ -48,16 +48,22 @@ class _Library(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
         for function in module.functions:
             if not function.is_declaration:
-                passes, builder = self._codegen._function_pass_manager()
-                passes.run(function, builder)
+                passes = llvm.create_new_function_pass_manager()
+                passes.add_sroa_pass()
+                passes.add_simplify_cfg_pass()
+                passes.add_instruction_combine_pass()
+                passes.add_simplify_cfg_pass()
+                passes.add_refprune_pass()
+                passes.run(function, self._codegen._pass_builder())
 
     def _optimize_final_module(self) -> None:
-        if not self._is_only_copied():
-            super()._optimize_final_module()
-
-    def _finalize_final_module(self) -> None:
         self._finalized = True
         self._get_module_for_linking()  # what callers will copy
+        if not self._is_only_copied():
+            passes, builder = self._codegen._module_pass_manager(opt=2)  # level 3 makes no kernel faster
+            passes.run(self._final_module, builder)
+
+    def _finalize_final_module(self) -> None:
         if self._is_only_copied():  # numba still writes to these variables, so they alone are made
             variables = "".join(f'\n@"{name}" = common global i8* null' for name in self._environments())
             self._final_module = llvm.parse_assembly(f"{self._codegen._create_empty_module(self.name)}{variables}")

@@ -37,6 +37,7 @@ def kernel(function: Function) -> Function:
         forgive_damage(dispatcher)
         if "pipeline_class" in _OPTIONS:
             dispatcher.twin = helper(function)
+            dispatcher.twin._cache.load_overload = dispatcher._cache.load_overload  # if the kernel is there, copy that
             dispatcher.__class__ = Kernel
     except (ImportError, AttributeError, TypeError):
         warn_of_changed_numba()

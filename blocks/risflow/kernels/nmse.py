@@ -40,10 +40,10 @@ def mean_nmse(rows: np.ndarray, true_count: int, places: Places, band: Band) -> 
             for i in range(count):
                 for j in range(count):
                     grams[node, i, j] *= gram[i, j]
-    over_m = ramps(turns[1], an_int(1), an_int(1), slots)
+    over_m = ramps(turns[1], an_int(1), slots)
     for first in range(0, subcarriers, _CHUNK):
         width = min(_CHUNK, subcarriers - first)
-        over_k = ramps(turns[0], first + 1, an_int(1), width)
+        over_k = ramps(turns[0], first + 1, width)
         beat = np.empty((2, width))
         energy = np.zeros((2, slots, width))  # of the truth, and what the error has besides
         for i in range(count):

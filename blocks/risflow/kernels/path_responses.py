@@ -60,13 +60,13 @@ def element_phasors(leads: np.ndarray, frequency_ratio: float) -> np.ndarray:
 
 
 @kernel
-def ramps(turns_a_step: np.ndarray, first: int, stride: int, count: int) -> np.ndarray:
-    """exp(j2π·turns_a_step·n) for n = first, first + stride, ..."""
+def ramps(turns_a_step: np.ndarray, first: int, count: int) -> np.ndarray:
+    """exp(j2π·turns_a_step·n) for n = first, first + 1, ..."""
     out = np.empty((2, len(turns_a_step), count))
     for path in range(len(turns_a_step)):
         real, imag, step = out[0, path], out[1, path], turns_a_step[path]
         for n in range(count):
-            real[n], imag[n] = phasor(step * (first + stride * np.float64(np.int32(n))))
+            real[n], imag[n] = phasor(step * (first + np.float64(np.int32(n))))
     return out
 
 

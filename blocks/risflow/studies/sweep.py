@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from risflow.errors import InputError
+from risflow.kernels.ahead import usable_cores
 from risflow.runtime import log
 from risflow.studies import workers as backends
 from risflow.studies.journal import Journal, user_modules
@@ -52,9 +53,7 @@ def run_study(
         if journal.done < total:
             if scheduler is None:
                 tell("loading the kernels (the first time, compiling them takes a minute or two)")
-                backend = backends.local(
-                    min(workers or backends.usable_cores(), total - journal.done), loaded.estimators()
-                )
+                backend = backends.local(min(workers or usable_cores(), total - journal.done), loaded.estimators())
             else:
                 backend = backends.cluster(scheduler, user_modules(loaded), tell)
             try:

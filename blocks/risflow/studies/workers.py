@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 
 from risflow.errors import InputError, RunError, diverted, warn
 from risflow.kernels.ahead import end_with_parent
-from risflow.kernels.ahead import usable_cores as usable_cores
+from risflow.runtime.tuning import keep_freed_memory
 from risflow.studies.job import run_job, warm_up
 
 Runner = Callable[[Iterator[Any]], Iterator[Any]]
@@ -41,7 +41,7 @@ class Work(NamedTuple):
     what_is_kept: str  # told after a failure
 
 
-TRIALS = Work(
+_TRIAL_WORK = Work(
     run_job,
     lambda job: (job.kind, *job.methods),
     in_order=False,
@@ -100,11 +100,12 @@ def _outcomes(
 
 
 @functools.cache
-def _one_thread() -> None:
+def _tune() -> None:
     """BLAS rounds differently on several threads, and the numbers must not depend on where they are made."""
     import scipy.linalg  # noqa: F401  (it brings a BLAS of its own, which has to be loaded to be limited)
 
     threadpool_limits(1)
+    keep_freed_memory()
 
 
 def _can_share_out(methods: Sequence[str], can_fork: bool) -> bool:
@@ -119,7 +120,7 @@ def _can_share_out(methods: Sequence[str], can_fork: bool) -> bool:
 
 
 @contextmanager
-def local(workers: int, methods: Sequence[str], work: Work = TRIALS) -> Iterator[Runner]:
+def local(workers: int, methods: Sequence[str], work: Work = _TRIAL_WORK) -> Iterator[Runner]:
     """This machine's cores. The kernels compile here first, once for all the workers."""
     for method in methods:
         warm_up(method)
@@ -149,7 +150,7 @@ def _enlist() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     end_with_parent()
     gc.freeze()  # the collector would touch, and so copy, every page that is shared with the parent
-    _one_thread()
+    _tune()
 
 
 def check_scheduler(address: str) -> None:
@@ -167,7 +168,7 @@ def check_scheduler(address: str) -> None:
 
 @contextmanager
 def cluster(
-    address: str, modules: dict[str, Path], tell: Callable[[str], None], work: Work = TRIALS
+    address: str, modules: dict[str, Path], tell: Callable[[str], None], work: Work = _TRIAL_WORK
 ) -> Iterator[Runner]:
     """The workers of a Dask scheduler. They may come and go; `modules` that are single files are sent to them."""
     import distributed
@@ -226,7 +227,7 @@ def _in_plain_words(address: str, work: Work) -> Iterator[None]:
 def _answer_remotely(wanted: str, do: Callable[[Any], Any], job: Any, classes: dict[str, bytes]) -> _Answer:
     if version("risflow") != wanted:
         raise RunError(f"on a Dask worker: it has risflow {version('risflow')}, and this machine has {wanted}")
-    _one_thread()
+    _tune()
     try:
         return _answer(do, job, classes)
     except InputError as error:

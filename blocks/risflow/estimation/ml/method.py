@@ -49,7 +49,7 @@ class MaximumLikelihood(Estimator):
         moves.drop_path(fit, math.inf)
         if self.settings.max_bs_paths > 1:
             y, link = made_up_subframe(echo=True)
-            MaximumLikelihood(EstimatorSettings(max_bs_paths=2)).estimate(y, link)
+            MaximumLikelihood(self._made_up_settings(max_bs_paths=2)).estimate(y, link)
 
     def fit(self, y: np.ndarray, link: LinkSetup) -> Paths:
         return self.estimate(y, link).to_paths()

@@ -106,7 +106,7 @@ class FactorEstimator(Estimator):
     def warm_up(self) -> None:
         super().warm_up()
         if self._needs_any_array:
-            type(self)(EstimatorSettings(max_elevation_rad=0.3)).estimate(*made_up_subframe(physical=1))
+            type(self)(self._made_up_settings(max_elevation_rad=0.3)).estimate(*made_up_subframe(physical=1))
         SmoothedMatrix(np.ones((1, 1, 2, 2), np.complex64), 2).gram()
 
     def fit(self, y: np.ndarray, link: LinkSetup) -> Paths:

@@ -49,12 +49,12 @@ class GainFit:
         """Write the gains into packed paths, from a whitened tensor (N_s·N_b, N_st, M, K) in units of `unit`."""
         link, count = self._link, len(rows)
         turns = np.cos(rows[:, [packed.BS_AOD, packed.MS_AOA]].T, order="C") / 2
-        sent = products(self._bs, ramps(turns[0, :1], 0, 1, self._bs.shape[2]), False)[:, 0]
-        combined = products(self._ms, ramps(turns[1], 0, 1, self._ms.shape[2]), False)
+        sent = products(self._bs, ramps(turns[0, :1], 0, self._bs.shape[2]), False)[:, 0]
+        combined = products(self._ms, ramps(turns[1], 0, self._ms.shape[2]), False)
         spatial = khatri_rao(combined, products(self._ring, rings(rows, self._cells), False))
         plane = khatri_rao(
-            _columns(ramps(rows[:, packed.DOPPLER] * link.slot_period_s, 1, 1, link.slots)),
-            _columns(ramps(rows[:, packed.DELAY] / -link.delay_limit_s, 1, 1, link.pilots)),
+            _columns(ramps(rows[:, packed.DOPPLER] * link.slot_period_s, 1, link.slots)),
+            _columns(ramps(rows[:, packed.DELAY] / -link.delay_limit_s, 1, link.pilots)),
         )
         projected = (sent.conj().astype(np.complex64) @ tensor.reshape(len(sent), -1)).reshape(len(spatial), -1)
         spatial_h, plane_h = spatial.conj().T.astype(np.complex128), plane.conj().T.astype(np.complex128)

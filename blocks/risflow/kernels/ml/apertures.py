@@ -146,7 +146,7 @@ def tone(value: float, step: float, out: np.ndarray) -> None:
 def whitened_beams(combiner: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Gram-Schmidt on the rows of Wᵀ, leaving out those that only repeat others; S remain.
 
-    Returns the whitener T, (S, N_s) complex64; the colour that undoes it, (N_s, S); and the beams T·Wᵀ / √S.
+    Returns the whitener T, (S, N_s) complex64; the colour, whose first S columns undo it; and the beams T·Wᵀ / √S.
     """
     antennas, streams = combiner.shape
     rows = np.zeros((streams, antennas + streams), np.complex128)  # a beam, then its row of T

@@ -25,7 +25,7 @@ class Readout(NamedTuple):
     first_pilot_hz: float  # from subcarrier 0
     middle_pilot_hz: float
     middle_slot_s: float
-    colour: np.ndarray  # undoes the whitening, (N_s, S)
+    colour: np.ndarray  # (N_s, N_s); its first S columns undo the whitening
 
 
 class Errors(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from risflow.kernels.columns import ELEVATION, RIS_AOA, RIS_AOD
+from risflow.kernels.columns import RIS_AOA, RIS_AOD
 from risflow.kernels.jit import kernel
 from risflow.kernels.phasor import phasor
 
@@ -14,8 +14,8 @@ def rings(rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
     cell_x, cell_y = cells[0], cells[1]
     for path in range(len(rows)):
         row, real, imag = rows[path], out[0, path], out[1, path]
-        x = np.cos(row[RIS_AOA]) + np.cos(row[ELEVATION]) * np.cos(row[RIS_AOD])
-        y = np.sin(row[RIS_AOA]) + np.cos(row[ELEVATION]) * np.sin(row[RIS_AOD])
+        x = np.cos(row[RIS_AOA]) + np.cos(row[RIS_AOD])
+        y = np.sin(row[RIS_AOA]) + np.sin(row[RIS_AOD])
         for n in range(len(real)):
             real[n], imag[n] = phasor(x * cell_x[n] + y * cell_y[n])
     return out

@@ -1,7 +1,6 @@
 """A block's process from fork to exit: its signals, its tuning, and what it tells the launcher."""
 
 import contextlib
-import ctypes
 import gc
 import os
 import resource
@@ -21,10 +20,10 @@ from risflow.runtime.launch.status import Status
 from risflow.runtime.launch.summary import Report
 from risflow.runtime.launch.worker import Post, Quit, RestartableWorker, Worker
 from risflow.runtime.transport import endpoints
+from risflow.runtime.tuning import keep_freed_memory, wait_for_a_core
 
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _MOST_WARNINGS = 100
 _OPEN_FILES = 16384  # each replica and each slot of shared memory takes a few
 
@@ -76,13 +75,8 @@ def _flush_streams() -> None:
             stream.flush()
 
 
-def prepare_to_fork() -> None:
-    """Do once what every process would do for itself: numba loads its tables at the first call of any kernel."""
-    if "numba" in sys.modules:
-        with contextlib.suppress(ImportError, AttributeError):
-            from numba.core.registry import cpu_target
-
-            cpu_target.target_context.refresh()
+def allow_open_files() -> None:
+    """Raise the limit, for this process and those that it forks."""
     with contextlib.suppress(ValueError, OSError):
         now, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(now, min(most, _OPEN_FILES)), most))
@@ -94,15 +88,8 @@ def _tune() -> None:
 
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
         threadpool_limits(1)
-    # A process that is woken then waits for a core, and does not push another's work out of the caches.
-    with contextlib.suppress(OSError, AttributeError):
-        if os.sched_getscheduler(0) == os.SCHED_OTHER:
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-    # Or glibc hands each subframe's arrays back to the system, and the next ones pay a fault for every page.
-    with contextlib.suppress(OSError, AttributeError):
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
-        mallopt(_M_TRIM_THRESHOLD, 64 * 2**20)
+    keep_freed_memory()
+    wait_for_a_core()
 
 
 def _show_compiling(status: Status) -> None:

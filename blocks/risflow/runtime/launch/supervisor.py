@@ -14,7 +14,7 @@ from risflow.errors import InputError, RunError
 from risflow.runtime.graph.plan import Edge, Plan, Seat
 from risflow.runtime.launch.child import Child
 from risflow.runtime.launch.hosts import Meeting
-from risflow.runtime.launch.process import prepare_to_fork
+from risflow.runtime.launch.process import allow_open_files
 from risflow.runtime.launch.runner import TICK_S
 from risflow.runtime.launch.signals import StopRequests
 from risflow.runtime.launch.status import WAITING, Orders, Status, shared
@@ -73,7 +73,7 @@ class Supervisor:
         return summarise(self._plan, others | self._reports(), self._duration_s, status)
 
     def _launch(self, stack: contextlib.ExitStack) -> None:
-        prepare_to_fork()
+        allow_open_files()
         plan, meeting, directory = self._plan, self._meeting, make_directory()
         stack.callback(remove_directory, directory)
         warden = start_warden(self._orders, self._statuses, directory)
