@@ -35,7 +35,7 @@ RUN = "from risflow.kernels.tiny import *; print(triple(5), sum(triple.stats.cac
 @pytest.fixture
 def package(tmp_path):
     wanted = {"__init__.py", "__init__.pyi", "errors.py", "kernels", "jit.py", "cache.py", "compiler.py"}
-    wanted |= {"borrowing.py", "ahead.py"}
+    wanted |= {"allocation.py", "borrowing.py", "ahead.py"}
     copy = shutil.copytree(Path(risflow.__file__).parent, tmp_path / "risflow", ignore=lambda _, all: set(all) - wanted)
     (copy / "kernels/tiny.py").write_text(TINY)
     (copy / "kernels/offset.py").write_text(OFFSET.format(0))

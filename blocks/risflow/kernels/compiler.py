@@ -5,6 +5,7 @@
 - Those copies would share one weak symbol, and whichever was loaded first would serve every caller. Under fast math
   they round differently, so here each is private.
 - What a function only borrows is not reference-counted: see `borrowing`.
+- New arrays need no function of their own: see `allocation`.
 
 All of it rests on numba's internals. Where they have changed, kernels compile without it.
 """
@@ -20,7 +21,9 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, DefaultPassBuilder
 from numba.core.registry import CPUDispatcher
 from numba.core.typed_passes import NativeLowering
+from numba.core.untyped_passes import InlineInlinables
 
+from risflow.kernels.allocation import OwnAllocators
 from risflow.kernels.borrowing import BorrowingLowering
 from risflow.kernels.cache import warn_of_changed_numba
 
@@ -99,6 +102,7 @@ class HookedCompiler(Compiler):
     def define_pipelines(self) -> list[Any]:
         pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
         pipeline.passes = [(BorrowingLowering if step is NativeLowering else step, _) for step, _ in pipeline.passes]
+        pipeline.add_pass_after(OwnAllocators, InlineInlinables)
         pipeline.finalize()
         return [pipeline]
 

@@ -11,7 +11,8 @@ def stack_slots(received: np.ndarray, tensor: np.ndarray) -> None:
     """tensor[i, h, k, m] = received[m, h, i, k], both complex64."""
     slots, out = received.view(np.uint64), tensor.reshape(-1).view(np.float32)  # so that a sample moves as one word
     count, half_slots, rows, pilots = slots.shape
-    plane = np.empty(pilots * count, np.uint64)
+    floats = np.empty(2 * pilots * count, np.float32)
+    plane = floats.view(np.uint64)
     for half in range(half_slots):
         for row in range(rows):
             if count == 8:
@@ -23,5 +24,5 @@ def stack_slots(received: np.ndarray, tensor: np.ndarray) -> None:
                 for k in range(pilots):
                     for slot in range(count):
                         plane[np.uint64(count * k + slot)] = slots[slot, half, row, k]
-            stream_out(plane.view(np.float32), out, (row * half_slots + half) * 2 * len(plane))
+            stream_out(floats, out, (row * half_slots + half) * len(floats))
     end_streaming()
