@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -8,12 +10,13 @@ from risflow.errors import InputError
 from risflow.messages import Grid, Steering, Stream
 from risflow.model.frame import Layout
 from risflow.model.signal import noise_variance_at, pilot_tensor
-from risflow.ris_channel import RisChannel
-from risflow.runtime import Harness
+from risflow.ris_channel import RisChannel, motion_of
+from risflow.runtime import Context, Harness
 from slow_link import slow_tensor
 from trials import CROOKED_LINK, CROOKED_SCENARIO, draw_trial
 
 CLEAN = {"snr_db": np.inf}
+CANYON = Path(__file__).parents[1] / "flowgraphs/drives/canyon.csv"
 
 
 @pytest.mark.parametrize("burst_samples", [None, 13, 896, 4095, 57344, 100_000])
@@ -186,3 +189,22 @@ def test_a_carrier_offset_turns_every_sample_and_leaves_the_delays():
     times_s = 125e-6 * (0.5 + (np.arange(120) + 0.5) / 10)
     assert relative_error(after, before * np.exp(2j * np.pi * 700 * times_s)[:, None]) < 1e-5
     np.testing.assert_array_equal(plain.truths[2].paths.delay_s, offset.truths[2].paths.delay_s)
+
+
+def test_the_channels_of_a_graph_share_the_echoes_from_the_bs():
+    one, other = (
+        motion_of(RisChannel.Params(bs_echoes=2), Context(name=name), SMALL_LINK).paths(0) for name in ("one", "other")
+    )
+    assert not np.allclose(one.delay_s, other.delay_s)
+    for name in ("bs_aod_rad", "ris_aoa_rad", "delay_s", "gain"):
+        np.testing.assert_allclose(getattr(one.bs_paths, name), getattr(other.bs_paths, name), atol=1e-18)
+
+
+def test_a_table_of_the_bss_leg_keeps_the_carrier_offset_apart_from_motion():
+    params = RisChannel.Params(bs_table=str(CANYON), carrier_offset_hz=3e4)
+    assert motion_of(params, Context(), SMALL_LINK).offset_hz == 3e4
+
+
+def test_a_heading_of_the_bs_needs_its_table():
+    with pytest.raises(InputError, match="bs_heading_rad: this has no effect without bs_table"):
+        Chain(channel={"bs_heading_rad": 1})

@@ -86,9 +86,7 @@ class Samples(msgspec.Struct, kw_only=True, gc=False):
     layout: Shared[Layout] = Layout()
     offset: int
     values: np.ndarray
-    sent_scale: float | None = (
-        None  # from a modulator: this times the unitary transform, and sample 0 starts subframe 0
-    )
+    sent_scale: float | None = None  # from a modulator: of its unitary transform; then sample 0 starts subframe 0
 
 
 class OfdmSymbols(msgspec.Struct, kw_only=True, gc=False):

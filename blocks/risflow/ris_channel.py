@@ -13,6 +13,7 @@ from msgspec import Meta
 
 from risflow.errors import InputError, about
 from risflow.formats.path_table import read_path_table
+from risflow.inputs.parameters import refuse_changed
 from risflow.messages import Burst, Grid, Steering, Stream, Truth
 from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
@@ -39,6 +40,7 @@ def motion_of(params: ChannelSettings, context: Context, link: LinkSetup) -> Mot
         with about(params.table):
             motion = params.drive(read_path_table(context.find(params.table)), link)
     if params.bs_table is None:
+        refuse_changed(params, ChannelSettings(), ["bs_heading_rad"], "without bs_table")
         return motion
     with about(params.bs_table):
         return params.behind_bs_table(motion, read_path_table(context.find(params.bs_table)), link)
@@ -140,7 +142,7 @@ class RisChannel(Block):
             variance = self._pilot_power * 10 ** (-params.snr_db / 10)
         if steering is not None:
             steered = steered_link(grid.link, steering.beams, params.vehicle)
-            air = air_for(steered, grid.layout, self.context.seed, params.impairments)
+            air = air_for(steered, grid.layout, self.context.seed, params.impairments, training=air)
         samples = self.new_array(air.shape, np.complex64)
         air.receive(grid.symbols, rows, variance, grid.subframe, samples)
         self._send(samples.reshape(-1), grid.subframe * samples.size)

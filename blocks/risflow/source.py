@@ -13,6 +13,7 @@ from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.inputs.limits import MAX_MESSAGE_BYTES
+from risflow.inputs.parameters import refuse_changed
 from risflow.kernels.qam import superpose_rows
 from risflow.messages import Grid, Stream, Symbols
 from risflow.model.frame import Layout
@@ -64,10 +65,8 @@ class NomaSource(Source):
             return self.params.draw(np.random.default_rng(self.context.seed))
         from risflow.formats.captures import read_link
 
-        usual = LinkSettings()
-        for name in usual.__struct_fields__:
-            if name != "power_share" and getattr(self.params, name) != getattr(usual, name):
-                raise InputError(f"{name}: this has no effect beside link_file, which gives the whole set-up")
+        given = (name for name in LinkSettings.__struct_fields__ if name != "power_share")
+        refuse_changed(self.params, LinkSettings(), given, "beside link_file, which gives the whole set-up")
         return read_link(self.context.find(self.params.link_file))
 
     def check(self, streams: Mapping[str, Any]) -> dict[str, Stream]:

@@ -23,7 +23,7 @@ def test_the_equations_hold_for_a_small_change_of_the_gains_whatever_the_paths_d
     real = ElementGains(*np.split(1 + change, [61, 72])).applied_to(link)
     moved = replace(paths, ms_aoa_rad=paths.ms_aoa_rad + 1e-5, doppler_hz=paths.doppler_hz + 1e-3)
     left = (pilot_tensor(real, moved) - pilot_tensor(link, paths)).reshape(link.symbols, link.streams, 7, 9, 5)
-    residual = Residual(link, paths, np.einsum("rs,ns...->nr...", whitener(link), left), 1e-9, False)
+    residual = Residual(link, paths, np.einsum("rs,ns...->nr...", whitener(link), left), 1e-9)
     slopes, values, _ = equations_of(residual, EstimatorSettings())
     assert np.linalg.norm(slopes @ np.append(change.real, change.imag) - values) < 5e-3 * np.linalg.norm(values)
 

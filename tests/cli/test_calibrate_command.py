@@ -80,3 +80,10 @@ def test_a_bad_file_of_gains_is_refused_with_its_name_and_the_cause(risflow, cha
         assert "bad.npz" in printed.err
         assert cause in printed.err
         assert not printed.out
+
+
+def test_out_never_takes_the_place_of_a_capture_that_is_not_listed(risflow):
+    """As with `--out *.npz`."""
+    Path("first.npz").write_bytes(before := Path("new.npz").read_bytes())
+    assert "first.npz is a capture" in risflow("calibrate", "--out", "first.npz", "new.npz", status=2).err
+    assert Path("first.npz").read_bytes() == before

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import msgspec
 import numpy as np
@@ -122,3 +123,20 @@ def test_both_matlab_versions_give_the_same_good_estimate(estimate, shared):
     data = loadmat(shared / "captures/small.mat")
     truth = {key[5:]: data[key].squeeze() for key in data if key.startswith("true_") and "noise" not in key}
     assert nmse_db(old, open_capture(old["file"]).link, Paths(**truth)) < -33
+
+
+def test_out_never_takes_the_place_of_a_link_file(estimate):
+    np.savez("link.npz", **{key: value for key, value in VARIABLES.items() if key != "Y"}, pilots=9, slots=6)
+    assert "link.npz is a link file" in estimate("a.npz", "--out", "link.npz", status=2)[1]
+
+
+@pytest.mark.parametrize("replicas", [1, 2])
+def test_the_subframes_before_a_damaged_one_are_printed(estimate, replicas):
+    y = simulated(43)[0]["Y"]
+    np.savez("b.npz", **VARIABLES | {"Y": y})
+    data = bytearray(Path("b.npz").read_bytes())
+    data[data.index(y[-1].tobytes()[-64:])] ^= 1  # the checksum tells at the end
+    Path("b.npz").write_bytes(data)
+    records, error = estimate("b.npz", "--method", "4dstdce", "--set", f"replicas={replicas}", status=2)
+    assert [record["subframe"] for record in records] == list(range(42))
+    assert "b.npz: the file is cut short or damaged" in error

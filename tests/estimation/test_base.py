@@ -5,7 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from risflow import Estimator, EstimatorSettings, InputError, make_estimator, pilot_tensor
+from risflow import (
+    Estimator,
+    EstimatorSettings,
+    InputError,
+    LinkSettings,
+    Scenario,
+    make_estimator,
+    noise_variance_at,
+    pilot_tensor,
+    simulate,
+)
 from risflow.estimation.settings import cosine_bounds
 from trials import ODD_LINK, draw_trial
 
@@ -68,3 +78,27 @@ def test_cosine_bounds_equal_a_dense_search():
     for low, span in np.random.default_rng(0).uniform([-7, 0], [7, 2 * np.pi], (50, 2)):
         cosines = np.cos(np.linspace(low, low + span, 5000))
         assert cosine_bounds((low, low + span)) == pytest.approx((cosines.min(), cosines.max()), abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::risflow.InputWarning")
+@pytest.mark.parametrize("physical", [0, 1])
+@pytest.mark.parametrize("method", ["ml", "4dstdce"])
+@pytest.mark.parametrize("lost", [np.s_[:, 1], np.s_[:, :, 2:4], np.s_[3]], ids=["stream", "patterns", "symbol"])
+def test_lost_rows_do_not_bias_the_noise(lost, method, physical):
+    rng = np.random.default_rng(0)
+    link = LinkSettings(physical=physical, slot_period_s=125e-6).draw(rng)
+    paths = Scenario(paths=2, ris_aoa_range_rad=(-2.2, -2.2)).draw(link, rng)
+    missing = np.zeros((link.symbols, link.streams, link.half_slots, link.pilots, link.slots), bool)
+    missing[lost] = True
+    estimator = make_estimator(method, ris_aoa_rad=-2.2)
+    record = estimator.estimate(simulate(link, paths, 10, rng), link, missing=missing.reshape(link.tensor_shape))
+    assert record.noise_variance == pytest.approx(noise_variance_at(link, paths, 10), rel=0.06)
+
+
+def test_the_ranges_follow_a_link_that_has_a_clock_of_its_own():
+    rng, estimator = np.random.default_rng(0), make_estimator(paths=1)
+    link = LinkSettings().draw(rng)
+    paths = replace(Scenario(paths=1).draw(link, rng), delay_s=np.array([-1e-7]))
+    estimator.check(link)
+    record = estimator.estimate(simulate(link, paths, 20, rng), replace(link, relative=True))
+    assert record.paths[0].delay_s == pytest.approx(-1e-7, abs=1e-9)

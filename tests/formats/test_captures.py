@@ -275,3 +275,8 @@ def test_the_reference_captures_read_as_numpy_and_scipy_read_them(shared):
     np.testing.assert_array_equal(link.ris_patterns, small["Xi"])
     for name in ("small.mat", "small-v73.mat"):
         assert_holds(shared / "captures" / name, small["Y"], link)
+
+
+def test_an_empty_list_of_files_is_refused():
+    with pytest.raises(InputError, match="path: expected a file"):
+        open_capture([])

@@ -59,6 +59,15 @@ def test_the_sink_sends_a_waveform(ipc, plain_socket):
     np.testing.assert_array_equal(np.concatenate([each.samples for each in messages]), VALUES.ravel())
 
 
+def test_the_queue_of_a_waveform_holds_as_many_subframes_however_short_the_messages(ipc):
+    sender, queues = small(), []
+    for params in ({}, {"message_items": 64}):
+        params |= {"endpoint": ipc(f"out{len(queues)}"), "vlen": 3, "socket": "pub"}
+        with Harness(GrSink, params, streams={"raw": sender.stream}, unconnected=["in"]) as sink:
+            queues.append(sink.block._queue)
+    assert queues[1] / queues[0] == pytest.approx(len(sender.waveform(1)[0].values) / 64, rel=0.05)
+
+
 def test_the_companion_adds_the_offsets_with_gnu_radios_own_channel_model(gnuradio_python, ipc, tmp_path):
     sender = Transmitter({"data": True}, radio={"start_sample": 7000}, modulator={"guard_subcarriers": 20})
     sender.received(4).tofile(tmp_path / "received")

@@ -31,3 +31,10 @@ def test_errors_follow_the_truths_order_despite_one_grossly_wrong_angle():
     errors = parameter_errors(link, truth, estimate.take([3, 1, 0, 2]))
     np.testing.assert_allclose(errors["delay_s"], shifts_s)
     np.testing.assert_allclose(errors["ris_aod_rad"], [1, 0, 0, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["bs_aod_rad", "ris_aoa_rad", "ms_aoa_rad", "ris_aod_rad"])
+def test_the_error_of_any_azimuth_goes_the_short_way_round(name):
+    link, paths, _, _ = draw_trial(0, link=ODD_LINK)
+    turned = replace(paths, **{name: getattr(paths, name) - 2 * np.pi + 0.01})
+    np.testing.assert_allclose(parameter_errors(link, paths, turned)[name], 0.01)

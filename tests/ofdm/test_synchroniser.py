@@ -4,7 +4,8 @@ import pytest
 import ofdm_jig as jig
 from ofdm_jig import RADIO, SMALL_SAMPLES, SURVEY, Receiver, estimates, random_edges, small
 from radio_jig import relative_error
-from risflow import Flowgraph, InputError, Samples
+from risflow import Context, Flowgraph, InputError, Samples
+from risflow.ofdm.synchroniser import Synchroniser
 
 START, PPM = 4321.5, 3.0
 FIRST = (15360 - START) * (1 + PPM * 1e-6)  # the first long prefix
@@ -175,3 +176,10 @@ def test_the_flowgraph_radio():
     assert metrics["status"] == {"ok": 4}
     assert metrics["nmse_db"] < -35
     assert metrics["lock"]["offset_ppm"] == pytest.approx(1.5, abs=0.1)
+
+
+def test_the_surveys_calibration_is_sought_beside_the_flowgraph(tmp_path):
+    (tmp_path / "gains.npz").touch()
+    block = Synchroniser(Synchroniser.Params(survey={"calibration": "gains.npz"}), Context(directory=tmp_path))
+    block.check({"in": None})
+    assert block._survey.calibration == str(tmp_path / "gains.npz")

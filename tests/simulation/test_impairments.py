@@ -10,6 +10,11 @@ from scipy.signal import welch
 from radio_jig import SMALL, Chain, relative_error
 from reference import load_capture
 from risflow import Flowgraph, Impairments, InputError, LinkSettings, noise_variance_at, pilot_tensor
+from risflow.model import packed
+from risflow.model.frame import Layout
+from risflow.model.noma import pilot_grid
+from risflow.simulation.air import Air
+from risflow.simulation.impairments import air_for
 from risflow.simulation.phase_noise import PhaseNoise, phase_noise_psd
 from trials import ODD_LINK, draw_trial
 
@@ -146,3 +151,16 @@ def test_the_flowgraph_lab_shows_its_hardware_until_it_is_calibrated(tmp_path):
     )
     assert after["pilot_band_nmse_db"] < -28 < before["pilot_band_nmse_db"] < -8
     assert after["status"] == {"ok": 10}
+
+
+def test_patterns_that_steer_do_not_make_the_direct_path_stronger():
+    rows, impairments, layout = packed.pack(PATHS), Impairments(direct_db=0), Layout()
+    training, louder = air_for(LINK, layout, 0, impairments), replace(LINK, ris_patterns=10 * LINK.ris_patterns)
+
+    def direct_path(air):
+        with_it, without = np.empty((2, *air.shape), np.complex64)
+        air.receive(pilot_grid(LINK, layout), rows, 0.0, 0, with_it)
+        Air(air.link, layout, 0).receive(pilot_grid(LINK, layout), rows, 0.0, 0, without)
+        return with_it - without
+
+    assert relative_error(direct_path(air_for(louder, layout, 0, impairments, training)), direct_path(training)) < 1e-4

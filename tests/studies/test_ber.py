@@ -4,6 +4,7 @@ import pytest
 from risflow.errors import InputError
 from risflow.estimation.methods import make_estimator
 from risflow.model.link_settings import LinkSettings
+from risflow.simulation.scenario import Scenario
 from risflow.studies.ber import Ber
 from risflow.studies.trial import Point
 
@@ -33,3 +34,8 @@ def test_without_prediction_the_phase_is_lost():
 def test_a_band_full_of_pilots_is_refused():
     with pytest.raises(InputError, match="no subcarrier for data"):
         Ber.check(Point(link=LinkSettings(pilots=256)))
+
+
+def test_a_carrier_offset_is_the_same_in_training_and_in_the_data():
+    point = Point(snr_db=20, scenario=Scenario(carrier_offset_hz=130), options=Ber.Options())
+    assert Ber(point, np.random.SeedSequence(0)).measure("ml", make_estimator()) == {"ber_far": 0, "ber_near": 0}

@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 from capture_files import simulated
-from risflow import InputWarning, run_study
+from risflow import EstimatorSettings, InputWarning, run_study
 from risflow.cli.main import main
 from risflow.errors import told
+from risflow.studies import campaign
 from study_jig import numbers, read_rows
 
 SMALL = {"link.ris_cells": 32, "link.ris_radius_wavelengths": 2, "link.pilots": 8, "link.subcarriers": 32}
@@ -104,3 +105,11 @@ def test_so_does_dask(estimate, tmp_path):
         spread = estimate("--method", "4dstdce", "--scheduler", cluster.scheduler_address)
         assert cluster.scheduler.n_tasks > 1
     assert spread == estimate("--method", "4dstdce")
+
+
+def test_a_worker_that_lives_on_takes_a_new_version_of_a_class(notebook):
+    settings = EstimatorSettings(method="__main__:Mine")
+    first = campaign._ready(settings)
+    assert campaign._ready(settings) is first
+    exec(CELL, vars(notebook))
+    assert type(campaign._ready(settings)) is notebook.Mine is not type(first)

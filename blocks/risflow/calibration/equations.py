@@ -5,7 +5,6 @@ among some hundred terms of rank one, and the equations are written in an orthon
 """
 
 import math
-from dataclasses import replace
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -38,9 +37,6 @@ class Equations(NamedTuple):
 def equations_of(residual: Residual, settings: EstimatorSettings) -> Equations | None:
     """None if the paths' own unknowns leave nothing to learn from."""
     link = residual.link
-    if residual.without_background:
-        live = link.ris_patterns.any(axis=0)
-        link = replace(link, ris_patterns=live * (link.ris_patterns - link.ris_patterns[:, live].mean(1)[:, None]))
     derivatives = Derivatives(link, residual.paths, partial(_is_held, link, settings))
     rows = np.vstack([_rows(derivatives, residual.values, run) for run in _runs(link)])
     by_paths, by_gains, values = np.split(rows, [len(derivatives.parameters), -1], axis=1)

@@ -1,5 +1,6 @@
 """The paths of a subframe, and what they leave of it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,28 +16,25 @@ from risflow.model.signal import whitener
 class Residual(NamedTuple):
     """Samples are whitened, and free of jammed pilots, common phases and what does not pass the RIS."""
 
-    link: LinkSetup  # as the fit saw it: lost streams, symbols and patterns carry nothing
+    link: (
+        LinkSetup  # as the fit saw it: lost streams, symbols and patterns carry nothing, and a background is taken out
+    )
     paths: Paths
     values: np.ndarray  # (N_b, rank of W, N_st, K, M)
     explained: float  # the energy of the paths
-    without_background: bool  # whether what all patterns have in common was taken out
 
 
-class ResidualFit(MaximumLikelihood):
-    """`ml`, with a look at its last fit."""
-
-    def residual_of(self, y: np.ndarray, link: LinkSetup, missing: np.ndarray | None) -> Residual | None:
-        """Fit one tensor; None if it has no paths."""
-        record = self.estimate(y, link, missing=missing)
-        for fitter in (self, self._wide):  # the second searches wider ranges
-            if record.paths and isinstance(fitter, ResidualFit) and fitter._last and fitter._last.record is record:
-                return _residual(fitter._last.fit, record.to_paths())
-        return None
+def residual_of(ml: MaximumLikelihood, y: np.ndarray, link: LinkSetup, missing: np.ndarray | None) -> Residual | None:
+    """Fit one tensor; None if it has no paths."""
+    record = ml.estimate(y, link, missing=missing)
+    fit = ml.fit_behind(record) if record.paths else None
+    return None if fit is None else _residual(fit, record.to_paths())
 
 
 def _residual(fit: Fit, paths: Paths) -> Residual:
     tables, cleaned = fit.problem.tables, fit.problem.subframe
-    link, model = tables.left_out.silenced(tables.link), model_tensor(tables, fit.rows, fit.gains)
+    link = replace(tables.left_out.silenced(tables.link), ris_patterns=tables.fitted_patterns)
+    model = model_tensor(tables, fit.rows, fit.gains)
     received, nuisances = cleaned.tensor, cleaned.nuisances_if_any
     if nuisances is not None and nuisances.phases_rad is not None:
         # A common phase that comes again in every slot may be the elements' doing, so it is put back.
@@ -44,4 +42,4 @@ def _residual(fit: Fit, paths: Paths) -> Residual:
     white = whitener(link) / cleaned.samples.gain_scale
     left, model = (white @ each.reshape(link.symbols, link.streams, -1) for each in (received - model, model))
     left = left.reshape(link.symbols, len(white), *received.shape[2:])
-    return Residual(link, paths, left, float(np.vdot(model, model).real), tables.without_background)
+    return Residual(link, paths, left, float(np.vdot(model, model).real))

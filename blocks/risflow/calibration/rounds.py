@@ -9,12 +9,13 @@ import msgspec
 import numpy as np
 
 from risflow.calibration.equations import equations_of
-from risflow.calibration.residuals import ResidualFit
+from risflow.calibration.residuals import residual_of
 from risflow.calibration.result import ARRAY_NAMES, Calibration, Round
 from risflow.calibration.step import Step
 from risflow.calibration.subframes import Given, gather, is_pair, naming
 from risflow.errors import InputError, hushed, warn
 from risflow.estimation.methods import estimator_for
+from risflow.estimation.ml import MaximumLikelihood
 from risflow.estimation.settings import EstimatorSettings
 from risflow.inputs.parameters import convert
 from risflow.model.gains import ElementGains
@@ -82,14 +83,14 @@ def calibrate_with(
     subframes = [each._replace(link=as_drawn.corrected(each.link)) for each in subframes]
     link = subframes[0].link
     start = ElementGains.ones(link) if told.calibration is None else read_gains(told.calibration)
-    fit = ResidualFit(msgspec.structs.replace(as_drawn, physical=None, hermitian_combiner=False))
+    fit = MaximumLikelihood(msgspec.structs.replace(as_drawn, physical=None, hermitian_combiner=False))
 
     gains, rounds, is_last = start, tuple[Round, ...](), False
     while True:
         step = Step(gains, start)
         for done, (name, y, drawn, missing) in enumerate(subframes, 1):
             with naming(name), hushed():  # ml would advise a calibration
-                residual = fit.residual_of(y, gains.applied_to(drawn), missing)
+                residual = residual_of(fit, y, gains.applied_to(drawn), missing)
                 if residual is not None and (equations := equations_of(residual, fit.settings)) is not None:
                     step.add(equations)
             show(Progress(len(rounds) + 1, done, len(subframes)))

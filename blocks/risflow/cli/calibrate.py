@@ -5,10 +5,11 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from risflow.cli.estimate import estimator_parameters
 from risflow.errors import InputError
 from risflow.runtime.log import tell
 
@@ -40,14 +41,10 @@ def command(
     """
     from risflow.calibration.figure import check_figure_path
     from risflow.calibration.rounds import calibrate_with
-    from risflow.estimator import EstimatorBlock
+    from risflow.formats.captures import refuse_to_overwrite
     from risflow.formats.output import check_writable
-    from risflow.inputs.parameters import assign, convert, parse_assignment
 
-    table: dict[str, Any] = {}
-    for key, value in map(parse_assignment, assignments or ()):
-        assign(table, key.removeprefix("estimator."), value)
-    settings = convert(table, EstimatorBlock.Params).settings(Path)
+    settings = estimator_parameters(assignments or []).settings(Path)
     check_writable(gains_path := Path(out).expanduser())
     check_figure_path(figure_path := Path(figure).expanduser() if figure else gains_path.with_suffix(".png"))
     taken = {os.path.realpath(os.path.expanduser(file)) for file in [*files, link] if file}
@@ -55,6 +52,7 @@ def command(
         if (real := os.path.realpath(path)) in taken:
             raise InputError(f"{path}: this would overwrite a capture or the gains; choose another name")
         taken.add(real)
+    refuse_to_overwrite(gains_path)
     with _showing() as show:
         calibration = calibrate_with(files, settings, max_subframes, show, link)
     calibration.save(gains_path)

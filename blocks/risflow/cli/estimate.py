@@ -61,7 +61,7 @@ def command(
     from risflow.studies.workers import check_scheduler
 
     keep_freed_memory()
-    params = _parameters(method, paths, assignments or [])
+    params = estimator_parameters(assignments or [], method, paths)
     # A worker may have another current directory.
     settings = params.settings(Path if scheduler is None else lambda name: Path(name).expanduser().absolute())
     if scheduler is not None:
@@ -90,7 +90,10 @@ def command(
             arrays.close()
 
 
-def _parameters(method: str | None, paths: str | None, assignments: list[str]) -> "EstimatorBlock.Params":
+def estimator_parameters(
+    assignments: list[str], method: str | None = None, paths: str | None = None
+) -> "EstimatorBlock.Params":
+    """From what was typed after --set, --method and --paths."""
     from risflow.estimator import EstimatorBlock
     from risflow.inputs.parameters import assign, convert, parse_assignment, parse_value
 

@@ -47,5 +47,6 @@ def _one_line(estimate: Estimate) -> str:
     words.append(f"{len(estimate.paths)} path{'s' * (len(estimate.paths) != 1)}")
     for path in estimate.paths[:1]:
         gain_db = 20 * math.log10(max(math.hypot(*path.gain), 1e-30))
-        words.append(f"strongest: {path.delay_s * 1e9:.2f} ns, {path.doppler_hz:.1f} Hz, {gain_db:.1f} dB")
+        doppler = "" if path.doppler_hz is None else f"{path.doppler_hz:.1f} Hz, "
+        words.append(f"strongest: {path.delay_s * 1e9:.2f} ns, {doppler}{gain_db:.1f} dB")
     return "  ".join(words)

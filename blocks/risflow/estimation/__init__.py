@@ -1,1 +1,1 @@
-"""Channel estimators, one algorithm a file, behind `base.Estimator`."""
+"""Channel estimators, `ml` and the paper's three, behind `base.Estimator`."""

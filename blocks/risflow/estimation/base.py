@@ -146,12 +146,13 @@ class Estimator:
             return Estimate(status="invalid", reason="not_finite")
         if not y.any():
             return Estimate(status="no_signal", reason="silence")
-        if missing is not None:  # whole streams, symbols and patterns are left out: on this link they carry nothing
-            link = whole_rows(missing, link).silenced(link)
-            paths, y = self._fit_around_holes(self._first_fit(y, link, missing), y, link, missing)
-        else:
-            paths = self.fit(y, link)
-        return judge(y, link, paths, 0.0 if missing is None else float(missing.mean()))
+        if missing is None:
+            return judge(y, link, self.fit(y, link))
+        # Whole streams, symbols and patterns are left out: on this link they carry nothing.
+        link = (rows := whole_rows(missing, link)).silenced(link)
+        paths, y = self._fit_around_holes(self._first_fit(y, link, missing), y, link, missing)
+        # Whitening drops a lost stream, so it is no part of what the noise is measured on.
+        return judge(y, link, paths, 1 - (1 - float(missing.mean())) / (1 - len(rows.streams) / link.streams))
 
     def _first_fit(self, y: np.ndarray, link: LinkSetup, missing: np.ndarray) -> Paths:
         """The one from which the holes are first filled."""

@@ -1,4 +1,4 @@
-"""Turn fitted paths into a record whose status can be trusted, whatever method found them."""
+"""Turn fitted paths into a record whose status can be trusted, for every method but `ml` (ml/judge.py)."""
 
 import math
 from typing import NamedTuple

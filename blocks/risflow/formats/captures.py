@@ -12,7 +12,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-from risflow.errors import InputError, RunError, about, warn
+from risflow.errors import InputError, RunError, about, hushed, warn
 from risflow.formats import sigmf_files
 from risflow.formats.capture_keys import KEYS, content_of, link_of
 from risflow.formats.link_file import of_known_version
@@ -102,6 +102,8 @@ def open_capture(
         settings: The survey and the ranges, which help to find the start of a slot in raw samples.
     """
     names = [os.fspath(each) for each in ([path] if isinstance(path, str | os.PathLike) else path)]
+    if not names:
+        raise InputError("path: expected a file, or a list of one or more")
     paths, given = [Path(name).expanduser() for name in names], read_link(link) if isinstance(link, File) else link
     with _blaming(name := names[0]), about(name):
         if sample_format is not None and not sigmf_files.is_recording(paths[0]):
@@ -128,6 +130,17 @@ def read_link(path: File) -> LinkSetup:
     with _blaming(name := os.fspath(path)), about(name):
         found = _open(Path(name).expanduser())
         return _link_in(found) if isinstance(found, Recording) else link_of(of_known_version(found))
+
+
+def refuse_to_overwrite(path: Path) -> None:
+    """`--out *.npz` must not cost the user a measurement or its set-up."""
+    for kind, read in (("capture", open_capture), ("link file", read_link)):
+        try:
+            with hushed():
+                read(path)
+        except InputError:
+            continue
+        raise InputError(f"{path} is a {kind}, and would be overwritten; choose another name")
 
 
 def _link_in(recording: Recording) -> LinkSetup:

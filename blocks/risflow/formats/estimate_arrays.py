@@ -10,8 +10,8 @@ from typing import Any, get_args
 
 import numpy as np
 
-from risflow.errors import InputError, hushed
-from risflow.formats.captures import open_capture
+from risflow.errors import InputError
+from risflow.formats.captures import refuse_to_overwrite
 from risflow.formats.mat5_text import text_column
 from risflow.formats.output import check_writable, replacing, writing
 from risflow.model.paths import BS_PATH_FIELDS, PATH_FIELDS
@@ -40,13 +40,8 @@ def check_arrays_path(path: str | os.PathLike[str]) -> Path:
     if path.suffix.lower() not in (".npz", ".mat"):
         raise InputError(f"{path}: expected a name that ends in .npz or .mat")
     check_writable(path)
-    try:
-        with hushed():
-            open_capture(path)
-    except InputError:
-        return path
-    # `--out *.npz` must not cost the user a measurement.
-    raise InputError(f"{path} is a capture, and would be overwritten; choose another name")
+    refuse_to_overwrite(path)
+    return path
 
 
 class EstimateArrays:

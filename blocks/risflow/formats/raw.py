@@ -20,7 +20,6 @@ from risflow.model.link import LinkSetup
 from risflow.model.timeline import Timeline, on_air
 from risflow.sync.clock import transform
 from risflow.sync.receiver import Received, Receiver
-from risflow.sync.state import SyncSettings
 
 Pieces = Callable[[int], Generator[Piece, None, None]]
 """All samples in order, so many at a time."""
@@ -49,9 +48,9 @@ class RawContent(Content):
                     values = values.astype(np.complex64, copy=False)
                 yield Piece(offset, values)
 
-    def subframes(self, settings: SyncSettings | None = None) -> Generator[Subframe, None, None]:
+    def subframes(self) -> Generator[Subframe, None, None]:
         """The pilots of each. One that passed without a lock is wholly missing."""
-        receiver = self._receiver(settings)
+        receiver = self._receiver()
         self.state = receiver.state
         with closing(self.samples()) as pieces:
             for piece in pieces:

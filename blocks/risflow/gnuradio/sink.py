@@ -3,6 +3,7 @@
 in: Burst    raw: Samples
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
@@ -37,8 +38,14 @@ class GrSink(Block):
         self._queue = _QUEUE_SUBFRAMES[params.socket] * params.messages_a_subframe(streams.get("in"))
         if not streams:
             raise InputError("in: connect this input or `raw`")
-        if "in" not in streams and streams["raw"] is not None and params.vlen not in (1, streams["raw"].link.streams):
-            raise InputError(f"vlen: expected 1 or {streams['raw'].link.streams} (the channels), got {params.vlen}")
+        if "in" in streams or streams["raw"] is None:
+            return
+        link = streams["raw"].link
+        if params.vlen not in (1, link.streams):
+            raise InputError(f"vlen: expected 1 or {link.streams} (the channels), got {params.vlen}")
+        if params.message_items:
+            values = link.subframe_period_s * link.subcarriers * link.scs_hz * link.streams
+            self._queue *= math.ceil(values / (params.vlen * params.message_items))
 
     def start(self) -> None:
         self._outgoing = Outgoing(self.params, "risflow", self.counters)

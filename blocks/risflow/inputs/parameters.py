@@ -47,6 +47,13 @@ def convert(values: Mapping[str, Any], cls: type[S], where: str = "", prefix: st
     raise InputError(f"{where}: {cause}" if where else cause)
 
 
+def refuse_changed(settings: object, usual: object, names: Iterable[str], reason: str, prefix: str = "") -> None:
+    """Refuse settings that would silently be overruled."""
+    for name in names:
+        if getattr(settings, name) != getattr(usual, name):
+            raise InputError(f"{_join(prefix, name)}: this has no effect {reason}")
+
+
 def _join(prefix: str, key: str) -> str:
     return f"{prefix}.{key}" if prefix and key else prefix or key
 

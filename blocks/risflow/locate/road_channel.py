@@ -15,7 +15,7 @@ from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.inputs import limits
-from risflow.inputs.parameters import convert
+from risflow.inputs.parameters import convert, refuse_changed
 from risflow.inputs.text import read_text
 from risflow.locate.position import TruePosition
 from risflow.locate.road import Metres, Place, Reflector, Road, Route, bs_leg
@@ -55,10 +55,9 @@ class RoadChannel(RisChannel):
         clock_offset_s: Annotated[float, Meta(ge=-1, le=1, description="Added to every delay")] = 0.0
 
     def check(self, streams: Mapping[str, Any]) -> None:
-        params, usual = self.params, ChannelSettings()
-        for name in set(usual.__struct_fields__) - {"speed_kmh", "heading_rad", "table"}:
-            if getattr(params, name) != getattr(usual, name):
-                raise InputError(f"{name}: this has no effect on a road, whose paths follow from its places")
+        params, kept = self.params, ("speed_kmh", "heading_rad", "table")
+        others = (name for name in ChannelSettings.__struct_fields__ if name not in kept)
+        refuse_changed(params, ChannelSettings(), others, "on a road, whose paths follow from its places")
         if math.dist(params.bs_position_m, params.ris_position_m) < _SAME_PLACE_M:
             raise InputError("bs_position_m: this is the place of the RIS")
         if any(low >= high for low, high in params.shadows_m):

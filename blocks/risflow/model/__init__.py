@@ -1,1 +1,1 @@
-"""The physics in plain NumPy: link set-up, arrays, paths, scenarios, the bound and error measures."""
+"""The physics in plain NumPy: link set-up, arrays, paths, the bound and error measures."""

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from risflow.errors import InputError
 from risflow.inputs import limits
+from risflow.model.paths import wrap_angle
 from risflow.model.plausible import doubt_spacing
 
 _SAME_WAVELENGTHS = 1e-6  # also covers positions that were saved in single precision
@@ -158,7 +159,7 @@ class ElementArray:
         """The one angle that stands for a direction at the BS or the vehicle. For a level line that is exact: the
         angle from its axis. Any other array gets the azimuth, and loses the elevation."""
         if self.axis_rad is None or not self.is_level:
-            return (azimuth_rad + np.pi) % (2 * np.pi) - np.pi
+            return wrap_angle(azimuth_rad)
         return self.axis_rad + np.arccos(np.cos(elevation_rad) * np.cos(azimuth_rad - self.axis_rad))
 
     def leads(self, azimuth_rad: ArrayLike, elevation_rad: ArrayLike = 0.0, curvature_per_m: ArrayLike = 0.0) -> Leads:

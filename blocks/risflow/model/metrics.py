@@ -105,4 +105,4 @@ def parameter_errors(link: LinkSetup, truth: Paths, estimate: Paths) -> dict[str
     errors |= {name: getattr(estimate, name)[columns] - getattr(truth, name)[rows] for name in PATH_FIELDS}
     if link.ris_array.is_level:
         errors["ris_elevation_rad"] = abs(estimate.ris_elevation_rad[columns]) - abs(truth.ris_elevation_rad[rows])
-    return errors | {name: wrap_angle(errors[name]) for name in ("ris_aoa_rad", "ris_aod_rad")}
+    return errors | {name: wrap_angle(errors[name]) for name in errors if name.endswith(("aoa_rad", "aod_rad"))}

@@ -40,6 +40,8 @@ class Synchroniser(Block):
 
     def check(self, streams: Mapping[str, Any]) -> dict[str, Stream] | None:
         self._survey = convert(self.params.survey, EstimatorSettings, prefix="survey")
+        if (name := self._survey.calibration) is not None:
+            self._survey = msgspec.structs.replace(self._survey, calibration=str(self.context.find(name)))
         self._receiver: Receiver | None = None
         if (stream := streams["in"]) is None:
             return None

@@ -30,7 +30,8 @@ def places_of(link: LinkSetup) -> Places:
 
 
 @lru_cache(maxsize=16)
-def _noise_key(seed: int) -> np.uint64:
+def noise_key(seed: int) -> np.uint64:
+    """What `fill_noise` takes."""
     return np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
 
 
@@ -49,7 +50,7 @@ class Air:
 
     def __init__(self, link: LinkSetup, layout: Layout, seed: int) -> None:
         self.link, self.layout, self.shape = link, layout, layout.shape(link)
-        self._key = _noise_key(seed)
+        self._key = noise_key(seed)
         # A steered subframe has one pattern, and uses one stream.
         patterns = link.ris_patterns[:, : 1 if (link.ris_patterns == link.ris_patterns[:, :1]).all() else None]
         used = int(np.flatnonzero(link.precoder.any(axis=0) | link.combiner.any(axis=0)).max(initial=0)) + 1

@@ -14,7 +14,7 @@ from risflow.kernels.noise import fill_noise
 from risflow.model import packed
 from risflow.model.link import LinkSetup
 from risflow.model.timeline import Timeline
-from risflow.simulation.air import Air
+from risflow.simulation.air import Air, noise_key
 
 
 def drifting(link: LinkSetup, rows: np.ndarray, offset_hz: float) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +44,7 @@ class AirInTime:
 
     def __init__(self, timeline: Timeline, start: float, error: float, seed: int) -> None:
         self._timeline, self._start, self._error = timeline, start, error
-        self._key = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+        self._key = noise_key(seed)
         self.first = 0
         """The number of the next sample to leave."""
         self._ahead = np.zeros((0, timeline.link.streams), np.complex64)  # what late paths have left beyond it

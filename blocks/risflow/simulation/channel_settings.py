@@ -8,8 +8,8 @@ import msgspec
 import numpy as np
 from msgspec import Meta
 
-from risflow.errors import InputError
 from risflow.inputs import limits
+from risflow.inputs.parameters import refuse_changed
 from risflow.model.link import LinkSetup
 from risflow.model.path_table import PathTable
 from risflow.model.paths import BS_PATH_FIELDS, PATH_FIELDS, BsPaths, Paths
@@ -83,11 +83,7 @@ class ChannelSettings(MovingScenario, frozen=True, kw_only=True, forbid_unknown_
         )
 
     def _refuse(self, names: Iterable[str], reason: str) -> None:
-        """Settings that would silently be overruled."""
-        usual = ChannelSettings()
-        for name in names:
-            if getattr(self, name) != getattr(usual, name):
-                raise InputError(f"{name}: this has no effect {reason}")
+        refuse_changed(self, ChannelSettings(), names, reason)
 
     def moving_paths(self, link: LinkSetup, seed: int, bs_leg_seed: int) -> MovingPaths:
         """The motion of the drawn or listed paths. Vehicles with the same `bs_leg_seed` share their BS and RIS."""
@@ -97,7 +93,7 @@ class ChannelSettings(MovingScenario, frozen=True, kw_only=True, forbid_unknown_
             drawn = self.draw(link, np.random.default_rng(bs_leg_seed))
             bs_aod_rad, ris_aoa_rad = self._bs_leg(drawn.bs_aod_rad, drawn.ris_aoa_rad)
             ranges = {"bs_aod_range_rad": (bs_aod_rad,) * 2, "ris_aoa_range_rad": (ris_aoa_rad,) * 2}
-            return MovingPaths(link, msgspec.structs.replace(self, **ranges), seed)
+            return MovingPaths(link, msgspec.structs.replace(self, **ranges), seed, bs_echoes=drawn.bs_echoes)
         self._refuse(
             ("paths", "ris_elevation_range_rad", "distance_range_m"), "beside start_paths, which lists the paths"
         )

@@ -143,7 +143,7 @@ class BothLegs(Motion):
         with hushed():  # its columns have been looked at, under their own names
             table = replace(table, **turned)
         self._bs = Drive(table, link, bs_paths=alone, heading_rad=heading_rad, end=link.bs_array)
-        self._vehicle = vehicle
+        self._vehicle, self.offset_hz = vehicle, vehicle.offset_hz  # which its rows hold already
         self.max_speed_kmh = vehicle.max_speed_kmh + self._bs.max_speed_kmh
         self.max_delay_s = vehicle.max_delay_s + self._bs.max_delay_s
 

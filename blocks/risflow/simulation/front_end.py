@@ -8,11 +8,9 @@ import numpy as np
 from msgspec import Meta
 
 from risflow.model.timeline import Timeline
-from risflow.simulation.phase_noise import PhaseNoise
+from risflow.simulation.impairments import Level
+from risflow.simulation.phase_noise import HIGHEST_SPACINGS, PhaseNoise
 
-Level = Annotated[float, Meta(ge=-200, le=100)] | None
-
-_PHASE_NOISE_SPACINGS = 20  # as in `Impairments`
 _PHASES_A_SYMBOL, _PHASES_A_RUN = 64, 512
 
 
@@ -47,7 +45,7 @@ class FrontEnd:
         self._rms = self._peak = 0.0
         self._phase_noise: PhaseNoise | None = None
         if radio.phase_noise_db is not None:
-            highest_hz = min(_PHASE_NOISE_SPACINGS * link.scs_hz, timeline.rate_hz / 2)
+            highest_hz = min(HIGHEST_SPACINGS * link.scs_hz, timeline.rate_hz / 2)
             self._phase_noise = PhaseNoise(seed, link.carrier_hz, highest_hz, radio.phase_noise_db)
 
     def receive(self, first: int, values: np.ndarray) -> None:

@@ -18,13 +18,11 @@ from risflow.model.noma import pilot_grid
 from risflow.model.paths import Paths
 from risflow.model.signal import noise_energy
 from risflow.simulation.air import Air
-from risflow.simulation.phase_noise import PhaseNoise
+from risflow.simulation.phase_noise import HIGHEST_SPACINGS, PhaseNoise
 from risflow.simulation.scenario import Scenario
 
 Spread = Annotated[float, Meta(ge=0, le=math.pi)]
 Level = Annotated[float, Meta(ge=-200, le=100)] | None
-
-_PHASE_NOISE_SPACINGS = 20  # a symbol averages out what is faster than so many subcarrier spacings
 
 
 class Impairments(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -82,18 +80,23 @@ def _rays(link: LinkSetup, count: int, rng: np.random.Generator) -> Paths:
 
 
 class ImpairedAir(Air):
-    """`Air` with impairments. Its `link` stays the one that the receiver believes in."""
+    """`Air` with impairments. Its `link` stays the one that the receiver believes in.
 
-    def __init__(self, link: LinkSetup, layout: Layout, seed: int, impairments: Impairments) -> None:
+    Levels refer to the pilots of the `training`, if that has other beams.
+    """
+
+    def __init__(
+        self, link: LinkSetup, layout: Layout, seed: int, impairments: Impairments, training: Air | None = None
+    ) -> None:
         if impairments.jammer_db is not None and impairments.jammed_pilot > link.pilots:
             raise InputError(
                 f"impairments.jammed_pilot: there are {link.pilots} pilots, got {impairments.jammed_pilot}"
             )
         super().__init__(impairments.gains(link).applied_to(link), layout, seed)
-        self.link, self._impairments, self._seed = link, impairments, seed
+        self.link, self._impairments, self._seed, self._training = link, impairments, seed, training
         self._phase_noise: PhaseNoise | None = None
         if (level_db := impairments.phase_noise_db) is not None:
-            self._phase_noise = PhaseNoise(seed, link.carrier_hz, _PHASE_NOISE_SPACINGS * link.scs_hz, level_db)
+            self._phase_noise = PhaseNoise(seed, link.carrier_hz, HIGHEST_SPACINGS * link.scs_hz, level_db)
         rng = np.random.default_rng([seed, 2])
         drawn = [_rays(link, count, rng) for count in (impairments.diffuse_rays, 1)]
         self._diffuse, self._direct = (packed.pack(each) for each in drawn)
@@ -103,7 +106,8 @@ class ImpairedAir(Air):
         self, symbols: np.ndarray, rows: np.ndarray, noise_variance: float, subframe: int, out: np.ndarray
     ) -> None:
         link, impairments, start_s = self.link, self._impairments, subframe * self.link.subframe_period_s
-        power, rays = self.pilot_power(rows), [rows]
+        training = self._training or self
+        power, rays = training.pilot_power(rows), [rows]
         if impairments.diffuse_db is not None and len(rows):
             diffuse, of_bs = (
                 self._diffuse.copy(),
@@ -116,7 +120,7 @@ class ImpairedAir(Air):
         if impairments.direct_db is not None:
             rays.append(packed.advance(self._direct, start_s))
             rays[-1][:, packed.GAIN] *= math.sqrt(
-                power / self.pilot_power(self._direct) * 10 ** (impairments.direct_db / 10)
+                power / training.pilot_power(self._direct) * 10 ** (impairments.direct_db / 10)
             )
         super().receive(symbols, np.concatenate(rays) if len(rays) > 1 else rows, noise_variance, subframe, out)
         if self._phase_noise is not None:
@@ -128,13 +132,19 @@ class ImpairedAir(Air):
             phases_rad = self._phase_noise.phases_rad(start_s + starts_s, within_s, 1 / link.scs_hz)
             out *= np.exp(1j * phases_rad).astype(np.complex64).reshape(*self.shape[:3], 1, 1)
         if impairments.jammer_db is not None:
-            variance = power * noise_energy(link) / math.prod(link.tensor_shape) * 10 ** (impairments.jammer_db / 10)
+            variance = (
+                power * noise_energy(training.link) / math.prod(link.tensor_shape) * 10 ** (impairments.jammer_db / 10)
+            )
             pilot = impairments.jammed_pilot - 1
             jammed = out[..., link.pilot_subcarriers[pilot] - 1 if self.layout.data else pilot]
             white = np.random.default_rng([self._seed, 3, subframe]).standard_normal((*jammed.shape, 2)) @ [1, 1j]
             jammed += math.sqrt(variance / 2) * white
 
 
-def air_for(link: LinkSetup, layout: Layout, seed: int, impairments: Impairments) -> Air:
+def air_for(link: LinkSetup, layout: Layout, seed: int, impairments: Impairments, training: Air | None = None) -> Air:
     """The plain one if there are no impairments."""
-    return Air(link, layout, seed) if impairments == NO_IMPAIRMENTS else ImpairedAir(link, layout, seed, impairments)
+    return (
+        Air(link, layout, seed)
+        if impairments == NO_IMPAIRMENTS
+        else ImpairedAir(link, layout, seed, impairments, training)
+    )

@@ -17,7 +17,7 @@ from risflow.errors import InputError
 from risflow.inputs import limits
 from risflow.model import packed
 from risflow.model.link import SPEED_OF_LIGHT_MPS, LinkSetup
-from risflow.model.paths import NO_ECHOES, Paths
+from risflow.model.paths import NO_ECHOES, BsPaths, Paths
 from risflow.model.ranges import Range
 from risflow.simulation.scenario import Scenario
 
@@ -82,13 +82,21 @@ class Motion:
 
 
 class MovingPaths(Motion):
-    """Paths drawn from `scenario`, or starting as `start`, that move for ever within the scenario's ranges."""
+    """Paths drawn from `scenario`, or starting as `start`, that move for ever within the scenario's ranges.
+
+    `bs_echoes` take the place of their own, for vehicles that share a BS.
+    """
 
     def __init__(
-        self, link: LinkSetup, scenario: MovingScenario | None = None, seed: int = 0, start: Paths | None = None
+        self,
+        link: LinkSetup,
+        scenario: MovingScenario | None = None,
+        seed: int = 0,
+        start: Paths | None = None,
+        bs_echoes: BsPaths | None = None,
     ) -> None:
         self.link, self.scenario = link, scenario or MovingScenario()
-        self._seed, self._start = seed, start
+        self._seed, self._start, self._bs_echoes = seed, start, bs_echoes
         self.offset_hz, self.period_s = self.scenario.carrier_offset_hz, link.subframe_period_s
         low, high = self.scenario.delay_range_s
         self._delay_turn_s = float(np.clip((high - low) / 4, *_DELAY_TURN_S))
@@ -105,6 +113,8 @@ class MovingPaths(Motion):
     def _rewind(self) -> None:
         self._rng = np.random.default_rng(self._seed)
         self._origin = self._draw(self.scenario.paths) if self._start is None else self._start
+        if self._bs_echoes is not None:
+            self._origin = replace(self._origin, bs_echoes=self._bs_echoes)
         self._born = packed.pack(replace(self._origin, bs_echoes=NO_ECHOES))  # each living path as it was at birth
         self._born_at = np.zeros(len(self._born))
         self._turning = self._rng.choice((-1.0, 1.0), (len(self._born), 2))

@@ -3,6 +3,7 @@
 import numpy as np
 
 LOWEST_HZ = 1e3  # what is slower is a frequency offset
+HIGHEST_SPACINGS = 20  # a symbol averages out what is faster than so many subcarrier spacings
 _MODEL_CARRIER_HZ = 30e9
 _LEVEL_DB = 32.0
 _ZEROS = (3e3, 2.37), (550e3, 2.7), (280e6, 2.53)

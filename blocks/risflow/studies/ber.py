@@ -54,7 +54,8 @@ class Ber(Trial):
         moving = MovingScenario(**msgspec.structs.asdict(point.scenario))
         self._truths = [
             MovingPaths(link, moving, int(rng.integers(2**62)), paths).paths(point.options.delay_subframes)
-            for paths in vehicles
+            # `MovingPaths` adds the carrier offset itself.
+            for paths in (replace(each, doppler_hz=each.doppler_hz - moving.carrier_offset_hz) for each in vehicles)
         ]
         self._numbers = draw_symbol_numbers(link, rng)
         self._symbols = superpose(self._numbers, point.link.power_share)

@@ -18,6 +18,7 @@ from risflow.estimation.methods import estimator_for
 from risflow.estimation.settings import EstimatorSettings
 from risflow.formats.captures import Capture
 from risflow.formats.stored import Subframe
+from risflow.inputs.parameters import load_class
 from risflow.model.link import LinkSetup
 from risflow.model.record import Estimate
 from risflow.runtime.log import tell
@@ -74,7 +75,9 @@ def _estimated(estimator: Estimator, piece: _Piece) -> Iterator[Record]:
 def _ready(settings: EstimatorSettings) -> Estimator:
     """This thread's estimator. It keeps its tables from job to job, and a forked worker inherits it warm."""
     estimator = getattr(_thread, "estimator", None)
-    if estimator is None or estimator.settings != settings:
+    # A Dask worker outlives the command, and the next may bring another version of the user's class.
+    is_stale = ":" in settings.method and type(estimator) is not load_class(settings.method)
+    if estimator is None or is_stale or estimator.settings != settings:
         _thread.estimator = estimator = estimator_for(settings)
         estimator.warm_up()
     return estimator
@@ -95,14 +98,14 @@ def _jobs(captures: Sequence[NamedCapture], settings: EstimatorSettings, most_su
             file, capture = named
             full = max(min(most_subframes, _JOB_BYTES // named.tensor_bytes), 1)
             with capture:
-                reading = capture.subframes()
-                while subframes := list(itertools.islice(reading, None if settings.track else full)):
-                    pieces.append(_Piece(file, capture.link, subframes))
+                for first in (reading := capture.subframes()):
+                    pieces.append(_Piece(file, capture.link, subframes := [first]))
+                    subframes.extend(itertools.islice(reading, None if settings.track else full - 1))
                     if (share := share + len(subframes) / full) > 1 - 1e-9:
                         yield _Job(settings, pieces)
                         pieces, share = [], 0.0
     except Exception:
-        yield _Job(settings, pieces)  # what came before a damaged file still counts
+        yield _Job(settings, pieces)  # what came before the damage still counts
         raise
     if pieces:
         yield _Job(settings, pieces)

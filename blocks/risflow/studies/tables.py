@@ -10,8 +10,9 @@ import msgspec
 import numpy as np
 from msgspec import Meta
 
-from risflow.errors import InputError, about
+from risflow.errors import InputError
 from risflow.formats.path_table import read_path_table
+from risflow.inputs.parameters import refuse_changed
 from risflow.model import packed
 from risflow.model.link import LinkSetup
 from risflow.model.path_table import PathTable
@@ -53,9 +54,7 @@ class TableSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fi
     def check(self, scenario: Scenario) -> None:
         """Refuse the scenario's settings that a table would silently overrule."""
         for key in self.names:
-            for name in _REPLACED[key]:
-                if getattr(scenario, name) != getattr(Scenario(), name):
-                    raise InputError(f"scenario.{name}: this has no effect beside channel.{key}")
+            refuse_changed(scenario, Scenario(), _REPLACED[key], f"beside channel.{key}", "scenario")
 
     def searched(self) -> dict[str, Any]:
         """An estimator's settings for paths of which nothing is known."""
@@ -82,8 +81,7 @@ class Snapshots:
     """Those of one file that hold a signal."""
 
     def __init__(self, path: Path) -> None:
-        with about(str(path)):
-            self._table = read_path_table(path)
+        self._table = read_path_table(path)
         self._times_s = np.unique(self._table.time_s[self._table.gain != 0])
         if not len(self._times_s):
             raise InputError(f"{path}: every gain is 0")

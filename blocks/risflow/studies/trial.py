@@ -49,7 +49,7 @@ class Trial:
     Options: ClassVar[Any] = Parameters
     """The study's `[options]` table, which `[vary]` can reach too."""
     references: ClassVar[tuple[str, ...]] = ()
-    """Names in `methods` that are no estimators, such as `crb`. They are drawn in black."""
+    """Names in `methods` that are no estimators, such as `crb`. They are drawn as broad grey lines."""
     measures: ClassVar[Mapping[str, Measure]] = {}
     figures: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     """File stem: the measures that are its panels."""

@@ -23,7 +23,7 @@ def settle(fit: Fit) -> Settled:
     problem, space, doppler_hz = fit.problem, fit.problem.space, fit.mean_doppler_hz
     ends, fits = [fit.rows.item(END)], []
     if space.free[FIRST_BS_PATH, END] and fit.bs_paths == 1:
-        peaks, weakness = problem.subframe.bs_angles(doppler_hz), problem.noise / max(fit.explained, problem.noise)
+        peaks, weakness = problem.subframe.bs_angles(doppler_hz), problem.noise / fit.whole
         # How far noise, an uncertain Doppler and what the best angle itself misses could have moved the shares.
         ramp_rad = _MEAN_DOPPLER_STD_HZ * space.symbol_aperture
         margin = 50 * weakness * (1 + problem.tables.size * weakness) + 9 * ramp_rad**2 + abs(1 - peaks[0][1])

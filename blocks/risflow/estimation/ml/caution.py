@@ -20,7 +20,7 @@ def trusted_part(fit: Fit, verdict: Verdict) -> Fit:
     if verdict.is_hopeless:
         return _credible_from_nothing(fit)
     # In diffuse power, the weaker paths are mostly false peaks among its rays.
-    is_diffuse = verdict.reason == "misfit" and verdict.left.elsewhere > verdict.left.total / 2
+    is_diffuse = verdict.reason == "misfit" and verdict.left.is_diffuse
     doubtful = np.flatnonzero(~_are_credible(fit)).tolist() if is_diffuse else []
     return fit.problem.refine(fit.changed(doubtful, NO_PATHS)) if 0 < len(doubtful) < fit.size else fit
 

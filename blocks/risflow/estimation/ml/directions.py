@@ -45,7 +45,7 @@ def departures(
     sure: float | None = None,
 ) -> np.ndarray:
     """`paths` with the directions that explain `vectors`; see `best_departures`. `pairs` needs a free elevation."""
-    sure = sure_share(tables, tables.space.departures.points) if sure is None else sure
+    sure = sure_share(tables, tables.space.departure_points) if sure is None else sure
     return _best_departures(
         tables.finder, tables.departures(bs_row), bs_row, paths, vectors, sure, pairs and tables.space.elevated
     )

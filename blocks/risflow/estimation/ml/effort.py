@@ -74,16 +74,8 @@ class Effort:
 
     def of_pass(self, model: Model, plan: Plan, paths: int, bs_paths: int, values: int) -> float:
         """The cost of one step of a refinement."""
-        key = (
-            paths,
-            bs_paths,
-            len(model.frequency_ratios),
-            len(plan.terms),
-            len(plan.ris_slopes),
-            values,
-            model.ris.beams,
-        )
-        return self.costs.of_pass(*key)
+        sizes = len(model.frequency_ratios), len(plan.terms), len(plan.ris_slopes)
+        return self.costs.of_pass(paths, bs_paths, *sizes, values, model.ris.beams)
 
     def steps_left(self, a_pass: float) -> int:
         """For a refinement whose steps cost this much. Even the last may take a few."""

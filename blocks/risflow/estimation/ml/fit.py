@@ -111,6 +111,11 @@ class Fit:
         return self.problem.energy - self.residual_energy
 
     @property
+    def whole(self) -> float:
+        """What shares of the signal refer to: `explained`, but at least one noise variance."""
+        return max(self.explained, self.problem.noise)
+
+    @property
     def excess(self) -> float:
         """The residual's energy above that of the noise."""
         return self.residual_energy - self.problem.noise * self.freedom

@@ -109,7 +109,7 @@ def _ghost_share(fit: Fit, history: History | None = None) -> float:
             ghosts.update(cluster.strays)
     if history is not None:  # a ghost does not outlive its patterns
         ghosts -= set(np.flatnonzero(history.trainings > 2).tolist())
-    return float(energies[list(ghosts)].sum()) / max(fit.explained, fit.problem.noise)
+    return float(energies[list(ghosts)].sum()) / fit.whole
 
 
 def is_haunted(fit: Fit) -> bool:
@@ -155,7 +155,7 @@ class Doubts(NamedTuple):
 def doubts_about(fit: Fit, history: History | None = None) -> Doubts:
     """A bin of the plane holds N_s·N_st values, and paths that also share an angle at the vehicle only N_st. Each path
     can mimic about five of them, with its unknowns and its choice among the lobes."""
-    tables, explained = fit.problem.tables, max(fit.explained, fit.problem.noise)
+    tables, explained = fit.problem.tables, fit.whole
     copies, aliases = _copied_share(fit), _aliased_share(fit, history)
     if fit.remains.crowding < 1.2:
         return Doubts(0.0, copies, aliases)

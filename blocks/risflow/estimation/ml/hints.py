@@ -33,7 +33,7 @@ def hint_for(reason: str | None, fit: Fit, left: Unexplained) -> str | None:
             "source.half_slots=28 --set source.symbols=2, or track with --set source.redraw=true. If the channel is "
             "known to be simple, check the order of the patterns (half slots) in Xi"
         )
-    if reason == "misfit" and fit.problem.space.settings.paths != "auto" and left.elsewhere > left.total / 2:
+    if reason == "misfit" and fit.problem.space.settings.paths != "auto" and left.is_diffuse:
         return "paths: much is left besides the paths that were asked for; try more, or auto"
     if reason == "misfit" and (axis := _worst_axis(fit, left)):
         return f"the paths do not fit along {_CAUSES[axis]}"
@@ -59,5 +59,5 @@ def _worst_axis(fit: Fit, left: Unexplained) -> str | None:
     if left.at_bs > left.total / 2 and shares[AXES.index("stream")] < _DEAD_SHARE:
         return "symbol"
     worst = int(np.argmax(shares))
-    by_diffuse = min(1.5 * left.elsewhere / max(fit.explained, fit.problem.noise), _SURE_SHARE)
+    by_diffuse = min(1.5 * left.elsewhere / fit.whole, _SURE_SHARE)
     return AXES[worst] if shares[worst] > max(_LEAST_SHARE, by_diffuse) else None

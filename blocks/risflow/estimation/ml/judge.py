@@ -102,7 +102,7 @@ class _Expected(NamedTuple):
 
 
 def _expected(fit: Fit, errors: Errors, left: misfit.Unexplained, doubts: ghosts.Doubts) -> _Expected:
-    explained, unknowns = max(fit.explained, fit.problem.noise), float(len(fit.places.rows))
+    explained, unknowns = fit.whole, float(len(fit.places.rows))
     if errors is not fit.errors and unknowns:  # a tracker knows them better
         unknowns *= min(np.mean(errors.spread.diagonal()[: int(unknowns)] / fit.errors.spread.diagonal()), 1.0)
     # The BS shows its antennas' errors in a few values only, which can be small by chance; the vehicle in all paths.
@@ -112,7 +112,7 @@ def _expected(fit: Fit, errors: Errors, left: misfit.Unexplained, doubts: ghosts
         float(np.dot(_ERROR_PER_LEFT, likely)) / explained + _false_peaks(fit, left) if left.total else 0.0,
         (doubts.hiding - 1) * (left.total - left.at_bs) / explained,
         doubts._replace(is_tied=True) if _is_blind(fit) else doubts,
-        left.elsewhere > left.total / 2,
+        left.is_diffuse,
     )
 
 
@@ -123,7 +123,7 @@ def _verdict(fit: Fit, errors: Errors, left: misfit.Unexplained, doubts: ghosts.
         reason = "common_phase"
     if reason is None and not left.total:
         return _FLAWLESS
-    explained = max(fit.explained, problem.noise)
+    explained = fit.whole
     has_own_array = problem.tables.link.ms_positions_wavelengths is not None  # a line's range is whole anyway
     return Verdict(
         reason,

@@ -7,6 +7,7 @@ import numpy as np
 from risflow.errors import hushed
 from risflow.estimation.base import Estimator, made_up_subframe
 from risflow.estimation.ml import bs_leg, caution, ghosts, judge, misfit, moves, report, search
+from risflow.estimation.ml.fit import Fit
 from risflow.estimation.ml.nuisances import model_tensor
 from risflow.estimation.ml.reduce import Subframe, as_samples, prepared, single_values
 from risflow.estimation.ml.space import Space, dimensions_of
@@ -53,6 +54,12 @@ class MaximumLikelihood(Estimator):
 
     def fit(self, y: np.ndarray, link: LinkSetup) -> Paths:
         return self.estimate(y, link).to_paths()
+
+    def fit_behind(self, record: Estimate) -> Fit | None:
+        """The fit that the last record was made from, in whichever ranges; None if that took no look."""
+        if self._last is not None and self._last.record is record:
+            return self._last.fit
+        return self._wide.fit_behind(record) if isinstance(self._wide, MaximumLikelihood) else None
 
     def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
         tables, self._last = self._tables_for(link), None

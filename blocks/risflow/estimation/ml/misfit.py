@@ -163,6 +163,11 @@ class Unexplained(NamedTuple):
     def total(self) -> float:
         return sum(self)
 
+    @property
+    def is_diffuse(self) -> bool:
+        """Whether most of it lies outside the paths' bins."""
+        return self.elsewhere > self.total / 2
+
 
 NOTHING = Unexplained(0.0, 0.0, 0.0, 0.0)
 

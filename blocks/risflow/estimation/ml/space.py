@@ -58,7 +58,7 @@ def dimensions_of(link: LinkSetup) -> tuple[object, ...]:
     shapes = link.precoder.shape, link.combiner.shape, link.ris_patterns.shape, link.symbols, link.pilots, link.slots
     grid = link.carrier_hz, link.scs_hz, link.subcarriers, link.pilot_stride, link.pilot_offset, link.slot_period_s
     positions = (None if (given := getattr(link, key)) is None else given.tobytes() for key in POSITIONS)
-    return *shapes, *grid, *positions, link.ris_radius_wavelengths, link.physical
+    return *shapes, *grid, *positions, link.ris_radius_wavelengths, link.physical, link.relative
 
 
 class Space:

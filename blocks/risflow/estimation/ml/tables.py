@@ -33,7 +33,7 @@ class Tables:
         self.link, self.space, self.left_out = link, space, left_out
         self._without: Tables | None = None
         self.without_background = space.settings.direct_paths and space.direct_paths_are_steady
-        """Whether what all patterns have in common is taken out, of the model here and of the samples in `Subframe`."""
+        """Whether what all patterns have in common is taken out, of the model here and of the samples in `prepared`."""
         patterns, (pilot_weights, slot_weights) = link.ris_patterns, space.even_weights
         if any(left_out):
             link, pilot_weights, slot_weights = left_out.silenced(link), pilot_weights.copy(), slot_weights.copy()
@@ -42,6 +42,7 @@ class Tables:
         self._patterns = patterns
         if self.without_background:
             patterns = patterns - self.live_patterns * patterns[:, self.live_patterns].mean(axis=1, keepdims=True)
+        self.fitted_patterns = patterns
         whitener, self.colour, combined = whitened_beams(link.combiner)
         sent, self.sent_norm = unit_weights(link.precoder @ link.pilot_symbols)
         reflected, pattern_norm = unit_weights(patterns)

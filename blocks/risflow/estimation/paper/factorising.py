@@ -33,7 +33,7 @@ _PAPER_HALF_SLOTS = 8
 class _Tables(NamedTuple):
     link: LinkSetup
     whitening: Whitening
-    extractor: Extractor | None  # the published one; None where the last one takes its place
+    extractor: Extractor | None  # the published one; None where `any_array` takes its place
     gains: GainFit | None
     any_array: "AnyArrayExtractor | None"
     noise_energy: float
@@ -92,7 +92,8 @@ class FactorEstimator(Estimator):
         if not is_papers_link(link, settings):
             from risflow.estimation.ml.space import Space
 
-            self._needs_any_array = bool(Space(link, settings))
+            Space(link, settings)  # it refuses what cannot be searched
+            self._needs_any_array = True
             return
         # Every point holds one value a half slot, so more of them leave room for fewer points.
         limit = limits.MAX_SEARCH_GRID_POINTS * _PAPER_HALF_SLOTS // max(link.half_slots, _PAPER_HALF_SLOTS)
@@ -160,16 +161,16 @@ class FactorEstimator(Estimator):
     def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
         """Judge by the whitened tensor and the model that the fit has left at hand, rather than make them again."""
         peak, rows = peak_of(y), NO_ROWS if missing is None else whole_rows(missing, link)
-        if missing is not None and not (rows.pilots or rows.slots) and np.array_equal(rows.mask(link), missing):
-            link, missing = rows.silenced(link), None  # there is nothing to fill
-        if missing is not None or not 0 < peak < math.inf or not is_papers_link(link, self.settings):
+        has_holes = missing is not None and (rows.pilots or rows.slots or not np.array_equal(rows.mask(link), missing))
+        if has_holes or not 0 < peak < math.inf or not is_papers_link(link, self.settings):
             return super()._record(y, link, time_s, missing)
-        tables = self._tables_of(link)
+        tables = self._tables_of(rows.silenced(link))
         white = tables.whitening.tensor(y, peak)
         paths, fitted = self._fit(tables, white, peak)
         sent = float(np.vdot(fitted.sent, fitted.sent).real)
         whitened, received = (sent * energy for energy in tables.whitening.energies(fitted.model))
         gain, gram = tables.whitening.noise_gain, fitted.residual_gram(white)
         received *= gain * gain / tables.noise_energy
+        rows = rows._replace(streams=())  # whitening has dropped them
         kept = math.prod(1 - len(each) / size for each, size in zip(rows, five_axes(link), strict=True))
         return verdict(paths, Evidence(gram, fitted.model.size, whitened, received, peak / gain), 1 - kept)

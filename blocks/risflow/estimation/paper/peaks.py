@@ -37,7 +37,7 @@ class Grid:
         self._search = step, loss, peaks, *edges, 0.0, FINEST_STEPS
 
     def climb(self, inner: np.ndarray, modes: np.ndarray, targets: np.ndarray) -> list[float]:
-        """The ω of each set of targets; see `kernels.peak_search.climb`."""
+        """The ω of each set of targets; see `kernels.paper.peak_search.climb`."""
         omegas = climb(inner, self._points, modes, targets, self._search)[0].ravel().tolist()
         return [self._low + (omega - self._low) % (2 * math.pi) for omega in omegas] if self._whole_turn else omegas
 
