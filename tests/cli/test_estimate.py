@@ -132,11 +132,11 @@ def test_out_never_takes_the_place_of_a_link_file(estimate):
 
 @pytest.mark.parametrize("replicas", [1, 2])
 def test_the_subframes_before_a_damaged_one_are_printed(estimate, replicas):
-    y = simulated(43)[0]["Y"]
+    y = simulated(41)[0]["Y"]
     np.savez("b.npz", **VARIABLES | {"Y": y})
     data = bytearray(Path("b.npz").read_bytes())
     data[data.index(y[-1].tobytes()[-64:])] ^= 1  # the checksum tells at the end
     Path("b.npz").write_bytes(data)
     records, error = estimate("b.npz", "--method", "4dstdce", "--set", f"replicas={replicas}", status=2)
-    assert [record["subframe"] for record in records] == list(range(42))
+    assert [record["subframe"] for record in records] == list(range(40))
     assert "b.npz: the file is cut short or damaged" in error
