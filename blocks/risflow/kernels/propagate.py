@@ -32,25 +32,21 @@ def _towards_ris(symbols: np.ndarray, slot: int, half: int, rays: Rays, ray: int
     """a_Bᵀ·F·x of one ray for one half slot, into `beam` (N_b, 2, subcarriers)."""
     slots, half_slots, count, streams, width = symbols.shape
     slot, half, sent = min(slot, slots - 1), min(half, half_slots - 1), rays.sent
+    beam.fill(0)
     for symbol in range(len(beam)):
         real, imag = beam[symbol, 0], beam[symbol, 1]
-        for k in range(len(real)):
-            real[k] = imag[k] = 0
         for stream in range(used):
-            x, a, b = (
-                symbols[slot, half, min(symbol, count - 1), min(stream, streams - 1)],
-                sent[ray, stream, 0],
-                sent[ray, stream, 1],
-            )
+            x = symbols[slot, half, min(symbol, count - 1), min(stream, streams - 1)]
+            sent_real, sent_imag = sent[ray, stream, 0], sent[ray, stream, 1]
             if width == 1:
                 one = x[0]
                 for k in range(len(real)):
-                    real[k] += a[k] * one.real - b[k] * one.imag
-                    imag[k] += a[k] * one.imag + b[k] * one.real
+                    a, b = sent_real[k], sent_imag[k]
+                    real[k], imag[k] = real[k] + a * one.real - b * one.imag, imag[k] + a * one.imag + b * one.real
             else:
                 for k in range(width):
-                    real[k] += a[k] * x[k].real - b[k] * x[k].imag
-                    imag[k] += a[k] * x[k].imag + b[k] * x[k].real
+                    a, b, own = sent_real[k], sent_imag[k], x[k]
+                    real[k], imag[k] = real[k] + a * own.real - b * own.imag, imag[k] + a * own.imag + b * own.real
 
 
 @helper

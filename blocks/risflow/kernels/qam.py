@@ -40,8 +40,8 @@ def decide_rows(
             for ray, turn in enumerate(over_time[row // repeats]):
                 for k in range(width):
                     a, b = band[ray, 0, k], band[ray, 1, k]
-                    gains[0, k] += turn.real * a - turn.imag * b
-                    gains[1, k] += turn.real * b + turn.imag * a
+                    c, d = gains[0, k] + turn.real * a - turn.imag * b, gains[1, k] + turn.real * b + turn.imag * a
+                    gains[0, k], gains[1, k] = c, d
         samples, numbers = received[row], out[row]
         for k in range(width):
             # Matched filtering, with the thresholds scaled to suit, never divides by a channel that may be 0.

@@ -25,4 +25,6 @@ def decide(received: np.ndarray, channel: SteeredChannel, user: int, power_share
 
 def bit_errors(sent: np.ndarray, decided: np.ndarray) -> np.ndarray:
     """How many bits differ in each OFDM symbol, which is the last axis of two arrays of symbol numbers."""
-    return np.bitwise_count(sent ^ decided).sum(axis=-1, dtype=np.int32)
+    wrong = np.bitwise_xor(sent, decided, order="C")
+    words = wrong if wrong.itemsize * wrong.shape[-1] % 8 else wrong.view(np.uint64)  # eight at a time
+    return np.bitwise_count(words).sum(axis=-1, dtype=np.int32)

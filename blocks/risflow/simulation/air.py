@@ -46,10 +46,13 @@ def _broadcasts(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
 
 
 class Air:
-    """Passes subframes through packed paths, with the F, W and Ξ of one link set-up."""
+    """Passes subframes through packed paths, with the F, W and Ξ of one link set-up.
 
-    def __init__(self, link: LinkSetup, layout: Layout, seed: int) -> None:
-        self.link, self.layout, self.shape = link, layout, layout.shape(link)
+    A steered subframe's set-up differs from that of the `training` in these alone.
+    """
+
+    def __init__(self, link: LinkSetup, layout: Layout, seed: int, training: "Air | None" = None) -> None:
+        self.link, self.layout, self.shape, self._training = link, layout, layout.shape(link), training
         self._key = noise_key(seed)
         # A steered subframe has one pattern, and uses one stream.
         patterns = link.ris_patterns[:, : 1 if (link.ris_patterns == link.ris_patterns[:, :1]).all() else None]
@@ -57,7 +60,8 @@ class Air:
         norms = math.sqrt(len(link.precoder)), math.sqrt(len(link.combiner)), link.ris_cells
         beams = zip((link.precoder, link.combiner, patterns), norms, strict=True)
         precoder, combiner, weights = (beam_weights(np.ascontiguousarray(each.T / norm)) for each, norm in beams)
-        self._hardware = Hardware(places_of(link), precoder, combiner, weights, link.streams, used, patterns.shape[1])
+        places = training._hardware.places if training else places_of(link)
+        self._hardware: Hardware = Hardware(places, precoder, combiner, weights, link.streams, used, patterns.shape[1])
         # Wᵀ = RᵀQᵀ, and Qᵀ keeps white noise white, so N_s draws do the work of N_MS.
         triangle = np.linalg.qr(link.combiner).R if used > 1 else np.linalg.norm(link.combiner, axis=0)[None]
         self.colour = np.zeros((link.streams, link.streams), np.complex128)
@@ -72,6 +76,8 @@ class Air:
 
     @cached_property
     def _band(self) -> Lattice | None:
+        if self._training is not None:
+            return self._training._band
         return _lattice(self.link, np.arange(1, self.link.subcarriers + 1)) if self.layout.data else None
 
     @cached_property

@@ -80,10 +80,7 @@ def _rays(link: LinkSetup, count: int, rng: np.random.Generator) -> Paths:
 
 
 class ImpairedAir(Air):
-    """`Air` with impairments. Its `link` stays the one that the receiver believes in.
-
-    Levels refer to the pilots of the `training`, if that has other beams.
-    """
+    """`Air` with impairments. Its `link` stays the one that the receiver believes in."""
 
     def __init__(
         self, link: LinkSetup, layout: Layout, seed: int, impairments: Impairments, training: Air | None = None
@@ -92,8 +89,8 @@ class ImpairedAir(Air):
             raise InputError(
                 f"impairments.jammed_pilot: there are {link.pilots} pilots, got {impairments.jammed_pilot}"
             )
-        super().__init__(impairments.gains(link).applied_to(link), layout, seed)
-        self.link, self._impairments, self._seed, self._training = link, impairments, seed, training
+        super().__init__(impairments.gains(link).applied_to(link), layout, seed, training)
+        self.link, self._impairments, self._seed = link, impairments, seed
         self._phase_noise: PhaseNoise | None = None
         if (level_db := impairments.phase_noise_db) is not None:
             self._phase_noise = PhaseNoise(seed, link.carrier_hz, HIGHEST_SPACINGS * link.scs_hz, level_db)
@@ -106,7 +103,7 @@ class ImpairedAir(Air):
         self, symbols: np.ndarray, rows: np.ndarray, noise_variance: float, subframe: int, out: np.ndarray
     ) -> None:
         link, impairments, start_s = self.link, self._impairments, subframe * self.link.subframe_period_s
-        training = self._training or self
+        training = self._training or self  # levels refer to its pilots, so steering does not raise them
         power, rays = training.pilot_power(rows), [rows]
         if impairments.diffuse_db is not None and len(rows):
             diffuse, of_bs = (
@@ -144,7 +141,7 @@ class ImpairedAir(Air):
 def air_for(link: LinkSetup, layout: Layout, seed: int, impairments: Impairments, training: Air | None = None) -> Air:
     """The plain one if there are no impairments."""
     return (
-        Air(link, layout, seed)
+        Air(link, layout, seed, training)
         if impairments == NO_IMPAIRMENTS
         else ImpairedAir(link, layout, seed, impairments, training)
     )

@@ -33,6 +33,8 @@ _COLUMNS = (
     ("gain dB", "gain", 1, ".1f"),
 )
 
+_Scored = tuple[Estimate, Truth | None, Score | None]
+
 
 class ConsoleSink(MetricsSink):
     """Prints estimates as they come, and measures all of them as `metrics` does."""
@@ -46,28 +48,32 @@ class ConsoleSink(MetricsSink):
         super().start()
         if self._has_truth:
             importlib.import_module("scipy.optimize")  # or the first estimate would wait for it
-        self._shown, self._due_s = 0, 0.0
-        self._latest: tuple[Estimate, Truth | None, Score | None] | None = None
+        self._count, self._due_s = 0, 0.0
+        self._first: list[_Scored] = []
+        self._latest: list[_Scored] = []
 
     def scored(self, estimate: Estimate, truth: Truth | None, score: Score | None) -> None:
-        self._latest = estimate, truth, score
-        self.idle()
+        self._count += 1
+        if self._count <= _ALWAYS_SHOWN:  # they wait for `idle`: a stream that has just begun has no time to spare
+            self._first.append((estimate, truth, score))
+            self._due_s = time.monotonic() + self.params.interval_s
+            return
+        self._latest = [(estimate, truth, score)]
+        if time.monotonic() >= self._due_s:
+            self._show(self._first, self._latest)
 
     def idle(self) -> None:
-        if self._shown < _ALWAYS_SHOWN or time.monotonic() >= self._due_s:
-            self._show()
+        self._show(self._first, self._latest if time.monotonic() >= self._due_s else [])
 
     def finish(self) -> None:
         super().finish()
-        self._show()
+        self._show(self._first, self._latest)
 
-    def _show(self) -> None:
-        if self._latest is None:
-            return
-        text, self._latest = format_estimate(*self._latest), None
-        self._shown += 1
-        self._due_s = time.monotonic() + self.params.interval_s
-        show(text + "\n", self.context)
+    def _show(self, *waiting: list[_Scored]) -> None:
+        for records in waiting:
+            while records:
+                self._due_s = time.monotonic() + self.params.interval_s
+                show(format_estimate(*records.pop(0)) + "\n", self.context)
 
 
 def show(text: str, context: Context) -> None:

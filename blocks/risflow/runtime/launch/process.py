@@ -20,7 +20,7 @@ from risflow.runtime.launch.status import Status
 from risflow.runtime.launch.summary import Report
 from risflow.runtime.launch.worker import Post, Quit, RestartableWorker, Worker
 from risflow.runtime.transport import endpoints
-from risflow.runtime.tuning import keep_freed_memory, wait_for_a_core
+from risflow.runtime.tuning import keep_freed_memory, wait_for_a_core, wake_on_time
 
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -90,6 +90,7 @@ def _tune() -> None:
         threadpool_limits(1)
     keep_freed_memory()
     wait_for_a_core()
+    wake_on_time()
 
 
 def _show_compiling(status: Status) -> None:
