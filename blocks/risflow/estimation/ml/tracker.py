@@ -156,7 +156,7 @@ class Tracker:
             noise = problem.noise * overlap * self._unsteadiness
             return predicted.fused(problem, noise, steps=STEPS if self._schedule.can_search else 2)
         start = predicted.start_on(problem)
-        if not self._had_phases:  # which would take in the error of the predicted phase
+        if not self._had_phases:  # which would take in the error of the predicted Dopplers
             problem = cleaning.cleaned(problem, start)
         alone = cleaning.refitted(problem.refine(start, rough=moves.ROUGH))
         return predicted.loosened(alone).fused(alone.problem, problem.noise * overlap * self._unsteadiness, alone.rows)
