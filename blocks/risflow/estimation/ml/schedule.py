@@ -10,6 +10,9 @@ FIRST_SEARCH_AFTER, LONGEST_SEARCH_AFTER = 4, 128  # after a change, and doublin
 _INCOME = 1.5  # easy subframes' work, for each subframe of the stream
 _MOST_SEARCHES = 2  # whole ones, that can be saved up
 _LEAST_SEARCH = 12  # incomes: a shorter search is not worth its start
+_PATIENCE = (
+    3  # searches in a row that end lost. The channel is then too rich for its training, and the income is halved
+)
 
 
 class Schedule:
@@ -19,7 +22,7 @@ class Schedule:
         self._whole = self._needed = costs.limit
         self._credit = _MOST_SEARCHES * costs.limit
         self._income = _INCOME * (costs.easy - costs.table)
-        self._since, self._after = 0, FIRST_SEARCH_AFTER
+        self._since, self._after, self._losses = 0, FIRST_SEARCH_AFTER, 0
 
     @property
     def next_needs_no_look(self) -> bool:
@@ -40,7 +43,8 @@ class Schedule:
     def count(self, *, new_training: bool = False) -> None:
         """One more subframe. New beams and patterns show what the old ones hid, and are worth a longer search."""
         self._since += 1
-        self._credit = min(self._credit + self._income + new_training * self._whole / 2, _MOST_SEARCHES * self._whole)
+        income = self._income / (2 if self._losses >= _PATIENCE else 1) + new_training * self._whole / 2
+        self._credit = min(self._credit + income, _MOST_SEARCHES * self._whole)
 
     def put_off(self) -> None:
         """Search as soon as there is credit."""
@@ -53,5 +57,6 @@ class Schedule:
     def searched(self, effort: Effort, *, changed: bool, lost: bool) -> None:
         """Pay for a search, and plan the next. Paths that are `lost` need a whole one."""
         self._since, self._credit = 0, max(self._credit - effort.spent, -self._whole / 4)
+        self._losses = self._losses + 1 if lost else 0
         self._needed = self._whole if lost else min(_LEAST_SEARCH * self._income, self._whole)
         self._after = FIRST_SEARCH_AFTER if changed else min(2 * self._after, LONGEST_SEARCH_AFTER)
