@@ -90,6 +90,13 @@ def _hooked(codegen: Any) -> Iterator[None]:
             gc.enable()
 
 
+def _with_a_deep_stack(function: Any) -> Any:
+    """CPython maps a new piece of stack, and unmaps it, at each call across the end of the last one. numba's recursion
+    crosses it so often as to lose a tenth of its time. A frame this large gets a piece with room for all of that."""
+    function.__code__ = function.__code__.replace(co_stacksize=2**16)
+    return function
+
+
 class HookedCompiler(Compiler):
     """numba's own pipeline with the hook, or without it once that has failed where numba alone does not."""
 
@@ -106,6 +113,7 @@ class HookedCompiler(Compiler):
         pipeline.finalize()
         return [pipeline]
 
+    @_with_a_deep_stack
     def compile_extra(self, func: Any) -> Any:
         if not HookedCompiler.works:
             return Compiler(*self._arguments).compile_extra(func)
