@@ -85,7 +85,8 @@ def records(path):
 def test_the_shipped_flowgraphs_give_the_same_estimates_as_without_gnu_radio(gnuradio_python, ipc, tmp_path):
     companion = Path(__file__).parents[2] / "flowgraphs/gnuradio.grc"
     subprocess.run([gnuradio_python, shutil.which("grcc"), "-o", tmp_path, companion], check=True, capture_output=True)
-    command = [gnuradio_python, tmp_path / "risflow_loop.py", "--samples-in", ipc("in"), "--samples-out", ipc("out")]
+    script = [gnuradio_python, "-u", tmp_path / "risflow_loop.py"]  # or the last messages stay in its buffer for ever
+    command = [*script, "--samples-in", ipc("in"), "--samples-out", ipc("out")]
     endpoints = {
         "gnuradio.send_endpoint": ipc("in"),
         "gnuradio.return_endpoint": ipc("out"),
