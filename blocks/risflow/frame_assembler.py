@@ -93,9 +93,8 @@ class FrameAssembler(Block):
             if layout.carries_data(number) and "data" in self.context.connected:
                 used = grid if training else grid[..., :1, :]
                 data = self.new_array((*used.shape[:-1], link.subcarriers - link.pilots), np.complex64, "data")
-                self.hand_over(
-                    Payload(link=link, layout=layout, subframe=number, samples=take_data(link, used, data)), "data"
-                )
+                take_data(link, used, data)
+                self.hand_over(Payload(link=link, layout=layout, subframe=number, samples=data), "data")
         if "numbering_restarts" in self.counters:
             self.warn("the source restarted its numbering; subframes count on from where they were")
 

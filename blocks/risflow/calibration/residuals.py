@@ -16,9 +16,7 @@ from risflow.model.signal import whitener
 class Residual(NamedTuple):
     """Samples are whitened, and free of jammed pilots, common phases and what does not pass the RIS."""
 
-    link: (
-        LinkSetup  # as the fit saw it: lost streams, symbols and patterns carry nothing, and a background is taken out
-    )
+    link: LinkSetup  # as the fit saw it: without lost streams, symbols and patterns, or a background
     paths: Paths
     values: np.ndarray  # (N_b, rank of W, N_st, K, M)
     explained: float  # the energy of the paths

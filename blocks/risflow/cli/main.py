@@ -29,7 +29,7 @@ COMMANDS = {
 }
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
-_NEW_OBJECTS = 50_000  # between collections. At the usual 700 they take a fifth of the time in which numba loads
+_NEW_OBJECTS = 50_000  # between collections. At the usual 700 they slow numba's import
 
 
 def _show_version(wanted: bool) -> None:

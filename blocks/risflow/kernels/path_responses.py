@@ -70,6 +70,18 @@ def ramps(turns_a_step: np.ndarray, first: int, count: int) -> np.ndarray:
     return out
 
 
+@helper
+def tones(rows: np.ndarray, column: int, points: np.ndarray, sign: float) -> np.ndarray:
+    """Each path's delay over frequencies, or its Doppler over times: complex, (rows, points)."""
+    out = np.empty((len(rows), len(points)), np.complex128)
+    for path in range(len(rows)):
+        step = sign * rows[path, column]
+        for n in range(len(points)):
+            real, imag = phasor(step * points[n])
+            out[path, n] = complex(real, imag)
+    return out
+
+
 @kernel
 def products(left: np.ndarray, right: np.ndarray, conjugate_right: bool) -> np.ndarray:
     """left·rightᵀ or left·rightᴴ, complex."""

@@ -6,9 +6,9 @@ import numpy as np
 
 from risflow.kernels.beams import sum_beams
 from risflow.kernels.columns import BS_AOD, BS_PATH, DELAY, DOPPLER, GAIN_IM, GAIN_RE, PAST_THE_RIS
-from risflow.kernels.jit import helper, kernel
+from risflow.kernels.jit import an_int, helper, kernel
 from risflow.kernels.lanes import LANES, PACK, gather, load, splat, store
-from risflow.kernels.path_responses import Places, cascade_leads
+from risflow.kernels.path_responses import Places, cascade_leads, tones
 from risflow.kernels.phasor import phasor, single_phasor
 
 _TURNED_OVER = 16 * LANES  # subcarriers, after which an element's phasors are worked out anew
@@ -109,16 +109,6 @@ def _through(weights: np.ndarray, used: int, beams: int, leads: np.ndarray, latt
     return out
 
 
-@helper
-def _turns(rows: np.ndarray, times_s: np.ndarray) -> np.ndarray:
-    out = np.empty((len(rows), len(times_s)), np.complex128)
-    for ray in range(len(rows)):
-        for n in range(len(times_s)):
-            real, imag = phasor(rows[ray, DOPPLER] * times_s[n])
-            out[ray, n] = complex(real, imag)
-    return out
-
-
 @kernel
 def trace(rows: np.ndarray, hardware: Hardware, lattice: Lattice) -> Rays:
     """The factors of packed paths."""
@@ -150,5 +140,7 @@ def trace(rows: np.ndarray, hardware: Hardware, lattice: Lattice) -> Rays:
                 reflected[ray, half, 0, k], reflected[ray, half, 1, k] = 1, 0
         groups += ray == 0 or row[BS_AOD] != rows[ray - 1, BS_AOD]
         ends[groups - 1] = ray + 1
-    over_symbols, over_half_slots = _turns(rows, lattice.symbols_s), _turns(rows, lattice.half_slots_s)
-    return Rays(sent, combined, reflected, over_symbols, over_half_slots, _turns(rows, lattice.slots_s), ends[:groups])
+    over_symbols = tones(rows, an_int(DOPPLER), lattice.symbols_s, 1.0)
+    over_half_slots = tones(rows, an_int(DOPPLER), lattice.half_slots_s, 1.0)
+    over_slots = tones(rows, an_int(DOPPLER), lattice.slots_s, 1.0)
+    return Rays(sent, combined, reflected, over_symbols, over_half_slots, over_slots, ends[:groups])

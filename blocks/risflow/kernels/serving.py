@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.kernels.columns import DELAY, DOPPLER, GAIN_IM, GAIN_RE
-from risflow.kernels.jit import helper, kernel
-from risflow.kernels.path_responses import Places, cascade_leads
+from risflow.kernels.jit import an_int, helper, kernel
+from risflow.kernels.path_responses import Places, cascade_leads, tones
 from risflow.kernels.phasor import phasor
 
 _COMBINER_STEPS, _SETTLED = 40, 1e-6  # of the power method. It is slow only where two combiners are almost equally good
@@ -44,16 +44,6 @@ def _waves(turns: np.ndarray, factor: float) -> np.ndarray:
 
 
 @helper
-def _tones(rows: np.ndarray, column: int, points: np.ndarray, sign: float) -> np.ndarray:
-    """Each path's delay over frequencies, or its Doppler over times."""
-    turns = np.empty((len(rows), len(points)))
-    for path in range(len(rows)):
-        for n in range(len(points)):
-            turns[path, n] = rows[path, column] * points[n]
-    return _waves(turns, sign)
-
-
-@helper
 def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     out = np.empty(len(matrix), np.complex128)
     for row in range(len(matrix)):
@@ -86,7 +76,7 @@ def through_beams(
     norm = 1 / (np.sqrt(len(precoder) * len(combiner)) * len(pattern))
     out, delayed = (
         np.zeros((len(rows), len(grid.offsets_hz)), np.complex128),
-        _tones(rows, DELAY, grid.offsets_hz, -1.0),
+        tones(rows, an_int(DELAY), grid.offsets_hz, -1.0),
     )
     for node, ratio in enumerate(grid.frequency_ratios):
         sent, reflected = _times(_waves(at_bs, ratio), precoder), _times(_waves(at_ris, ratio), pattern)
@@ -101,7 +91,7 @@ def through_beams(
 @kernel
 def mean_power(rows: np.ndarray, grid: DataGrid, over_band: np.ndarray) -> float:
     """Over the data subcarriers and slots, from `through_beams`."""
-    over_k, over_m, power = _gram(over_band), _gram(_tones(rows, DOPPLER, grid.slots_s, 1.0)), 0.0
+    over_k, over_m, power = _gram(over_band), _gram(tones(rows, an_int(DOPPLER), grid.slots_s, 1.0)), 0.0
     for i in range(len(rows)):
         for j in range(len(rows)):
             power += (over_k[i, j] * over_m[i, j]).real
@@ -111,8 +101,8 @@ def mean_power(rows: np.ndarray, grid: DataGrid, over_band: np.ndarray) -> float
 @kernel
 def vehicle_of(rows: np.ndarray, grid: DataGrid) -> Vehicle:
     """Its paths as the arrays see them in the middle of the band. The strongest gain must be about 1."""
-    gram = _gram(_tones(rows, DELAY, grid.offsets_hz, -1.0))
-    over_m = _gram(_tones(rows, DOPPLER, grid.slots_s, 1.0))
+    gram = _gram(tones(rows, an_int(DELAY), grid.offsets_hz, -1.0))
+    over_m = _gram(tones(rows, an_int(DOPPLER), grid.slots_s, 1.0))
     for i in range(len(rows)):
         for j in range(len(rows)):
             gains = complex(rows[i, GAIN_RE], -rows[i, GAIN_IM]) * complex(rows[j, GAIN_RE], rows[j, GAIN_IM])

@@ -13,12 +13,11 @@ def decide(received: np.ndarray, channel: SteeredChannel, user: int, power_share
 
     User 1 first decides user 0's symbol and takes it away.
     """
-    numbers, width, (*times, cascades) = np.empty(received.shape, np.uint8), received.shape[-1], channel.over_time.shape
+    numbers, width = np.empty(received.shape, np.uint8), received.shape[-1]
     samples = np.require(received, None, ["C", "W"]).reshape(-1, width)
-    over_time, strong = (
-        channel.over_time.reshape(math.prod(times), cascades),
-        math.sqrt(power_share / 2) if user else 0.0,
-    )
+    *times, cascades = channel.over_time.shape
+    over_time = channel.over_time.reshape(math.prod(times), cascades)
+    strong = math.sqrt(power_share / 2) if user else 0.0
     decide_rows(samples, over_time, channel.over_band, strong, numbers.reshape(-1, width))
     return numbers
 

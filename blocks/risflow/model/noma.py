@@ -47,6 +47,6 @@ def draw_symbol_numbers(link: LinkSetup, rng: np.random.Generator) -> np.ndarray
     return (words.view(np.uint8)[:count] & 3).reshape(shape)
 
 
-def take_data(link: LinkSetup, grid: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-    """What lies on the data subcarriers, which are among the last axis of `grid`."""
-    return np.concatenate([grid[..., run.of_grid] for run in data_runs(link)], axis=-1, out=out)
+def take_data(link: LinkSetup, grid: np.ndarray, out: np.ndarray) -> None:
+    """Copy what lies on the data subcarriers, which are among the last axis of `grid`."""
+    np.concatenate([grid[..., run.of_grid] for run in data_runs(link)], axis=-1, out=out)

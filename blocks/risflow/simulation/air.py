@@ -61,7 +61,9 @@ class Air:
         beams = zip((link.precoder, link.combiner, patterns), norms, strict=True)
         precoder, combiner, weights = (beam_weights(np.ascontiguousarray(each.T / norm)) for each, norm in beams)
         places = training._hardware.places if training else places_of(link)
-        self._hardware: Hardware = Hardware(places, precoder, combiner, weights, link.streams, used, patterns.shape[1])
+        self._hardware: Hardware = Hardware(
+            places, precoder, combiner, weights, link.streams, used_streams=used, pattern_count=patterns.shape[1]
+        )
         # Wᵀ = RᵀQᵀ, and Qᵀ keeps white noise white, so N_s draws do the work of N_MS.
         triangle = np.linalg.qr(link.combiner).R if used > 1 else np.linalg.norm(link.combiner, axis=0)[None]
         self.colour = np.zeros((link.streams, link.streams), np.complex128)

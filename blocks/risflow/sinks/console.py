@@ -5,7 +5,7 @@ in: Estimate    truth: Truth
 
 import importlib
 import time
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from msgspec import Meta
@@ -33,7 +33,11 @@ _COLUMNS = (
     ("gain dB", "gain", 1, ".1f"),
 )
 
-_Scored = tuple[Estimate, Truth | None, Score | None]
+
+class _Scored(NamedTuple):
+    estimate: Estimate
+    truth: Truth | None
+    score: Score | None
 
 
 class ConsoleSink(MetricsSink):
@@ -50,30 +54,33 @@ class ConsoleSink(MetricsSink):
             importlib.import_module("scipy.optimize")  # or the first estimate would wait for it
         self._count, self._due_s = 0, 0.0
         self._first: list[_Scored] = []
-        self._latest: list[_Scored] = []
+        self._latest: _Scored | None = None
 
     def scored(self, estimate: Estimate, truth: Truth | None, score: Score | None) -> None:
         self._count += 1
         if self._count <= _ALWAYS_SHOWN:  # they wait for `idle`: a stream that has just begun has no time to spare
-            self._first.append((estimate, truth, score))
+            self._first.append(_Scored(estimate, truth, score))
             self._due_s = time.monotonic() + self.params.interval_s
             return
-        self._latest = [(estimate, truth, score)]
+        self._latest = _Scored(estimate, truth, score)
         if time.monotonic() >= self._due_s:
-            self._show(self._first, self._latest)
+            self.idle()
 
     def idle(self) -> None:
-        self._show(self._first, self._latest if time.monotonic() >= self._due_s else [])
+        self._show_waiting(with_latest=time.monotonic() >= self._due_s)
 
     def finish(self) -> None:
         super().finish()
-        self._show(self._first, self._latest)
+        self._show_waiting(with_latest=True)
 
-    def _show(self, *waiting: list[_Scored]) -> None:
-        for records in waiting:
-            while records:
-                self._due_s = time.monotonic() + self.params.interval_s
-                show(format_estimate(*records.pop(0)) + "\n", self.context)
+    def _show_waiting(self, *, with_latest: bool) -> None:
+        waiting, self._first = self._first, []
+        if with_latest and self._latest is not None:
+            waiting.append(self._latest)
+            self._latest = None
+        for scored in waiting:
+            self._due_s = time.monotonic() + self.params.interval_s
+            show(format_estimate(*scored) + "\n", self.context)
 
 
 def show(text: str, context: Context) -> None:

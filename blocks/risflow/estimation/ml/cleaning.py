@@ -8,7 +8,7 @@ from risflow.kernels.ml.factors import END
 
 _MAX_ROUNDS = 20
 _ROUGH = 1e-3
-_CLEAR_SYMBOL = 50.0
+_CLEAR_SYMBOL = 50.0  # noise variances of signal in one symbol
 _ONE_PATH = 0.7  # phases spread over all Dopplers, and put less of the residual than this into one peak
 _SETTLED = 3.0  # in noise variances: what the paths would still gain by another round
 

@@ -18,7 +18,7 @@ _LEADING_PATHS = 4
 _DELAY_PADDING = 8
 _SAME_LOBE = 20.0  # times as much along the first symbol vector as off it
 _DIRECTIONS = _ANGLES = 3
-_SURE_SHARE = 0.01
+_SURE_SHARE = 0.01  # of the misfit at the BS: an angle that leaves less ends the search
 _PRICES = 1.5  # an echo has more unknowns than a path to the vehicle
 _LEAST_SHARE = 0.3  # of what its delay holds off the known symbol vectors, that an echo must explain
 

@@ -108,11 +108,11 @@ def _expected(fit: Fit, errors: Errors, left: misfit.Unexplained, doubts: ghosts
     # The BS shows its antennas' errors in a few values only, which can be small by chance; the vehicle in all paths.
     likely = left._replace(at_bs=max(left.at_bs, left.at_vehicle)) if left.at_vehicle else left
     return _Expected(
-        _NOISE_PER_UNKNOWN * (unknowns + 2 * fit.size) * fit.problem.noise / explained,
-        float(np.dot(_ERROR_PER_LEFT, likely)) / explained + _false_peaks(fit, left) if left.total else 0.0,
-        (doubts.hiding - 1) * (left.total - left.at_bs) / explained,
-        doubts._replace(is_tied=True) if _is_blind(fit) else doubts,
-        left.is_diffuse,
+        by_noise=_NOISE_PER_UNKNOWN * (unknowns + 2 * fit.size) * fit.problem.noise / explained,
+        shown=float(np.dot(_ERROR_PER_LEFT, likely)) / explained + _false_peaks(fit, left) if left.total else 0.0,
+        hidden=(doubts.hiding - 1) * (left.total - left.at_bs) / explained,
+        doubts=doubts._replace(is_tied=True) if _is_blind(fit) else doubts,
+        is_diffuse=left.is_diffuse,
     )
 
 

@@ -107,9 +107,9 @@ def one_subframe(subframe: Subframe) -> judge.Judged:
     fit, is_tied = bs_leg.settle(fit)
     errors, _, verdict = judge.conclude(fit, None, doubts._replace(is_tied=is_tied) if is_tied else doubts)
     if verdict.reason and subframe.tables.space.settings.paths == "auto":
-        whole, fit = fit, caution.trusted_part(fit, verdict)
+        doubtful, fit = fit, caution.trusted_part(fit, verdict)
         if not fit.size:
             return judge.Judged(fit, verdict.onto(judge.empty(fit).record), verdict.hint, verdict.doubted_ranges(True))
-        errors = errors if fit is whole else judge.conclude(fit, None, doubts).errors
+        errors = errors if fit is doubtful else judge.conclude(fit, None, doubts).errors
     record = verdict.onto(report.record(fit, errors))
     return judge.Judged(fit, record, verdict.hint, verdict.doubted_ranges(is_off))

@@ -10,9 +10,7 @@ FIRST_SEARCH_AFTER, LONGEST_SEARCH_AFTER = 4, 128  # after a change, and doublin
 _INCOME = 1.5  # easy subframes' work, for each subframe of the stream
 _MOST_SEARCHES = 2  # whole ones, that can be saved up
 _LEAST_SEARCH = 12  # incomes: a shorter search is not worth its start
-_PATIENCE = (
-    3  # searches in a row that end lost. The channel is then too rich for its training, and the income is halved
-)
+_PATIENCE = 3  # lost searches in a row, after which the income is halved: the channel is too rich for its training
 
 
 class Schedule:

@@ -140,8 +140,7 @@ class Mailbox:
         return True
 
     def _frames(self) -> Iterator[memoryview]:
-        """The rest of the packet. Asking whether there is more costs as much as receiving, so only who needs it
-        asks."""
+        """The rest of the packet, on demand: asking whether there is more costs as much as receiving."""
         while self._inbox.rcvmore:
             yield self._inbox.recv(copy=False).buffer
 
