@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from risflow.errors import InputError, hushed, warn
-from risflow.estimation.holes import missing_samples, whole_rows
+from risflow.estimation.findings import Findings
+from risflow.estimation.holes import five_axes, missing_samples, whole_rows
 from risflow.estimation.quality import hint_at_the_physical_model, is_finite, judge
 from risflow.estimation.settings import EstimatorSettings
 from risflow.kernels.ahead import compile_ahead
@@ -111,8 +112,18 @@ class Estimator:
             warn(self._hint)
         if record.reason == "misfit" or (record.unexplained_db or -math.inf) > _HINT_DB:
             hint_at_the_physical_model(link)
+        self._latest = y, link, missing, record
         record.compute_s = time.perf_counter() - started
         return record
+
+    def _findings(self) -> Findings:
+        """Those behind the last record."""
+        y, link, missing, record = self._latest
+        model, shape = pilot_tensor(link, record.to_paths()), five_axes(link)
+        residual = y - model if missing is None else np.where(missing, 0, y - model)
+        noise = (record.noise_variance or 0.0) * link.combiner.T @ link.combiner.conj()
+        tensors = model.reshape(shape), residual.reshape(shape), None if missing is None else missing.reshape(shape)
+        return Findings(link, self.settings, record.to_paths(), *tensors, noise, link.symbols > 2, 0.0, None)
 
     def _in_best_ranges(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
         """In the paper's ranges where they are unset, and in the whole if that fits badly. A tracker stays there."""

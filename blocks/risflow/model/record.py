@@ -1,6 +1,6 @@
 """The estimate record: what an estimator returns, and what is published and stored."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 import numpy as np
@@ -94,6 +94,8 @@ class Estimate(msgspec.Struct, kw_only=True, gc=False):
     unexplained_db: float | None = None
     reason: str | None = None
     relative: bool = False  # the receiver has its own clock: the common delay, Doppler and gain are not known
+    expected_error_db: float | None = None  # of what the paths predict for new beams and patterns
+    channel_error_db: float | None = None  # of the paths and the dense part together, through the beams that were used
 
     def to_paths(self) -> Paths:
         """The parameters as arrays, for `cascade_channel` and the error measures. What is not known is 0."""
@@ -104,6 +106,17 @@ class Estimate(msgspec.Struct, kw_only=True, gc=False):
             **_columns(self.paths, PATH_FIELDS),
         )
         return paths.with_bs_paths(BsPaths(**_columns(self.bs_paths, BS_PATH_FIELDS))) if self.bs_paths else paths
+
+
+class PathCovariance(NamedTuple):
+    """The joint covariance of a record's values, in their own units. What was held fixed has no row.
+
+    A row is named by its list in the record, its place there, and its field: `("paths", 0, "delay_s")`, or
+    `("bs_paths", 0, "bs_aod_rad")`. A gain has the two rows `gain_re` and `gain_im`.
+    """
+
+    names: tuple[tuple[str, int, str], ...]
+    matrix: np.ndarray
 
 
 def _columns(records: list[Any], names: tuple[str, ...]) -> dict[str, Any]:
