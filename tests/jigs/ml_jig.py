@@ -4,9 +4,9 @@ import numpy as np
 
 from risflow import EstimatorSettings
 from risflow.estimation.ml import search
-from risflow.estimation.ml.reduce import Subframe, as_samples
-from risflow.estimation.ml.space import Space
-from risflow.estimation.ml.tables import Tables
+from risflow.estimation.ml.observation import Subframe, as_samples
+from risflow.estimation.search.space import Space
+from risflow.estimation.search.tables import Tables
 from trials import CROOKED_LINK, CROOKED_SCENARIO, CROOKED_SETTINGS, ODD_LINK, draw_trial
 
 # The link, the scenario and the settings.

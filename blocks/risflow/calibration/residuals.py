@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risflow.estimation.ml.fit import Fit
 from risflow.estimation.ml.method import MaximumLikelihood
-from risflow.estimation.ml.nuisances import model_tensor
+from risflow.estimation.ml.refine import Fit
 from risflow.model.link import LinkSetup
 from risflow.model.paths import Paths
 from risflow.model.signal import whitener
@@ -32,8 +31,8 @@ def residual_of(ml: MaximumLikelihood, y: np.ndarray, link: LinkSetup, missing: 
 def _residual(fit: Fit, paths: Paths) -> Residual:
     tables, cleaned = fit.problem.tables, fit.problem.subframe
     link = replace(tables.left_out.silenced(tables.link), ris_patterns=tables.fitted_patterns)
-    model = model_tensor(tables, fit.rows, fit.gains)
-    received, nuisances = cleaned.tensor, cleaned.nuisances_if_any
+    model = tables.tensor_of(fit.rows, fit.gains)
+    received, nuisances = cleaned.tensor, cleaned.nuisances
     if nuisances is not None and nuisances.phases_rad is not None:
         # A common phase that comes again in every slot may be the elements' doing, so it is put back.
         received = received * np.exp(1j * nuisances.phases_rad.mean(axis=2))[:, None, :, None, None]

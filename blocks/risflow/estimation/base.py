@@ -3,29 +3,28 @@
 import math
 import time
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from risflow.errors import InputError, hushed, warn
-from risflow.estimation.findings import Findings
-from risflow.estimation.holes import five_axes, missing_samples, whole_rows
-from risflow.estimation.quality import hint_at_the_physical_model, is_finite, judge
+from risflow.estimation.diagnose import hints_for
+from risflow.estimation.findings import Findings, Result
+from risflow.estimation.holes import missing_samples, whole_rows
+from risflow.estimation.priors import MAX_STEPS
 from risflow.estimation.settings import EstimatorSettings
 from risflow.kernels.ahead import compile_ahead
 from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
-from risflow.model.paths import BsPaths, Paths
+from risflow.model.paths import PATH_FIELDS, BsPaths, Paths
 from risflow.model.record import Estimate
 from risflow.model.redraw import redrawn
 from risflow.model.signal import pilot_tensor, simulate
 
+if TYPE_CHECKING:
+    from risflow.estimation.search.tables import Tables
+
 MAX_MISSING_SHARE = 0.5
-_MAX_FILL_ROUNDS = 12
-_SETTLED = 30.0  # noise variances, by which the filling still changes: about the error of a good fit
-_HINT_DB = -25.0
-_OUTSIDE_DB = -20.0  # a fit that leaves more may have missed a path outside its ranges
-_BETTER_DB = 3.0
 
 
 class Estimator:
@@ -37,7 +36,8 @@ class Estimator:
     """Whether `settings.track` means anything to this method."""
     _given_link: LinkSetup | None = None
     _link: LinkSetup
-    _hint: str | None = None  # what the user can change about the last record
+    _tables: "Tables | None" = None
+    _last: Result | None = None
     _wide: "Estimator | None" = None  # this method with the whole for each unset range
     _stays_wide = False
 
@@ -101,44 +101,38 @@ class Estimator:
         y, link = _as_tensor(y, link), self._link
         time_s = subframe * link.subframe_period_s if time_s is None else time_s
         if (missing := missing_samples(y, link, missing, masked)) is None:
-            record = self._in_best_ranges(y, link, time_s, None)
+            result = self._in_best_ranges(y, link, time_s, None)
         elif np.count_nonzero(missing) > MAX_MISSING_SHARE * missing.size:
-            record = Estimate(status="invalid", reason="too_much_missing")
+            result = Result(Estimate(status="invalid", reason="too_much_missing"))
         else:
-            record = self._in_best_ranges(np.where(missing, 0, y), link, time_s, missing)
+            result = self._in_best_ranges(np.where(missing, 0, y), link, time_s, missing)
+        record = result.record
         record.subframe, record.time_s, record.method = int(subframe), float(time_s), self.method
         record.relative = link.relative
-        if record.status == "poor_fit" and self._hint:
-            warn(self._hint)
-        if record.reason == "misfit" or (record.unexplained_db or -math.inf) > _HINT_DB:
-            hint_at_the_physical_model(link)
-        self._latest = y, link, missing, record
-        record.compute_s = time.perf_counter() - started
+        is_news = result.was_searched or self._last is None or self._last.record.reason != record.reason
+        for hint in hints_for(result, link, self.settings) if result.left is not None and is_news else ():
+            warn(hint)
+        self._last, record.compute_s = result, time.perf_counter() - started
         return record
 
     def _findings(self) -> Findings:
         """Those behind the last record."""
-        y, link, missing, record = self._latest
-        model, shape = pilot_tensor(link, record.to_paths()), five_axes(link)
-        residual = y - model if missing is None else np.where(missing, 0, y - model)
-        noise = (record.noise_variance or 0.0) * link.combiner.T @ link.combiner.conj()
-        tensors = model.reshape(shape), residual.reshape(shape), None if missing is None else missing.reshape(shape)
-        return Findings(link, self.settings, record.to_paths(), *tensors, noise, link.symbols > 2, 0.0, None)
+        assert self._last is not None
+        assert self._last.findings is not None
+        return self._last.findings()
 
-    def _in_best_ranges(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
-        """In the paper's ranges where they are unset, and in the whole if that fits badly. A tracker stays there."""
-        record = None if self._stays_wide else self._record(y, link, time_s, missing)
-        if record is not None and not (self._may_lie_outside(record) and self._widen(link)):
-            return record
+    def _in_best_ranges(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Result:
+        """In the paper's ranges where they are unset, and in the whole if that at least halves the expected error. A
+        tracker stays there."""
+        narrow = None if self._stays_wide else self._result(y, link, time_s, missing)
+        if narrow is not None and not (narrow.may_lie_outside and self._widen(link)):
+            return narrow
         assert self._wide is not None
-        wide = self._wide._record(y, link, time_s, missing)
-        if record is not None and not _is_better(wide, record):
-            return record
-        self._hint, self._stays_wide = self._wide._hint, self.settings.track
+        wide = self._wide._result(y, link, time_s, missing)
+        if narrow is not None and 2 * _expected_error(wide.record) > min(_expected_error(narrow.record), 1):
+            return narrow
+        self._stays_wide = self.settings.track
         return wide
-
-    def _may_lie_outside(self, record: Estimate) -> bool:
-        return record.status == "poor_fit" and (record.unexplained_db or 0.0) > _OUTSIDE_DB
 
     def _widen(self, link: LinkSetup) -> bool:
         """Whether there are wider ranges to try. A user's own method is run once, with its settings as they are."""
@@ -152,50 +146,55 @@ class Estimator:
             return False
         return True
 
-    def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
+    def _result(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Result:
+        """The paths of `fit`, weighed by the same evidence as those of `ml`."""
+        from risflow.estimation.ml.method import outcome_of
+        from risflow.estimation.search.tables import tables_for
+
         if not np.isfinite(y.view(y.real.dtype)).all():
-            return Estimate(status="invalid", reason="not_finite")
+            return Result(Estimate(status="invalid", reason="not_finite"))
         if not y.any():
-            return Estimate(status="no_signal", reason="silence")
-        if missing is None:
-            return judge(y, link, self.fit(y, link))
-        # Whole streams, symbols and patterns are left out: on this link they carry nothing.
-        link = (rows := whole_rows(missing, link)).silenced(link)
-        paths, y = self._fit_around_holes(self._first_fit(y, link, missing), y, link, missing)
-        # Whitening drops a lost stream, so it is no part of what the noise is measured on.
-        return judge(y, link, paths, 1 - (1 - float(missing.mean())) / (1 - len(rows.streams) / link.streams))
+            return Result(Estimate(status="no_signal", reason="silence"))
+        paths = self.fit(y, link) if missing is None else self._fit_around_holes(y, link, missing)
+        if not _is_finite(paths):
+            return Result(Estimate(status="poor_fit", reason="misfit"))
+        self._tables = tables_for(link, self.settings, self._tables)
+        return outcome_of(self._tables, y, missing, paths).result(y, missing)
 
     def _first_fit(self, y: np.ndarray, link: LinkSetup, missing: np.ndarray) -> Paths:
         """The one from which the holes are first filled."""
         return self.fit(y, link)
 
-    def _fit_around_holes(
-        self, paths: Paths, y: np.ndarray, link: LinkSetup, missing: np.ndarray
-    ) -> tuple[Paths, np.ndarray]:
+    def _fit_around_holes(self, y: np.ndarray, link: LinkSetup, missing: np.ndarray) -> Paths:
         """Expectation-maximisation: fill the holes from the fit, and fit again until the filling settles."""
-        for _ in range(_MAX_FILL_ROUNDS):
-            if not is_finite(paths):
+        # Whole streams, symbols and patterns are left out: on this link they carry nothing.
+        link = (rows := whole_rows(missing, link)).silenced(link)
+        paths = self._first_fit(y, link, missing)
+        if not (rows.pilots or rows.slots) and np.array_equal(rows.mask(link), missing):
+            return paths
+        for _ in range(MAX_STEPS):
+            if not _is_finite(paths):
                 break
             model = pilot_tensor(link, paths)
             filled = np.where(missing, model, y).astype(y.dtype)
             residual_power = np.mean(np.abs((y - model)[~missing].astype(np.complex128)) ** 2)
-            settled = np.sum(np.abs((filled - y).astype(np.complex128)) ** 2) < _SETTLED * residual_power
-            y = filled
-            if settled:
+            # A fit's own error is about a variance for each unknown.
+            if (
+                np.sum(np.abs((filled - y).astype(np.complex128)) ** 2)
+                <= len(paths) * len(PATH_FIELDS) * residual_power
+            ):
                 break
-            paths = self.fit(y, link)
-        return paths, y
+            paths = self.fit(y := filled, link)
+        return paths
 
 
-def _is_better(wide: Estimate, narrow: Estimate) -> bool:
-    """Wider ranges have more false peaks, so they must do clearly better."""
-    if wide.status != narrow.status:
-        return wide.status == "ok"
-    if wide.reason == "thin_training" and len(wide.paths) > len(narrow.paths) > 0:
-        return False  # it only has more ghosts to choose from
-    if (wide_db := wide.unexplained_db or -math.inf) == (narrow_db := narrow.unexplained_db or -math.inf):
-        return wide.status == "ok" and len(wide.paths) < len(narrow.paths)
-    return wide_db < narrow_db - _BETTER_DB
+def _is_finite(paths: Paths) -> bool:
+    shared = math.isfinite(paths.bs_aod_rad + paths.ris_aoa_rad)
+    return shared and all(np.isfinite(getattr(paths, name)).all() for name in PATH_FIELDS)
+
+
+def _expected_error(record: Estimate) -> float:
+    return 1.0 if record.expected_error_db is None else 10 ** (record.expected_error_db / 10)
 
 
 def made_up_subframe(*, echo: bool = False, **dimensions: Any) -> tuple[np.ndarray, LinkSetup]:

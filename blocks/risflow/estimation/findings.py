@@ -1,5 +1,6 @@
 """What an estimator has learnt of one tensor besides its record."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from risflow.estimation.settings import EstimatorSettings
 from risflow.model.link import LinkSetup
 from risflow.model.paths import Paths
-from risflow.model.record import PathCovariance
+from risflow.model.record import Estimate, PathCovariance
 
 
 class Findings(NamedTuple):
@@ -23,3 +24,27 @@ class Findings(NamedTuple):
     noise_is_measured: bool  # on spare symbols. If not, it is what the paths leave, dense power included
     hidden_error: float  # the paths' expected error that the residual does not show, as a share of their energy
     path_covariance: PathCovariance | None
+
+
+class Unexplained(NamedTuple):
+    """What the paths leave above the noise, by where it lies; 0 where noise could have made it."""
+
+    at_ris: float = 0.0  # along the patterns, at a path's place
+    at_vehicle: float = 0.0  # along the streams, likewise
+    at_bs: float = 0.0  # along vectors over the symbols that no path from the BS has
+    in_clusters: float = 0.0  # at a few delays and Dopplers, along no one axis
+    dense: float = 0.0  # anywhere else
+
+    @property
+    def total(self) -> float:
+        return sum(self)
+
+
+class Result(NamedTuple):
+    """A record, and what lies behind it. The findings are worked out when asked for, before the next tensor."""
+
+    record: Estimate
+    findings: Callable[[], Findings] | None = None
+    left: Unexplained | None = None  # as shares of what the paths explain; None if the residual was not examined
+    may_lie_outside: bool = False  # a path may lie outside the ranges
+    was_searched: bool = False  # the paths were sought anew, and not only tracked

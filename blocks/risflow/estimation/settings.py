@@ -16,10 +16,10 @@ from risflow.model.gains import ElementGains
 from risflow.model.gains_file import read_gains
 from risflow.model.link import LinkSetup
 from risflow.model.plausible import doubt_settings
-from risflow.model.ranges import Range, Unset, Whole
+from risflow.model.ranges import Range, Unset
 
 # Users type π as 3.1416 or 3.15, and mean it.
-_ROUNDING_RAD = 0.02
+ROUNDING_RAD = 0.02
 
 
 class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -42,7 +42,7 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
         float | None, Meta(description="Surveyed direction of the BS at the RIS; unset, it is estimated")
     ] = None
     max_elevation_rad: Annotated[
-        float, Meta(ge=0, le=math.pi / 2 + _ROUNDING_RAD, description="Above 0, each path's elevation is estimated")
+        float, Meta(ge=0, le=math.pi / 2 + ROUNDING_RAD, description="Above 0, each path's elevation is estimated")
     ] = 0.0
     bs_aod_range_rad: Annotated[
         Range, Meta(description="Where to look for bs_aod_rad; unset, first here, then all round")
@@ -77,6 +77,15 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
         Annotated[float, Meta(ge=1e-3)] | None,
         Meta(description="Surveyed distance of the BS from the RIS; unset, a physical link estimates it"),
     ] = None
+    ris_aoa_std_rad: Annotated[
+        float, Meta(ge=0, le=1, description="ml: standard deviation of the surveyed ris_aoa_rad")
+    ] = 0.0
+    ris_aoa_elevation_std_rad: Annotated[
+        float, Meta(ge=0, le=1, description="ml: standard deviation of the surveyed ris_aoa_elevation_rad")
+    ] = 0.0
+    bs_distance_std_m: Annotated[
+        float, Meta(ge=0, le=1e6, description="ml: standard deviation of the surveyed bs_distance_m")
+    ] = 0.0
     min_distance_m: Annotated[
         float, Meta(ge=1e-3, description="On a physical link, the nearest source that is sought")
     ] = 5.0
@@ -87,7 +96,7 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
         bool, Meta(description="ml: some signal does not pass the RIS; it is removed, a still background included")
     ] = False
     max_error_db: Annotated[
-        float, Meta(ge=-200, le=20, description="ml: ok promises an expected NMSE on the pilots below this")
+        float, Meta(ge=-200, le=20, description="ok promises an expected NMSE on the pilots below this")
     ] = -15.0
     calibration: Annotated[str | None, Meta(description="A file of element gains from `risflow calibrate`")] = None
     hermitian_combiner: Annotated[bool, Meta(description="W was saved for Wᴴy, and not for Wᵀy")] = False
@@ -124,8 +133,11 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
                 raise InputError(
                     f"{name}: expected [low, high] with low below high, or equal to it, got {list(bounds)}"
                 )
-            if name.endswith("_rad") and bounds[1] - bounds[0] > 2 * math.pi + _ROUNDING_RAD:
+            if name.endswith("_rad") and bounds[1] - bounds[0] > 2 * math.pi + ROUNDING_RAD:
                 raise InputError(f"{name}: {list(bounds)} is more than a full circle; angles are in radians")
+        for value, std in (("ris_aoa_rad", "ris_aoa_std_rad"), ("bs_distance_m", "bs_distance_std_m")):
+            if getattr(self, std) and getattr(self, value) is None:
+                raise InputError(f"{std}: this is the tolerance of {value}, which is not set")
         if self.doppler_range_hz is not None and max(map(abs, self.doppler_range_hz)) > 1e12:
             raise InputError(f"doppler_range_hz: {list(self.doppler_range_hz)} is past any carrier")
 
@@ -135,7 +147,7 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
         lines = {"bs_aod_range_rad": link.bs_positions_wavelengths, "ms_aoa_range_rad": link.ms_positions_wavelengths}
         for name, positions in lines.items():
             low, high = getattr(self, name)
-            if positions is None and -math.pi + _ROUNDING_RAD < low < -0.1 and high < math.pi - _ROUNDING_RAD:
+            if positions is None and -math.pi + ROUNDING_RAD < low < -0.1 and high < math.pi - ROUNDING_RAD:
                 warn(f"{name}: a line's angles run from 0 to π, from its axis, not from broadside; got {[low, high]}")
         if self.doppler_range_hz is not None and 0 < max(map(abs, self.doppler_range_hz)) < link.doppler_limit_hz / 300:
             warn(f"doppler_range_hz: {list(self.doppler_range_hz)} is very narrow in hertz; is it in kHz?")
@@ -164,9 +176,7 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
         }
         if len(link.precoder) == 1:
             del wholes["bs_aod_range_rad"]
-        changes = {
-            name: Whole(whole) for name, whole in wholes.items() if whole and isinstance(getattr(self, name), Unset)
-        }
+        changes = {name: whole for name, whole in wholes.items() if whole and isinstance(getattr(self, name), Unset)}
         as_corrected = {"physical": None, "calibration": None, "hermitian_combiner": False}
         return msgspec.structs.replace(self, **changes, **as_corrected) if changes else None
 

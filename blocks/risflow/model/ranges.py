@@ -6,18 +6,10 @@ Range = tuple[float, float]
 
 
 class Unset(tuple[float, float]):
-    """A range that the user did not give. It is tried first, and the `Whole` if it fits badly."""
-
-
-class Whole(tuple[float, float]):
-    """What takes the place of an `Unset` range."""
+    """A range that the user did not give. It is tried first, and the whole if it fits badly."""
 
 
 BS_AOD_RANGE_RAD = (0.0, math.pi / 2)
 RIS_AOA_RANGE_RAD = (-math.pi, -math.pi / 2)
 MS_AOA_RANGE_RAD = (0.0, math.pi)
 RIS_AOD_RANGE_RAD = (-math.pi / 2, 0.0)
-
-# The settings that hold the ranges of angles.
-AT_RIS = "ris_aod_range_rad", "ris_aoa_range_rad"
-AT_ENDS = "bs_aod_range_rad", "ms_aoa_range_rad"

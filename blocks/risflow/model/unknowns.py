@@ -4,6 +4,7 @@ A signal takes one path on each leg: from the BS to the RIS, and from the RIS to
 term to the tensor, a product of five factors, and each unknown moves one or more of those.
 """
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Literal, NamedTuple
 
@@ -20,12 +21,30 @@ class Factor(IntEnum):
     SLOTS = 4
 
 
-class Drift(NamedTuple):
-    """How a road vehicle's path changes, as standard deviations in the unknown's unit (for an angle: or its cosine)."""
+class Passing(NamedTuple):
+    """A vehicle as it passes the RIS or a wall."""
 
-    walk: float = 0.0  # of the value after one second, apart from its rate
-    rate: float = 0.0  # a second, when the path is first seen
-    rate_walk: float = 0.0  # of the rate after one second
+    speed_mps: float
+    distance_m: float
+    wavelength_m: float
+    carrier_hz: float
+
+
+def _turn_rate(passing: Passing) -> float:
+    return passing.speed_mps / passing.distance_m
+
+
+def _curvature_rate(passing: Passing) -> float:
+    return passing.speed_mps / passing.distance_m**2
+
+
+def _delay_rate(passing: Passing) -> float:
+    """A delay follows its Doppler. Its own rate is that of a clock whose offset passes for one."""
+    return passing.speed_mps / passing.wavelength_m / passing.carrier_hz
+
+
+def _doppler_rate(passing: Passing) -> float:
+    return passing.speed_mps * _turn_rate(passing) / passing.wavelength_m
 
 
 class Unknown(NamedTuple):
@@ -35,25 +54,24 @@ class Unknown(NamedTuple):
     name: str
     setting: str
     moves: tuple[Factor, ...]
-    drift: Drift = Drift()
+    rate: Callable[[Passing], float] | None = None  # how fast it changes, in its unit a second
 
 
 _TIME = Factor.SYMBOLS, Factor.HALF_SLOTS, Factor.SLOTS
 _RIS = (Factor.HALF_SLOTS,)
 
 UNKNOWNS = (
-    Unknown("bs", "bs_aod_rad", "bs_aod_range_rad", (Factor.SYMBOLS,), Drift(3e-5)),
-    Unknown("bs", "ris_aoa_rad", "ris_aoa_range_rad", _RIS, Drift(1e-5)),
-    Unknown("bs", "ris_elevation_rad", "max_elevation_rad", _RIS, Drift(1e-5)),
-    Unknown("bs", "ris_curvature_per_m", "min_distance_m", _RIS, Drift(1e-5)),
-    Unknown("bs", "delay_s", "delay_range_s", (Factor.PILOTS,), Drift(1e-10)),
-    Unknown("vehicle", "ms_aoa_rad", "ms_aoa_range_rad", (Factor.STREAMS,), Drift(3e-5, 2.0, 0.3)),
-    Unknown("vehicle", "ris_aod_rad", "ris_aod_range_rad", _RIS, Drift(3e-5, 2.0, 0.3)),
-    Unknown("vehicle", "ris_elevation_rad", "max_elevation_rad", _RIS, Drift(1e-5, 0.2, 0.03)),
-    Unknown("vehicle", "ris_curvature_per_m", "min_distance_m", _RIS, Drift(1e-5, 0.1, 0.02)),
-    # A delay also follows its Doppler; its own rate is only that of a clock which drifts.
-    Unknown("vehicle", "delay_s", "delay_range_s", (Factor.PILOTS,), Drift(1e-10, 3e-8, 1e-8)),
-    Unknown("vehicle", "doppler_hz", "doppler_range_hz", _TIME, Drift(1.0, 3000.0, 1000.0)),
+    Unknown("bs", "bs_aod_rad", "bs_aod_range_rad", (Factor.SYMBOLS,)),
+    Unknown("bs", "ris_aoa_rad", "ris_aoa_range_rad", _RIS),
+    Unknown("bs", "ris_elevation_rad", "max_elevation_rad", _RIS),
+    Unknown("bs", "ris_curvature_per_m", "min_distance_m", _RIS),
+    Unknown("bs", "delay_s", "delay_range_s", (Factor.PILOTS,)),
+    Unknown("vehicle", "ms_aoa_rad", "ms_aoa_range_rad", (Factor.STREAMS,), _turn_rate),
+    Unknown("vehicle", "ris_aod_rad", "ris_aod_range_rad", _RIS, _turn_rate),
+    Unknown("vehicle", "ris_elevation_rad", "max_elevation_rad", _RIS, _turn_rate),
+    Unknown("vehicle", "ris_curvature_per_m", "min_distance_m", _RIS, _curvature_rate),
+    Unknown("vehicle", "delay_s", "delay_range_s", (Factor.PILOTS,), _delay_rate),
+    Unknown("vehicle", "doppler_hz", "doppler_range_hz", _TIME, _doppler_rate),
 )
 
 

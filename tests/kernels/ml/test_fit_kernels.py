@@ -62,12 +62,12 @@ def filtered():
     """A fit, and a state that knows it roughly, with everything correlated."""
     fit = bs_leg.settle(search.search(case("odd")[1])).fit
     drifts, rng = Drifts(fit.problem.space), np.random.default_rng(0)
-    stds = np.tile(np.sqrt(fit.errors.spread.diagonal()), 2) * np.repeat([1, 100], len(fit.errors.spread))
-    spread = np.corrcoef(rng.standard_normal((len(stds), 60))) * np.outer(stds, stds)
+    stds = np.tile(np.sqrt(fit.errors.covariance.diagonal()), 2) * np.repeat([1, 100], len(fit.errors.covariance))
+    covariance = np.corrcoef(rng.standard_normal((len(stds), 60))) * np.outer(stds, stds)
     state = drifts.first_state(fit)
     return (
         fit,
-        state._replace(mean=state.mean + stds * rng.standard_normal(len(stds)), spread=spread),
+        state._replace(mean=state.mean + stds * rng.standard_normal(len(stds)), covariance=covariance),
         drifts.dynamics(fit),
         stds,
     )
@@ -83,7 +83,7 @@ def test_kalman_prediction(filtered):
     stir[:size, :size] += np.diag(dynamics.walks) * step_s
     later, scales = kalman.predict(state, step_s, dynamics), np.outer(stds, stds)
     np.testing.assert_allclose(later.mean / stds, move @ state.mean / stds, atol=1e-6)
-    np.testing.assert_allclose(later.spread / scales, (move @ state.spread @ move.T + stir) / scales, atol=1e-7)
+    np.testing.assert_allclose(later.covariance / scales, (move @ state.covariance @ move.T + stir) / scales, atol=1e-7)
     np.testing.assert_allclose(later.gains[:, 0], fit.gains[:, 0] * np.exp(2j * np.pi * fit.paths[:, DOPPLER] * step_s))
     np.testing.assert_array_equal(later.rows.take(dynamics.unknowns), later.mean[:size])
 
@@ -98,11 +98,11 @@ def test_kalman_update_is_that_of_a_measurement_of_the_unknowns(filtered):
         problem.refine_in(problem.model, problem.plan, alone.start, problem.tuning(), prior).refined,
         problem.noise,
     )
-    spread, noise = state.spread / np.outer(stds, stds), alone.errors.spread / np.outer(stds[:size], stds[:size])
+    covariance, noise = state.covariance / np.outer(stds, stds), alone.errors.covariance / np.outer(stds[:size], stds[:size])
     innovation = (alone.rows.take(alone.refined.unknowns) - state.mean[:size]) / stds[:size]
-    weights = np.linalg.inv(spread[:size, :size] + noise)
-    np.testing.assert_allclose((after.mean - state.mean) / stds, spread[:, :size] @ weights @ innovation, atol=0.05)
+    weights = np.linalg.inv(covariance[:size, :size] + noise)
+    np.testing.assert_allclose((after.mean - state.mean) / stds, covariance[:, :size] @ weights @ innovation, atol=0.05)
     np.testing.assert_allclose(
-        after.spread / np.outer(stds, stds), spread - spread[:, :size] @ weights @ spread[:size], atol=0.01
+        after.covariance / np.outer(stds, stds), covariance - covariance[:, :size] @ weights @ covariance[:size], atol=0.01
     )
     assert surprise == pytest.approx(innovation @ weights @ innovation, rel=0.05)

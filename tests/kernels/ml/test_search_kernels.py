@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from ml_jig import CASES, assert_close, case, from_table, problem_of
-from risflow.estimation.ml import directions
+from risflow.estimation.search import directions
 from risflow.kernels.ml import peaks
-from risflow.kernels.ml.apertures import end_responses
+from risflow.kernels.ml.apertures import terminal_responses
 from risflow.kernels.ml.departures import SHARE, dopplers_like, paths_in_block
-from risflow.kernels.ml.directions import PEAK_ENERGY, end_peaks, table_power
-from risflow.kernels.ml.factors import AZIMUTH, COLUMNS, CURVATURE, DOPPLER, ELEVATION, END
+from risflow.kernels.ml.directions import PEAK_ENERGY, terminal_peaks, table_power
+from risflow.kernels.ml.factors import AZIMUTH, COLUMNS, CURVATURE, DOPPLER, ELEVATION, TERMINAL
 from risflow.kernels.ml.wave_vectors import wave_power
 from trials import ODD_LINK, complex_normal, draw_trial
 
@@ -34,13 +34,13 @@ def over_half_slots(tables, bs_row, row):
 
 
 def test_responses_at_an_end_and_their_slopes(tables):
-    link, chart, ratios = tables.link, tables.space.bs, np.array([0.99, 1.02])
+    link, manifold, ratios = tables.link, tables.space.bs, np.array([0.99, 1.02])
     beams = link.precoder @ link.pilot_symbols
     beams *= np.sqrt(len(beams)) / np.linalg.norm(beams)
     value, up, down = (link.bs_array.response(angle, frequency_ratio=ratios) @ beams for angle in (0.8, 0.8001, 0.7999))
-    found = end_responses(tables.model.bs, chart.azimuth(0.8), ratios)[..., : link.symbols]
+    found = terminal_responses(tables.model.bs, manifold.azimuth(0.8), ratios)[..., : link.symbols]
     assert_close(found[:, 0], value)
-    assert_close(found[:, 1], (up - down) / (chart.azimuth(0.8001) - chart.azimuth(0.7999)))
+    assert_close(found[:, 1], (up - down) / (manifold.azimuth(0.8001) - manifold.azimuth(0.7999)))
 
 
 def test_the_table_of_departures_and_its_power(tables):
@@ -86,7 +86,7 @@ def test_top_peaks_find_the_top_of_a_parabola():
     np.testing.assert_allclose(peaks.top_peaks(values, 3, False), [[2.3, 5.6, 50]], atol=1e-4)
 
 
-def test_end_peaks_equal_a_dense_search(tables):
+def test_terminal_peaks_equal_a_dense_search(tables):
     link, space, rng = tables.link, tables.space, np.random.default_rng(2)
     angles = np.linspace(0, np.pi, 30000)
     dense = link.ms_array.response(angles, frequency_ratio=space.middle_ratio) @ link.combiner @ tables.frame.whitener.T
@@ -94,7 +94,7 @@ def test_end_peaks_equal_a_dense_search(tables):
     for at in rng.integers(1500, 28500, 10):
         vectors = np.outer([1, 2j], dense[at]) + 0.02 * complex_normal(rng, 2, link.streams)
         power = (abs(dense.conj() @ vectors.T) ** 2).sum(axis=1)
-        end, energy = end_peaks(tables.model.vehicle, tables.vehicle_grid, space.middle_ratio, vectors)[0]
+        end, energy = terminal_peaks(tables.model.vehicle, tables.vehicle_grid, space.middle_ratio, vectors)[0]
         assert end == pytest.approx(space.vehicle.azimuth(angles[power.argmax()]), abs=3e-4)
         assert energy == pytest.approx(power.max(), rel=1e-4)
 
@@ -108,12 +108,12 @@ def test_a_planted_path_is_found_with_the_right_alias_of_its_doppler():
     (found,) = directions.departures(tables, bs_row, alias[None], vector[None], sure=directions.ALWAYS_POLISHED)
     assert found[SHARE] > 0.999
     np.testing.assert_allclose(found[:COLUMNS], row, rtol=1e-9, atol=0.01)
-    block = np.outer(end_responses(tables.model.vehicle, 0.3, np.ones(1))[0, 0], vector)
+    block = np.outer(terminal_responses(tables.model.vehicle, 0.3, np.ones(1))[0, 0], vector)
     found = paths_in_block(
         tables.finder, tables.departures(bs_row), tables.vehicle_grid, bs_row, block, 2e-7, alias[DOPPLER], 6
     )
     best = found[found[:, PEAK_ENERGY].argmax()]
-    np.testing.assert_allclose(best[[END, AZIMUTH, DOPPLER]], row[[END, AZIMUTH, DOPPLER]], atol=0.005)
+    np.testing.assert_allclose(best[[TERMINAL, AZIMUTH, DOPPLER]], row[[TERMINAL, AZIMUTH, DOPPLER]], atol=0.005)
 
 
 def test_a_path_and_its_ground_bounce_are_found_as_a_pair():

@@ -6,7 +6,7 @@ import pytest
 from ml_jig import CASES, assert_close, case, from_packs, problem_of
 from risflow import noise_variance_at, simulate
 from risflow.estimation.ml.detect import coarse_fit
-from risflow.estimation.ml.reduce import as_samples
+from risflow.estimation.ml.observation import as_samples
 from risflow.kernels.ml import plane, symbols
 from risflow.kernels.ml.factors import DELAY, DOPPLER
 from trials import complex_normal, draw_trial

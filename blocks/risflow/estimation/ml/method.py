@@ -1,23 +1,57 @@
-"""The estimator that ties the stages together."""
+"""The stages in order."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from risflow.errors import hushed
+from risflow.estimation import report
 from risflow.estimation.base import Estimator, made_up_subframe
-from risflow.estimation.ml import bs_leg, caution, ghosts, judge, misfit, moves, report, search
-from risflow.estimation.ml.fit import Fit
-from risflow.estimation.ml.nuisances import model_tensor
-from risflow.estimation.ml.reduce import Subframe, as_samples, prepared, single_values
-from risflow.estimation.ml.space import Space, dimensions_of
-from risflow.estimation.ml.tables import Tables
-from risflow.estimation.ml.tracker import Tracker
+from risflow.estimation.findings import Findings, Result
+from risflow.estimation.ml import covariance, initialise, moves, order, outcome, posterior
+from risflow.estimation.ml.nuisance import cleaning, phases
+from risflow.estimation.ml.observation import Subframe, as_samples, single_values
+from risflow.estimation.ml.outcome import Outcome
+from risflow.estimation.ml.refine import Effort, Fit, Problem, Start, mean_doppler_hz
+from risflow.estimation.ml.track.tracker import Tracker
+from risflow.estimation.search.tables import Tables, tables_for
 from risflow.estimation.settings import EstimatorSettings
+from risflow.kernels.ml.factors import TERMINAL
 from risflow.model.link import LinkSetup
 from risflow.model.paths import Paths
-from risflow.model.ranges import Unset
 from risflow.model.record import Estimate
+
+
+def one_subframe(subframe: Subframe) -> Outcome:
+    """From the samples to their record, with nothing known beforehand."""
+    starts = initialise.starts(subframe, Effort(order.work_limit(subframe.tables.space)))
+    found = order.chosen(order.best_of(starts))
+    if not order.holds_signal(found):
+        return outcome.empty(found)
+    fit, bs_odds = posterior.converged(found)
+    random_parts = covariance.white(fit) if covariance.is_white(found) else covariance.covariance_of(fit)
+    return outcome.of(posterior.weighed(fit, random_parts, bs_odds))
+
+
+def outcome_of(tables: Tables, y: np.ndarray, missing: np.ndarray | None, paths: Paths) -> Outcome:
+    """The same for the paths of any other method, which stay as they are."""
+    samples = as_samples(y, tables.link)
+    start = Start(*report.rows_of(tables, paths, samples.gain_scale))
+    first = len(start.rows) - len(paths)
+    angles = start.rows[:first, TERMINAL].tolist()
+    doppler_hz = mean_doppler_hz(start.rows[first:], (np.abs(start.gains[:, 0]) ** 2).tolist())
+    subframe = cleaning.prepared(tables, samples, missing, (angles[0], doppler_hz))
+    problem = cleaning.beside(Problem(subframe, angles, doppler_hz, wide=True), start)
+    fit = cleaning.with_noise_between_paths(problem.at(start))
+    random_parts = covariance.covariance_of(fit)
+    # Each path that is fitted to pure noise gathers about as much as a new one needs.
+    if (
+        not fit.size
+        or fit.problem.signal <= fit.size * tables.space.first_threshold * fit.problem.noise + fit.problem.least_excess
+    ):
+        return outcome.empty(fit)
+    return outcome.with_paths_of(outcome.of(posterior.weighed(fit, random_parts)), paths)
 
 
 class MaximumLikelihood(Estimator):
@@ -28,9 +62,8 @@ class MaximumLikelihood(Estimator):
 
     def __init__(self, settings: EstimatorSettings | None = None) -> None:
         super().__init__(settings)
-        self._tables: Tables | None = None
         self._tracker: Tracker | None = None
-        self._last: judge.Judged | None = None  # of the last record, unless that took no look at a residual
+        self._outcome: Outcome | None = None  # of the last subframe that was not just followed
 
     def check(self, link: LinkSetup) -> None:
         self._tables_for(self.settings.corrected(link))
@@ -42,74 +75,53 @@ class MaximumLikelihood(Estimator):
         twin = MaximumLikelihood(self._made_up_settings(paths=3, max_elevation_rad=0.5))
         with hushed():
             twin.estimate(y, link)
-        fit = search.search(search.first_problem(Subframe(twin._tables_for(link), as_samples(y, link))))
-        ghosts.replaced(fit, ghosts.Cluster([0], 1, 0, []))
-        misfit.extra_errors(fit, misfit.Unexplained(1.0, 1.0, 1.0, 1.0))
-        model = model_tensor(fit.problem.tables, fit.rows, fit.gains)
-        fit.problem.subframe.nuisances.find_common_phases(model, model, 1.0, 1.0)
-        moves.drop_path(fit, math.inf)
+        assert twin._outcome is not None
+        fit = twin._outcome.fit
+        moves.drop_path(moves.merged(fit, [0]), forced=True)
+        moves.add_path(fit, forced=True, outside_bins=True)
+        moves.weakest_first(fit, math.inf)
+        crowded = fit.problem.at(fit.changed([], fit.paths))
+        posterior.weighed(crowded, covariance.at_places(crowded, fit.paths, 1.0))
+        model = fit.problem.tables.tensor_of(fit.rows, fit.gains)
+        phases.shows_phases(model, model, 1.0, 1.0)
         if self.settings.max_bs_paths > 1:
-            y, link = made_up_subframe(echo=True)
-            MaximumLikelihood(self._made_up_settings(max_bs_paths=2)).estimate(y, link)
+            MaximumLikelihood(self._made_up_settings(max_bs_paths=2)).estimate(*made_up_subframe(echo=True))
 
     def fit(self, y: np.ndarray, link: LinkSetup) -> Paths:
         return self.estimate(y, link).to_paths()
 
     def fit_behind(self, record: Estimate) -> Fit | None:
-        """The fit that the last record was made from, in whichever ranges; None if that took no look."""
-        if self._last is not None and self._last.record is record:
-            return self._last.fit
+        """The fit that the last record was made from, in whichever ranges; None if that was just followed."""
+        if self._outcome is not None and self._outcome.record is record:
+            return self._outcome.fit
         return self._wide.fit_behind(record) if isinstance(self._wide, MaximumLikelihood) else None
 
-    def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
-        tables, self._last = self._tables_for(link), None
+    def _result(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Result:
+        tables = self._tables_for(link)
         if self._tracker is not None and missing is None:
-            record = self._tracker.follow(tables, single_values(y, link), time_s)
+            record = self._tracker.follow(link, single_values(y, link), time_s)
             if record is not None:
-                return record
+                return Result(record, partial(self._followed, y, record))
         samples = as_samples(y, link)
         if math.isnan(samples.scale):
-            return Estimate(status="invalid", reason="not_finite")
+            return Result(Estimate(status="invalid", reason="not_finite"))
         if not samples.scale:
-            return Estimate(status="no_signal", reason="silence")
-        subframe = prepared(tables, samples, missing)
-        judged = one_subframe(subframe) if self._tracker is None else self._tracker.step(subframe, time_s)
-        self._last, self._hint = judged, judged.hint
-        return judged.record
+            return Result(Estimate(status="no_signal", reason="silence"))
+        subframe = cleaning.prepared(tables, samples, missing)
+        self._outcome = one_subframe(subframe) if self._tracker is None else self._tracker.step(subframe, time_s)
+        return self._outcome.result(y, missing)
 
-    def _may_lie_outside(self, record: Estimate) -> bool:
-        if self._last is None or not self._last.doubted_ranges:
-            return False
-        settings = self.settings
-        is_searched = settings.ris_aoa_rad is None or settings.max_bs_paths > 1
-        names = (name for name in self._last.doubted_ranges if is_searched or name != "ris_aoa_range_rad")
-        return any(isinstance(getattr(settings, name), Unset) for name in names)
+    def _followed(self, y: np.ndarray, record: Estimate) -> Findings:
+        assert self._tracker is not None
+        assert self._outcome is not None
+        tables = self._outcome.fit.problem.tables
+        fit, errors = self._tracker.followed(Subframe(tables, as_samples(y, tables.link)))
+        return self._outcome._replace(fit=fit, errors=errors, record=record).findings(y, None)
 
     def _tables_for(self, link: LinkSetup) -> Tables:
-        tables = self._tables
-        if tables is not None and tables.link is link:
-            return tables
-        if tables is None or tables.space.dimensions != dimensions_of(link):
-            tables = Tables(link, Space(link, self.settings))
+        last, tables = self._tables, tables_for(link, self.settings, self._tables)
+        if last is None or last.space is not tables.space:
+            tables.space.check()
             self._tracker = Tracker(tables.space) if self.settings.track else None
-        elif not tables.link.same_as(link):
-            tables = Tables(link, tables.space)
-        self._tables, tables.link = tables, link  # so that the next comparison ends at `is`
+        self._tables = tables
         return tables
-
-
-def one_subframe(subframe: Subframe) -> judge.Judged:
-    """From the samples to their record, with nothing known beforehand."""
-    fit = search.with_wanted_count(search.search(search.first_problem(subframe)))
-    if not search.holds_signal(fit):
-        return judge.empty(fit)
-    doubts, is_off = ghosts.doubts_about(fit), ghosts.is_off_at_ris(fit)
-    fit, is_tied = bs_leg.settle(fit)
-    errors, _, verdict = judge.conclude(fit, None, doubts._replace(is_tied=is_tied) if is_tied else doubts)
-    if verdict.reason and subframe.tables.space.settings.paths == "auto":
-        doubtful, fit = fit, caution.trusted_part(fit, verdict)
-        if not fit.size:
-            return judge.Judged(fit, verdict.onto(judge.empty(fit).record), verdict.hint, verdict.doubted_ranges(True))
-        errors = errors if fit is doubtful else judge.conclude(fit, None, doubts).errors
-    record = verdict.onto(report.record(fit, errors))
-    return judge.Judged(fit, record, verdict.hint, verdict.doubted_ranges(is_off))

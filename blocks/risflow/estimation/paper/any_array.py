@@ -1,30 +1,33 @@
 """The paper's last step for any array and for the physical link: from the factors to the paths.
 
 The published searches lean on lines, a level ring and plane waves. Here each factor is matched, in the middle of the
-band, to the responses that `ml` uses for its own search. As in the paper, nothing is refined on the tensor.
+band, to the responses of estimation/search. As in the paper, nothing is refined on the tensor.
 """
 
 import math
 
 import numpy as np
 
-from risflow.estimation.ml import directions, report
-from risflow.estimation.ml.fit import Problem, Start, mean_doppler_hz
-from risflow.estimation.ml.reduce import Subframe, as_samples
-from risflow.estimation.ml.space import Space
-from risflow.estimation.ml.tables import Tables
+from risflow.estimation import report
+from risflow.estimation.holes import five_axes
+from risflow.estimation.paper.gains import RIDGE_SHARE
 from risflow.estimation.paper.peaks import ToneSearch
 from risflow.estimation.paper.whitening import Whitening
+from risflow.estimation.priors import COARSE_SHARE
+from risflow.estimation.search import directions
+from risflow.estimation.search.space import Space
+from risflow.estimation.search.tables import Tables
 from risflow.estimation.settings import EstimatorSettings
 from risflow.kernels.ml.departures import SHARE
-from risflow.kernels.ml.directions import end_peaks, without_doppler
-from risflow.kernels.ml.factors import COLUMNS, DELAY, DOPPLER, END
+from risflow.kernels.ml.directions import terminal_peaks, without_doppler
+from risflow.kernels.ml.factors import COLUMNS, DELAY, DOPPLER, TERMINAL
+from risflow.kernels.ml.readout import Errors
+from risflow.kernels.ml.refine import NO_PRIOR, Tuning, refine
+from risflow.kernels.ml.symbols import as_rows, project, symbol_basis
 from risflow.kernels.paper.projection import unit_rows
 from risflow.model.link import LinkSetup
 from risflow.model.paths import Paths
 from risflow.model.signal import Factors
-
-_SURE_SHARE = 0.97  # of all paths' energy, matched at one direction of the BS
 
 
 class AnyArrayExtractor:
@@ -61,14 +64,32 @@ class AnyArrayExtractor:
         over_symbols = np.concatenate(
             [block * math.sqrt(strength / sum(strengths)) for block, strength in zip(still, strengths, strict=True)]
         )
-        bs_row[END] = end_peaks(tables.model.bs, tables.bs_grid, tables.space.middle_ratio, over_symbols).item(0)
-        rows[:, END] = [tables.vehicle_angle(block.copy()) for block in blocks]
+        bs_row[TERMINAL] = terminal_peaks(
+            tables.model.bs, tables.bs_grid, tables.space.middle_ratio, over_symbols
+        ).item(0)
+        rows[:, TERMINAL] = [tables.vehicle_angle(block.copy()) for block in blocks]
 
-        y = self._unwhiten @ white.reshape(link.symbols, self._unwhiten.shape[1], -1).astype(complex) * unit
+        return self._with_gains(
+            np.vstack([bs_row, rows]), np.average(rows[:, DOPPLER], weights=np.add(strengths, 1e-300)), white, unit
+        )
+
+    def _with_gains(self, rows: np.ndarray, doppler_hz: float, white: np.ndarray, unit: float) -> Paths:
+        """By least squares, on the projection over the symbols."""
+        tables, link, space = self._tables, self._tables.link, self._tables.space
+        y = self._unwhiten.astype(np.complex64) @ white.reshape(link.symbols, self._unwhiten.shape[1], -1)
         y = np.ascontiguousarray(y.reshape(-1, link.half_slots, link.slots, link.pilots).swapaxes(2, 3))
-        problem = Problem(Subframe(tables, as_samples(y, link)), [bs_row[END]], mean_doppler_hz(rows, strengths))
-        gains_alone = problem.refine_in(problem.model, tables.space.plan_of(), Start.of(bs_row, rows), problem.tuning())
-        return report.record(gains_alone, gains_alone.errors).to_paths()
+        turns = float(doppler_hz) * space.symbol_s
+        basis = symbol_basis(
+            tables.model.bs, rows[:1, TERMINAL].copy(), space.middle_ratio, turns, tables.pilot_symbols
+        ).vectors
+        scale = float(np.linalg.norm(link.combiner))
+        data = project(as_rows(y, five_axes(link)), basis[:1], basis[-1], scale, tables.frame).data
+        gains_alone = Tuning(RIDGE_SHARE, 0.0, 0.0, 0.0, 0, math.inf, 0.0, False)
+        start = rows, np.zeros((len(rows) - 1, 1), complex)
+        fit = refine(data, tables.projected_model(basis[:1]), space.plan_of(), *start, NO_PRIOR, gains_alone)
+        return report.record(
+            tables, fit, Errors(np.empty((0, 0)), np.zeros(len(rows) - 1)), None, 1.0, scale / unit
+        ).to_paths()
 
     def _at_ris(self, rows: np.ndarray, b: np.ndarray, strengths: list[float]) -> tuple[np.ndarray, np.ndarray]:
         """The BS's path, and the rows with their directions at the RIS and the right aliases of their Dopplers."""
@@ -78,7 +99,7 @@ class AnyArrayExtractor:
             paths = directions.departures(tables, bs_row, rows, b, sure=directions.ALWAYS_POLISHED)
             share = np.average(paths[:, SHARE], weights=np.add(strengths, 1e-300))
             found.append((share, bs_row, paths[:, :COLUMNS].copy()))
-            if share > _SURE_SHARE:
+            if share > 1 - COARSE_SHARE:
                 break
         _, bs_row, paths = max(found, key=lambda each: each[0])
         return bs_row.copy(), paths

@@ -1,7 +1,6 @@
 """What the paper's three methods share: decompose the tensor into factors, then extract the parameters from them."""
 
 import copy
-import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
@@ -9,20 +8,18 @@ import numpy as np
 
 from risflow.errors import InputError
 from risflow.estimation.base import Estimator, made_up_subframe
-from risflow.estimation.holes import NO_ROWS, five_axes, longest_run, whole_rows
+from risflow.estimation.holes import longest_run, whole_rows
 from risflow.estimation.paper.extraction import Extractor, is_papers_link
-from risflow.estimation.paper.gains import Fitted, GainFit
+from risflow.estimation.paper.gains import GainFit
 from risflow.estimation.paper.ring_search import plane_grid_points
 from risflow.estimation.paper.smoothing import SmoothedMatrix
 from risflow.estimation.paper.whitening import Whitening, peak_of
-from risflow.estimation.quality import Evidence, verdict
 from risflow.estimation.settings import EstimatorSettings
 from risflow.inputs import limits
 from risflow.model import packed
 from risflow.model.link import LinkSetup
 from risflow.model.paths import Paths
-from risflow.model.record import Estimate
-from risflow.model.signal import Factors, noise_energy
+from risflow.model.signal import Factors
 
 if TYPE_CHECKING:
     from risflow.estimation.paper.any_array import AnyArrayExtractor
@@ -36,7 +33,6 @@ class _Tables(NamedTuple):
     extractor: Extractor | None  # the published one; None where `any_array` takes its place
     gains: GainFit | None
     any_array: "AnyArrayExtractor | None"
-    noise_energy: float
 
 
 class FactorEstimator(Estimator):
@@ -51,7 +47,7 @@ class FactorEstimator(Estimator):
             raise InputError(f"direct_paths: method {self.method} knows only paths over the RIS; use ml")
         if self.settings.max_bs_paths > 1:
             raise InputError(f"max_bs_paths: method {self.method} knows one path from the BS; set it to 1, or use ml")
-        self._tables: _Tables | None = None
+        self._extraction: _Tables | None = None
         self._needs_any_array = False
         self._for_parts: FactorEstimator | None = None  # with tables of its own
 
@@ -90,9 +86,9 @@ class FactorEstimator(Estimator):
                 f"{link.tensor_shape}, got {settings.paths}"
             )
         if not is_papers_link(link, settings):
-            from risflow.estimation.ml.space import Space
+            from risflow.estimation.search.space import Space
 
-            Space(link, settings)  # it refuses what cannot be searched
+            Space(link, settings).check()
             self._needs_any_array = True
             return
         # Every point holds one value a half slot, so more of them leave room for fewer points.
@@ -111,10 +107,10 @@ class FactorEstimator(Estimator):
         SmoothedMatrix(np.ones((1, 1, 2, 2), np.complex64), 2).gram()
 
     def fit(self, y: np.ndarray, link: LinkSetup) -> Paths:
-        tables, peak = self._tables_of(link), peak_of(y) or 1.0
+        tables, peak = self._extraction_for(link), peak_of(y) or 1.0
         white = tables.whitening.tensor(y, peak)
         if tables.any_array is None:
-            return self._fit(tables, white, peak)[0]
+            return self._fit(tables, white, peak)
         factors, cleaned = self.decompose(white, link)
         return tables.any_array.paths(factors, self.vandermonde, cleaned, peak)
 
@@ -135,42 +131,25 @@ class FactorEstimator(Estimator):
         turns = paths.doppler_hz * slots.start * link.slot_period_s
         return replace(paths, gain=paths.gain * np.exp(-2j * np.pi * turns))
 
-    def _tables_of(self, link: LinkSetup) -> _Tables:
-        if self._tables is None or not self._tables.link.same_as(link):
+    def _extraction_for(self, link: LinkSetup) -> _Tables:
+        if self._extraction is None or not self._extraction.link.same_as(link):
             self.check(link)
             whitening = Whitening(link)
             if is_papers_link(link, self.settings):
                 extractor, gains = Extractor(link, self.settings, whitening), GainFit(link, whitening)
-                self._tables = _Tables(link, whitening, extractor, gains, None, noise_energy(link))
+                self._extraction = _Tables(link, whitening, extractor, gains, None)
             else:
-                from risflow.estimation.paper.any_array import AnyArrayExtractor  # it brings the kernels of `ml`
+                from risflow.estimation.paper.any_array import AnyArrayExtractor
 
                 any_array = AnyArrayExtractor(link, self.settings, whitening)
-                self._tables = _Tables(link, whitening, None, None, any_array, noise_energy(link))
-        return self._tables
+                self._extraction = _Tables(link, whitening, None, None, any_array)
+        return self._extraction
 
-    def _fit(self, tables: _Tables, white: np.ndarray, peak: float) -> tuple[Paths, Fitted]:
+    def _fit(self, tables: _Tables, white: np.ndarray, peak: float) -> Paths:
         assert tables.extractor is not None
         assert tables.gains is not None
         factors, cleaned = self.decompose(white, tables.link)
         rows = tables.extractor.extract(factors, self.vandermonde)
-        fitted = tables.gains.fit(rows, cleaned, peak)
+        tables.gains.fit(rows, cleaned, peak)
         rows[:, packed.ID] = np.argsort(np.argsort(-np.hypot(*rows[:, packed.GAIN].T)))
-        return packed.unpack(rows), fitted
-
-    def _record(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Estimate:
-        """Judge by the whitened tensor and the model that the fit has left at hand, rather than make them again."""
-        peak, rows = peak_of(y), NO_ROWS if missing is None else whole_rows(missing, link)
-        has_holes = missing is not None and (rows.pilots or rows.slots or not np.array_equal(rows.mask(link), missing))
-        if has_holes or not 0 < peak < math.inf or not is_papers_link(link, self.settings):
-            return super()._record(y, link, time_s, missing)
-        tables = self._tables_of(rows.silenced(link))
-        white = tables.whitening.tensor(y, peak)
-        paths, fitted = self._fit(tables, white, peak)
-        sent = float(np.vdot(fitted.sent, fitted.sent).real)
-        whitened, received = (sent * energy for energy in tables.whitening.energies(fitted.model))
-        gain, gram = tables.whitening.noise_gain, fitted.residual_gram(white)
-        received *= gain * gain / tables.noise_energy
-        rows = rows._replace(streams=())  # whitening has dropped them
-        kept = math.prod(1 - len(each) / size for each, size in zip(rows, five_axes(link), strict=True))
-        return verdict(paths, Evidence(gram, fitted.model.size, whitened, received, peak / gain), 1 - kept)
+        return packed.unpack(rows)

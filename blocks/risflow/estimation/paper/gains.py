@@ -1,32 +1,17 @@
-"""The last step of the extraction: the paths' gains by least squares, and what they leave unexplained."""
-
-from typing import NamedTuple
+"""The last step of the extraction: the paths' gains by least squares."""
 
 import numpy as np
 
 from risflow.estimation.lapack import solve_positive
 from risflow.estimation.paper.whitening import Whitening
 from risflow.kernels.paper.multilinear import khatri_rao
-from risflow.kernels.paper.projection import residual_gram
 from risflow.kernels.paper.ring import rings
 from risflow.kernels.path_responses import products, ramps
 from risflow.model import packed
 from risflow.model.link import LinkSetup
 
 # Paths that coincide share a gain rather than cancel each other.
-_RIDGE_SHARE = 1e-7
-
-
-class Fitted(NamedTuple):
-    """A model of a whitened tensor: `sent` over the symbols, times `model` (streams·N_st, M·K)."""
-
-    sent: np.ndarray
-    model: np.ndarray
-
-    def residual_gram(self, tensor: np.ndarray) -> np.ndarray:
-        """The Gram, over the symbols, of what the model leaves of `tensor`."""
-        parts = tensor.view(np.float32).reshape(len(self.sent), len(self.model), -1)
-        return residual_gram(parts, self.sent, self.model.view(np.float32))
+RIDGE_SHARE = 1e-7
 
 
 class GainFit:
@@ -45,7 +30,7 @@ class GainFit:
         )
         self._scale = float(np.prod(peaks))
 
-    def fit(self, rows: np.ndarray, tensor: np.ndarray, unit: float) -> Fitted:
+    def fit(self, rows: np.ndarray, tensor: np.ndarray, unit: float) -> None:
         """Write the gains into packed paths, from a whitened tensor (N_s·N_b, N_st, M, K) in units of `unit`."""
         link, count = self._link, len(rows)
         turns = np.cos(rows[:, [packed.BS_AOD, packed.MS_AOA]].T, order="C") / 2
@@ -59,10 +44,9 @@ class GainFit:
         projected = (sent.conj().astype(np.complex64) @ tensor.reshape(len(sent), -1)).reshape(len(spatial), -1)
         spatial_h, plane_h = spatial.conj().T.astype(np.complex128), plane.conj().T.astype(np.complex128)
         gram = (spatial_h @ spatial) * (plane_h @ plane) * np.vdot(sent, sent).real
-        gram.flat[:: count + 1] += _RIDGE_SHARE * gram.diagonal() + 1e-30
+        gram.flat[:: count + 1] += RIDGE_SHARE * gram.diagonal() + 1e-30
         gains = solve_positive(gram, ((spatial_h @ projected) * plane_h).sum(axis=1))
         rows[:, packed.GAIN] = gains.view(np.float64).reshape(count, 2) * (unit / self._scale)
-        return Fitted(sent, (spatial * gains.astype(np.complex64)) @ plane.T)
 
 
 def _columns(parts: np.ndarray) -> np.ndarray:

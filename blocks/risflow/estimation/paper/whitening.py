@@ -14,15 +14,12 @@ def peak_of(y: np.ndarray) -> float:
 
 
 class Whitening:
-    """Undoes the colour that the combiner gives the noise. `matrix` is the link's whitener times `noise_gain`."""
+    """Undoes the colour that the combiner gives the noise. `matrix` is the link's whitener, with entries near 1."""
 
     def __init__(self, link: LinkSetup) -> None:
         self._link = link
         matrix = whitener(link)
-        self.noise_gain = 1 / float(np.abs(matrix).max())
-        self.matrix = np.ascontiguousarray(matrix * self.noise_gain)
-        inverse = np.linalg.pinv(self.matrix)
-        self._colour = inverse.conj().T @ inverse
+        self.matrix = np.ascontiguousarray(matrix / np.abs(matrix).max())
 
     def tensor(self, y: np.ndarray, peak: float) -> np.ndarray:
         """`y` whitened and divided by `peak`, complex64, as (·, N_st, M, K).
@@ -39,9 +36,3 @@ class Whitening:
         white = np.empty((link.symbols, len(matrix), link.half_slots, link.slots, link.pilots), np.complex64)
         whiten(y.reshape(link.symbols, link.streams, *y.shape[1:]), matrix.astype(np.complex64), white)
         return white.reshape(-1, *white.shape[2:])
-
-    def energies(self, signal: np.ndarray) -> tuple[float, float]:
-        """The energy of a whitened signal whose first axis is the streams, and its energy before whitening."""
-        flat = signal.reshape(len(self.matrix), -1)
-        gram = flat.conj() @ flat.T
-        return float(gram.trace().real), float((gram * self._colour).sum().real)

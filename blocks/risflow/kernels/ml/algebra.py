@@ -60,6 +60,30 @@ def solve_free(matrix: np.ndarray, vector: np.ndarray, free: np.ndarray, damping
 
 
 @kernel
+def orthogonalise(gram: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """Gram-Schmidt on vectors with these inner products, without those that add less than the share `least` of their
+    energy. Returns all vectors' coordinates, (rank, n), and the weights that make the basis of them, (rank, n)."""
+    size, rank = len(gram), 0
+    coordinates, weights = np.zeros((size, size), np.complex128), np.zeros((size, size), np.complex128)
+    for a in range(size):
+        left = gram[a, a].real
+        for r in range(rank):
+            left -= coordinates[r, a].real ** 2 + coordinates[r, a].imag ** 2
+        if left > least * gram[a, a].real:
+            scale = 1 / np.sqrt(left)
+            weights[rank, a] = scale
+            for b in range(size):
+                coordinates[rank, b] = gram[a, b] * scale
+            for r in range(rank):
+                along = coordinates[r, a] * scale
+                for b in range(size):
+                    coordinates[rank, b] -= along.conjugate() * coordinates[r, b]
+                    weights[rank, b] -= along * weights[r, b]
+            rank += 1
+    return coordinates[:rank], weights[:rank]
+
+
+@kernel
 def multiply(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """left @ right. The rows are so short that it pays to add four at a time."""
     out, whole = np.zeros((left.shape[0], right.shape[1]), left.dtype), left.shape[1] // 4 * 4

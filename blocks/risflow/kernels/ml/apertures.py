@@ -104,7 +104,7 @@ def responses(aperture: Aperture, lead: np.ndarray, frequency_ratios: np.ndarray
 
 
 @kernel
-def end_responses(aperture: Aperture, azimuth: float, frequency_ratios: np.ndarray) -> np.ndarray:
+def terminal_responses(aperture: Aperture, azimuth: float, frequency_ratios: np.ndarray) -> np.ndarray:
     """The BS's or the vehicle's response to a level plane wave, and its slope: (ratios, 2, padded beams)."""
     geometry = aperture.geometry
     return responses(aperture, leads(geometry, azimuth, 1.0 if geometry.is_level else 0.0, 0.0)[:2], frequency_ratios)

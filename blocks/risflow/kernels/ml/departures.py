@@ -15,19 +15,16 @@ from risflow.kernels.ml.factors import (
     DELAY,
     DOPPLER,
     ELEVATION,
-    END,
     FIRST_BS_PATH,
     HIGH,
     LOW,
     SWING,
+    TERMINAL,
     VEHICLE_PATH,
 )
 
 SHARE, OWNER = COLUMNS, COLUMNS + 1  # after the unknowns, in a row of `best_departures`
 
-_RIVALS = 4
-_POLISH_STEPS = 10
-_LONGEST_STEP_RAD = 0.8
 # The columns of a polish: both parts of two gains; the departure, with a twin's own elevation; the arrival.
 _GAINS, _TWIN_ELEVATION, _ARRIVAL_AZIMUTH, _ARRIVAL_CURVATURE, _UNKNOWNS = 4, 7, 8, 9, 10
 
@@ -51,6 +48,10 @@ class Finder(NamedTuple):
     half_slot_s: float
     aliases: Aliases
     enough: float  # a polish ends when it leaves no more than this share
+    rough: float  # or when a step gains less than this share of what is left
+    max_steps: int
+    longest_step_rad: float
+    pair_share: float  # of what one path leaves, that a pair may leave
 
 
 @kernel
@@ -123,7 +124,7 @@ def polish(finder: Finder, rows: np.ndarray, vector: np.ndarray, arrival: bool) 
         np.empty((paths, 1 + slopes, ris.beams), np.complex128),
         np.empty((_UNKNOWNS, ris.beams), np.complex128),
     )
-    for _ in range(_POLISH_STEPS):
+    for _ in range(finder.max_steps):
         incoming = leads(ris.geometry, now[0, AZIMUTH], now[0, ELEVATION], now[0, CURVATURE])
         for path in range(paths):
             outgoing = leads(ris.geometry, now[1 + path, AZIMUTH], now[1 + path, ELEVATION], now[1 + path, CURVATURE])
@@ -156,17 +157,17 @@ def polish(finder: Finder, rows: np.ndarray, vector: np.ndarray, arrival: bool) 
             best = 1 - left
             for n in range(rows.size):
                 rows.flat[n] = now.flat[n]
-        elif rise < -0.05 * left:  # the step went too far
+        elif rise < -finder.rough * left:  # the step went too far
             for n in range(rows.size):
                 now.flat[n] = (now.flat[n] + rows.flat[n]) / 2
             continue
-        if rise < 0.05 * left or left < finder.enough:
+        if rise < finder.rough * left or left < finder.enough:
             break
         move = _least_squares(columns, residual, free)
         for i in range(_GAINS, _UNKNOWNS):
             row, column = _place(i)
             limits = finder.bounds[VEHICLE_PATH if row else FIRST_BS_PATH, column]
-            longest = _LONGEST_STEP_RAD / (limits[SWING] + 1e-9)
+            longest = finder.longest_step_rad / (limits[SWING] + 1e-9)
             for each in range(row, paths + 1 if row and column != ELEVATION else row + 1):
                 if free[i]:
                     now[each, column] = min(
@@ -214,22 +215,22 @@ def best_departures(
     out, count, vectors = np.empty((2 * len(paths), OWNER + 1)), 0, unit_vectors(vectors)
     for path in range(len(paths)):
         vector, share, rows = vectors[path : path + 1], 0.0, paths[path : path + 1]
-        peaks = departure_peaks(finder, grid, vector, paths[path, DOPPLER], an_int(_RIVALS))
+        peaks = departure_peaks(finder, grid, vector, paths[path, DOPPLER], grid.rivals)
         for n in range(len(peaks)):
             if peaks[n, PEAK_ENERGY] > sure:
                 share, rows = peaks[n, PEAK_ENERGY], peaks[n : n + 1]
                 break
             rival, fitted = _polished(finder, bs_row, peaks[n : n + 1], vector)
             share, rows = (rival, fitted) if rival > share else (share, rows)
-            if share > min(sure, 0.999):
+            if share > min(sure, 1 - finder.enough):
                 break
-        needed = 1 - 0.3 * (1 - share)
-        for alias_hz in dopplers_like(paths[path, DOPPLER], finder.aliases)[: 64 if pairs and share < 0.99 else 0]:
-            for pair in pair_peaks(grid, without_doppler(vector, alias_hz, finder.half_slot_s), an_int(2 * _RIVALS)):
+        needed, aliases_hz = 1 - finder.pair_share * (1 - share), dopplers_like(paths[path, DOPPLER], finder.aliases)
+        for alias_hz in aliases_hz[: len(aliases_hz) if pairs and needed < 1 - finder.enough else 0]:
+            for pair in pair_peaks(grid, without_doppler(vector, alias_hz, finder.half_slot_s)):
                 pair[0, DOPPLER] = pair[1, DOPPLER] = alias_hz
                 rival, fitted = _polished(finder, bs_row, pair, vector)
                 share, rows = (rival, fitted) if rival > max(share, needed) else (share, rows)
-                if share > 0.998:
+                if share > 1 - finder.enough:
                     break
         for row in rows:
             for column in range(COLUMNS):
@@ -249,11 +250,11 @@ def paths_in_block(
     block: np.ndarray,
     delay_s: float,
     doppler_hz: float,
-    most: int,
 ) -> np.ndarray:
     """Whole paths for the best directions at the RIS of a `block`, (S, N_st), each with its best angle at the vehicle,
     and then the energy that it explains."""
-    peaks, vector = departure_peaks(finder, grid, block, doppler_hz, most), np.empty((1, len(block)), np.complex128)
+    peaks = departure_peaks(finder, grid, block, doppler_hz, 2 * grid.rivals)
+    vector = np.empty((1, len(block)), np.complex128)
     incoming = lead_values(finder.ris.geometry, bs_row[AZIMUTH], bs_row[ELEVATION], bs_row[CURVATURE])
     for peak in peaks:
         response = ris_response(finder.ris, incoming, peak[AZIMUTH : CURVATURE + 1], finder.frequency_ratio)
@@ -267,5 +268,5 @@ def paths_in_block(
         best = map_peaks(table_power(vehicle.table, vector), vehicle.axes, an_int(1))
         peak[DELAY], peak[PEAK_ENERGY] = delay_s, 0
         if len(best):
-            peak[END], peak[PEAK_ENERGY] = best[0, AZIMUTH], best[0, PEAK_ENERGY] / norm
+            peak[TERMINAL], peak[PEAK_ENERGY] = best[0, AZIMUTH], best[0, PEAK_ENERGY] / norm
     return peaks

@@ -6,14 +6,12 @@ import numpy as np
 
 from risflow.kernels.jit import a_bool, helper, kernel
 from risflow.kernels.ml.apertures import Aperture, tone
-from risflow.kernels.ml.directions import Grid, end_peaks
-from risflow.kernels.ml.factors import COLUMNS, DELAY, DOPPLER, END
+from risflow.kernels.ml.directions import Grid, terminal_peaks
+from risflow.kernels.ml.factors import COLUMNS, DELAY, DOPPLER, TERMINAL
 from risflow.kernels.ml.peaks import top_peaks
 from risflow.kernels.ml.plane import correlate, power_map
 
 PLANE_DELAY, PLANE_DOPPLER, PLANE_ENERGY = range(3)  # of a peak in the plane
-
-_ABOVE_SIDELOBES = 2.0
 
 
 class Axis(NamedTuple):
@@ -116,7 +114,7 @@ def clear_paths(
     peaks, count = peaks.copy(), 1
     for p in range(1, len(peaks)):
         leaked = _sidelobes(peaks, count, p, plane, data.shape[2], data.shape[1])
-        if count < most and peaks[p, PLANE_ENERGY] > level + _ABOVE_SIDELOBES * leaked:
+        if count < most and peaks[p, PLANE_ENERGY] > level + 2 * leaked:  # two leaks may add in phase
             for column in range(3):
                 peaks[count, column] = peaks[p, column]
             count += 1
@@ -126,6 +124,6 @@ def clear_paths(
         for t in range(half_slots):
             for s in range(vehicle.beams):
                 vectors[t, s] = blocks[p, s, t]
-        rows[p, END] = end_peaks(vehicle, grid, frequency_ratio, vectors)[0, 0]
+        rows[p, TERMINAL] = terminal_peaks(vehicle, grid, frequency_ratio, vectors)[0, 0]
         rows[p, DELAY], rows[p, DOPPLER] = peaks[p, PLANE_DELAY], peaks[p, PLANE_DOPPLER]
     return rows, peaks[count - 1, PLANE_ENERGY]

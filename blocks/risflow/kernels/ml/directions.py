@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.kernels.beams import QUAD
-from risflow.kernels.jit import a_bool, an_int, helper, inlined, kernel
+from risflow.kernels.jit import a_bool, helper, inlined, kernel
 from risflow.kernels.lanes import LANES, PACK, load, splat, store
-from risflow.kernels.ml.apertures import Aperture, Geometry, end_responses, lead_values, tone
+from risflow.kernels.ml.apertures import Aperture, Geometry, lead_values, terminal_responses, tone
 from risflow.kernels.ml.factors import AZIMUTH, COLUMNS, CURVATURE, ELEVATION
 from risflow.kernels.ml.peaks import top_peaks
 from risflow.kernels.phasor import single_phasor
@@ -18,15 +18,14 @@ from risflow.kernels.phasor import single_phasor
 PEAK_ENERGY = COLUMNS  # a peak is a row of unknowns (factors.py), and then the energy that it explains
 FIRST, STEP, COUNT = range(3)
 
-_END_PEAKS = 6
-_WIDEST_PAIR = 6  # grid rows; paths further apart than this are found one at a time
-
 
 class Grid(NamedTuple):
     """Unit responses. The azimuth changes fastest, then the elevation, then the curvature."""
 
     table: np.ndarray
     axes: np.ndarray  # FIRST, STEP and COUNT of each of the three coordinates
+    step_rad: float  # in phase over the aperture
+    rivals: int  # peaks that are polished
 
 
 @kernel
@@ -161,19 +160,19 @@ def without_doppler(vectors: np.ndarray, doppler_hz: float, step_s: float) -> np
 
 
 @kernel
-def end_peaks(aperture: Aperture, grid: Grid, frequency_ratio: float, vectors: np.ndarray) -> np.ndarray:
+def terminal_peaks(aperture: Aperture, grid: Grid, frequency_ratio: float, vectors: np.ndarray) -> np.ndarray:
     """The angles at the BS or the vehicle that explain `vectors`, (n, beams), nearly as well as the best does:
     rows of (coordinate, energy explained), best first. Each is polished by Gauss-Newton before they are ranked."""
-    axes, ratios, most = grid.axes, np.full(1, frequency_ratio), an_int(_END_PEAKS * (4 if aperture.beams == 2 else 1))
+    axes, ratios, most = grid.axes, np.full(1, frequency_ratio), len(grid.table)  # a lobe is wider than a block
     peaks = map_peaks(table_power(grid.table, vectors), axes, most)
     low, spacing = axes[0, FIRST], axes[0, STEP]
     high, found, count = low + spacing * (axes[0, COUNT] - 1), np.zeros((most + 1, 2)), 0
     for peak in peaks:
-        if peak[PEAK_ENERGY] < 0.9 * peaks[0, PEAK_ENERGY]:
+        if peak[PEAK_ENERGY] < (1 - 2 * grid.step_rad**2) * peaks[0, PEAK_ENERGY]:  # more than the grid can lose
             break
         end = peak[AZIMUTH]
-        for _ in range(3):
-            seen, norm, slope_norm, along = end_responses(aperture, end, ratios)[0], 1e-9, 0.0, 0j
+        for _ in range(grid.rivals):
+            seen, norm, slope_norm, along = terminal_responses(aperture, end, ratios)[0], 1e-9, 0.0, 0j
             for s in range(aperture.beams):
                 norm += seen[0, s].real ** 2 + seen[0, s].imag ** 2
                 slope_norm += seen[1, s].real ** 2 + seen[1, s].imag ** 2
@@ -190,7 +189,7 @@ def end_peaks(aperture: Aperture, grid: Grid, frequency_ratio: float, vectors: n
             curvature = energy / norm * max(slope_norm - abs(along) ** 2 / norm, 1e-6 * slope_norm) + 1e-300
             step = min(max(end + min(max(pull / curvature, -spacing), spacing), low), high) - end
             end, rise = end + step, pull * step
-            if rise < 1e-5 * energy:
+            if rise < 1e-5 * energy:  # the responses have single precision
                 break
         at = count
         while at > 0 and found[at - 1, 1] < energy + rise:
@@ -203,8 +202,11 @@ def end_peaks(aperture: Aperture, grid: Grid, frequency_ratio: float, vectors: n
 
 
 @kernel
-def pair_peaks(grid: Grid, vector: np.ndarray, most: int) -> np.ndarray:
-    """The pairs of one azimuth and two elevations that best explain `vector`, (1, length): (n, 2, COLUMNS)."""
+def pair_peaks(grid: Grid, vector: np.ndarray) -> np.ndarray:
+    """The pairs of one azimuth and two elevations that best explain `vector`, (1, length): (n, 2, COLUMNS).
+
+    Paths that are further apart than these are found one at a time.
+    """
     table, axes, single = grid.table, grid.axes, _single(vector)
     length, azimuths, elevations = table.shape[1], int(axes[0, COUNT]), int(axes[1, COUNT])
     best, which = np.zeros((1, azimuths), np.float32), np.zeros((azimuths, 2), np.int64)
@@ -216,7 +218,7 @@ def pair_peaks(grid: Grid, vector: np.ndarray, most: int) -> np.ndarray:
             store(matched, a * PACK, ar)
             store(matched, a * PACK + LANES, ai)
             store(work, 0, ar * ar + ai * ai)
-            for b in range(a - min(a % elevations, _WIDEST_PAIR), a):
+            for b in range(a - min(a % elevations, grid.rivals), a):
                 real = imag = splat(0)
                 for t in range(length):
                     at_a = 2 * (a * azimuths + first) * length + t * PACK
@@ -232,7 +234,7 @@ def pair_peaks(grid: Grid, vector: np.ndarray, most: int) -> np.ndarray:
                     power = work[0, lane] + work[1, lane] / max(work[2, lane], np.float32(1e-4))
                     if power > best[0, first + lane]:
                         best[0, first + lane], which[first + lane, 0], which[first + lane, 1] = power, a, b
-    found = top_peaks(best, most, a_bool(False))
+    found = top_peaks(best, 2 * grid.rivals, a_bool(False))
     pairs = np.zeros((len(found), 2, COLUMNS))
     for p in range(len(found)):
         for side in range(2):

@@ -12,17 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.kernels.jit import helper, kernel
-from risflow.kernels.ml.apertures import Aperture, end_responses, leads, responses, tone
+from risflow.kernels.ml.apertures import Aperture, leads, responses, terminal_responses, tone
 
 COLUMNS = 8
-# END is the angle at the path's own end, the BS or the vehicle. The last two are the gain of an echo on the BS's leg;
-# the gains of the vehicle's paths are linear, and solved for apart.
-END, AZIMUTH, ELEVATION, CURVATURE, DELAY, DOPPLER, LOG_GAIN, PHASE = range(COLUMNS)
+# TERMINAL is the angle at the BS or at the vehicle. The last two are the gain of an echo on the BS's leg; the gains
+# of the vehicle's paths are linear, and solved for apart.
+TERMINAL, AZIMUTH, ELEVATION, CURVATURE, DELAY, DOPPLER, LOG_GAIN, PHASE = range(COLUMNS)
 FIRST_BS_PATH, BS_ECHO, VEHICLE_PATH = range(3)  # the roles of a row
 LOW, HIGH, SWING = range(3)  # SWING is the phase, root mean square over the aperture, that a unit of the unknown moves
 
 # The variants of a factor. Over the half slots, the RIS's slopes come after the first two.
-VALUE, BY_OWN = 0, 1  # BY_OWN is by END, DELAY or DOPPLER, as the factor has it
+VALUE, BY_OWN = 0, 1  # BY_OWN is by TERMINAL, DELAY or DOPPLER, as the factor has it
 SYMBOLS_BY_DOPPLER, SYMBOLS_BY_PHASE = 2, 3
 ON_BS, ON_VEHICLE, NO_LEG = range(3)
 TERM_LEG, TERM_COLUMN, TERM_VARIANTS = range(3)
@@ -92,7 +92,7 @@ def path_factors(model: Model, ris_slopes: np.ndarray, rows: np.ndarray, bs_path
     over_pilots, over_slots = np.empty((2, pilots), np.complex128), np.empty((2, slots), np.complex128)
     both = np.empty((1 + slopes, ris.weights.shape[2]))
     for first in range(bs_paths):
-        sent, gain = end_responses(model.bs, rows[first, END], ratios), np.exp(rows[first, LOG_GAIN])
+        sent, gain = terminal_responses(model.bs, rows[first, TERMINAL], ratios), np.exp(rows[first, LOG_GAIN])
         gain = gain * complex(np.cos(rows[first, PHASE]), np.sin(rows[first, PHASE]))
         incoming = leads(ris.geometry, rows[first, AZIMUTH], rows[first, ELEVATION], rows[first, CURVATURE])
         for path in range(len(rows) - bs_paths):
@@ -104,7 +104,7 @@ def path_factors(model: Model, ris_slopes: np.ndarray, rows: np.ndarray, bs_path
                 slope = (incoming if ris_slopes[n, TERM_LEG] == ON_BS else outgoing)[ris_slopes[n, TERM_COLUMN]]
                 for e in range(both.shape[1]):
                     both[1 + n, e] = slope[e]
-            reflected, combined = responses(ris, both, ratios), end_responses(model.vehicle, row[END], ratios)
+            reflected, combined = responses(ris, both, ratios), terminal_responses(model.vehicle, row[TERMINAL], ratios)
             tone(row[DOPPLER], model.symbol_s, over_symbols)
             tone(row[DOPPLER], model.half_slot_s, over_half_slots)
             tone(row[DOPPLER], model.slot_s, over_slots)
@@ -112,12 +112,12 @@ def path_factors(model: Model, ris_slopes: np.ndarray, rows: np.ndarray, bs_path
             for node in range(nodes):
                 atom = (path * bs_paths + first) * nodes + node
                 for r in range(len(basis)):
-                    value = by_end = by_doppler = 0j
+                    value = by_terminal = by_doppler = 0j
                     for n in range(basis.shape[1]):
                         turned = basis[r, n] * over_symbols[0, n]
-                        value, by_end = value + turned * sent[node, 0, n], by_end + turned * sent[node, 1, n]
+                        value, by_terminal = value + turned * sent[node, 0, n], by_terminal + turned * sent[node, 1, n]
                         by_doppler += basis[r, n] * over_symbols[1, n] * sent[node, 0, n]
-                    out.symbols[atom, VALUE, r], out.symbols[atom, BY_OWN, r] = gain * value, gain * by_end
+                    out.symbols[atom, VALUE, r], out.symbols[atom, BY_OWN, r] = gain * value, gain * by_terminal
                     out.symbols[atom, SYMBOLS_BY_DOPPLER, r] = gain * by_doppler
                     out.symbols[atom, SYMBOLS_BY_PHASE, r] = 1j * gain * value
                 for variant in range(2):

@@ -49,10 +49,10 @@ def follow(
     prior = kalman.prior_of(state, noise * overlap)
     fit = refine(projection.data, held.model, held.plan, state.rows, state.gains, prior, held.tuning)
     state, surprise = kalman.update(state, prior, fit, noise * overlap)
-    errors, weakest = Errors(held.misfit.spread.copy(), held.misfit.gain_noise.copy()), np.inf
-    for i in range(len(errors.spread)):
-        for j in range(len(errors.spread)):
-            errors.spread[i, j] += state.spread[i, j]
+    errors, weakest = Errors(held.misfit.covariance.copy(), held.misfit.gain_noise.copy()), np.inf
+    for i in range(len(errors.covariance)):
+        for j in range(len(errors.covariance)):
+            errors.covariance[i, j] += state.covariance[i, j]
     for path, strength in enumerate(strengths(state.gains, fit.system.gram_inverse)):
         errors.gain_noise[path], weakest = errors.gain_noise[path] + noise, min(weakest, strength)
     numbers, coloured = describe(fit, errors, held.readout, gain_unit)

@@ -14,7 +14,7 @@ class State(NamedTuple):
     """The filter's mean and covariance of x and then its rates, and the fit that x is part of."""
 
     mean: np.ndarray
-    spread: np.ndarray
+    covariance: np.ndarray
     rows: np.ndarray
     gains: np.ndarray
 
@@ -50,7 +50,7 @@ def predict(state: State, step_s: float, dynamics: Dynamics) -> State:
     for path in range(len(gains)):
         phase = 2 * np.pi * rows[len(rows) - len(gains) + path, DOPPLER] * step_s
         gains[path, 0] *= complex(np.cos(phase), np.sin(phase))
-    mean, half = state.mean.copy(), state.spread.copy()
+    mean, half = state.mean.copy(), state.covariance.copy()
     _advance_rows(mean.reshape(2 * size, 1), step_s, dynamics)
     _advance_rows(half, step_s, dynamics)
     out = np.empty((2 * size, 2 * size))
@@ -74,7 +74,7 @@ def prior_of(state: State, noise: float) -> Prior:
     scaled = np.empty((size, size))
     for i in range(size):
         for j in range(size):
-            scaled[i, j] = state.spread[i, j] * (2 / noise)
+            scaled[i, j] = state.covariance[i, j] * (2 / noise)
     return Prior(state.mean[:size], invert(scaled))
 
 
@@ -84,9 +84,9 @@ def update(state: State, prior: Prior, fit: Refined, noise: float) -> tuple[Stat
 
     The disagreement is what the cost would fall by without the prior, scaled to be chi-square.
     """
-    mean, spread, weight, normal, descent = (
+    mean, covariance, weight, normal, descent = (
         state.mean,
-        state.spread,
+        state.covariance,
         prior.weight,
         fit.system.normal,
         fit.system.descent,
@@ -106,20 +106,20 @@ def update(state: State, prior: Prior, fit: Refined, noise: float) -> tuple[Stat
         for j in range(size):
             surprise += (x[i] - mean[i]) * weight[i, j] * (x[j] - mean[j])
             information[i, j] = (normal[i, j] + weight[i, j]) * (2 / noise)
-            across[i, j] = spread[i, size + j] * (2 / noise)
+            across[i, j] = covariance[i, size + j] * (2 / noise)
     fitted = invert(information)
     lever = multiply(weight, across)  # how each rate follows each unknown
     fitted_across = multiply(fitted, lever)
-    new_mean, new = mean.copy(), spread.copy()
+    new_mean, new = mean.copy(), covariance.copy()
     for i in range(size):
         new_mean[i] = x[i]
         for j in range(size):
             new_mean[size + j] += lever[i, j] * (x[i] - mean[i])
             new[i, j] = 0.5 * (fitted[i, j] + fitted[j, i])
             new[i, size + j] = new[size + j, i] = fitted_across[i, j]
-            across[j, i] = fitted_across[i, j] - spread[i, size + j]
+            across[j, i] = fitted_across[i, j] - covariance[i, size + j]
     change = multiply(across, lever)
     for i in range(size):
         for j in range(size):
-            new[size + i, size + j] = spread[size + i, size + j] + 0.5 * (change[i, j] + change[j, i])
+            new[size + i, size + j] = covariance[size + i, size + j] + 0.5 * (change[i, j] + change[j, i])
     return State(new_mean, new, fit.rows, fit.system.gains), surprise * 2 / noise

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risflow.kernels.jit import helper
+from risflow.kernels.jit import helper, kernel
 from risflow.kernels.ml.algebra import gram, invert, multiply
 from risflow.kernels.ml.factors import (
     COLUMNS,
@@ -110,6 +110,13 @@ def _column_gram(factors: Factors, terms: np.ndarray, columns: int) -> np.ndarra
             value = among[i, j] + among[j, i].conjugate()
             among[i, j], among[j, i] = value, value.conjugate()
     return among
+
+
+@kernel
+def column_gram(factors: Factors, plan: Plan, count: int, bs_paths: int, nodes: int) -> tuple[Jacobian, np.ndarray]:
+    """The derivatives of a model of `count` rows, and their inner products."""
+    jacobian = jacobian_of(plan, count, bs_paths, nodes)
+    return jacobian, _column_gram(factors, jacobian.terms, len(jacobian.path))
 
 
 @helper

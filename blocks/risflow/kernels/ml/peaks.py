@@ -49,5 +49,5 @@ def top_peaks(values: np.ndarray, most: int, wraps: bool) -> np.ndarray:
             found[at, 0], found[at, 1], found[at, 2] = i + row_offset, j + column_offset, height
             count = min(count + 1, most)
             if count == most:
-                least = 0.8 * found[most - 1, 2]  # interpolation may still lift a lower one past it
+                least = 0.8 * found[most - 1, 2]  # interpolation lifts a peak by at most an eighth along each axis
     return found[:count]

@@ -25,13 +25,15 @@ class Readout(NamedTuple):
     first_pilot_hz: float  # from subcarrier 0
     middle_pilot_hz: float
     middle_slot_s: float
+    sigmas: float  # a delay may lie so many standard deviations before its range, but no more than `early_s`
+    early_s: float
     colour: np.ndarray  # (N_s, N_s); its first S columns undo the whitening
 
 
 class Errors(NamedTuple):
-    """`spread` starts with the covariance of x; `gain_noise` is the variance that each path's gain sees."""
+    """`covariance` starts with the covariance of x; `gain_noise` is the variance that each path's gain sees."""
 
-    spread: np.ndarray
+    covariance: np.ndarray
     gain_noise: np.ndarray
 
 
@@ -55,7 +57,7 @@ def gain_variances(coupling: np.ndarray, gram_inverse: np.ndarray, errors: Error
         for i in range(coupling.shape[2]):
             for j in range(coupling.shape[2]):
                 a, b = coupling[path, 0, i], coupling[path, 0, j]
-                total += (a.real * b.real + a.imag * b.imag) * errors.spread[i, j]
+                total += (a.real * b.real + a.imag * b.imag) * errors.covariance[i, j]
         out[path] = max(total, 0.0)
     return out
 
@@ -89,7 +91,7 @@ def _angle_of(cosine: float, how: np.ndarray) -> float:
 @kernel
 def describe(fit: Refined, errors: Errors, readout: Readout, gain_unit: float) -> tuple[np.ndarray, float]:
     """A row of the record's numbers for each row of the fit, and the model's energy as the combiner delivered it."""
-    rows, gains, spread, coupling = fit.rows, fit.system.gains, errors.spread, fit.system.coupling.copy()
+    rows, gains, covariance, coupling = fit.rows, fit.system.gains, errors.covariance, fit.system.coupling.copy()
     bs_paths, place = len(rows) - len(gains), np.empty((len(rows), COLUMNS), np.int64)
     place.fill(-1)
     for i in range(len(fit.unknowns)):
@@ -100,7 +102,7 @@ def describe(fit: Refined, errors: Errors, readout: Readout, gain_unit: float) -
         phase = rows[row, PHASE]
         for column in range(STD):
             how, at, value = readout.columns[role_of(row, bs_paths), column], place[row, column], rows[row, column]
-            std = np.sqrt(max(spread[at, at], 0.0)) if at >= 0 else how[HELD_STD]
+            std = np.sqrt(max(covariance[at, at], 0.0)) if at >= 0 else how[HELD_STD]
             phase += origins[column] * value
             if row >= bs_paths and at >= 0:
                 coupling[row - bs_paths, 0, at] -= 1j * origins[column] * gains[row - bs_paths, 0]
@@ -111,7 +113,7 @@ def describe(fit: Refined, errors: Errors, readout: Readout, gain_unit: float) -
             elif how[PERIOD]:
                 start = (how[FROM] + how[TO] - how[PERIOD]) / 2
                 if column == DELAY and at >= 0:  # a delay of zero that noise has lowered must not wrap to the far end
-                    start -= min(4 * std, 0.008 * how[PERIOD])
+                    start -= min(readout.sigmas * std, readout.early_s)
                 value = _near(value, start, how[PERIOD])
                 phase += 2 * np.pi * readout.first_pilot_hz * (value - rows[row, DELAY]) if column == DELAY else 0.0
             out[row, column], out[row, STD + column] = value, std
@@ -120,9 +122,9 @@ def describe(fit: Refined, errors: Errors, readout: Readout, gain_unit: float) -
         out[row, GAIN_RE], out[row, GAIN_IM], out[row, GAIN_STD] = gain.real, gain.imag, np.nan
         size, turn, delay = place[row, LOG_GAIN], place[row, PHASE], place[row, DELAY]
         if size >= 0:
-            variance = spread[size, size] + spread[turn, turn]
+            variance = covariance[size, size] + covariance[turn, turn]
             if delay >= 0:
-                variance += origins[DELAY] * (2 * spread[turn, delay] + origins[DELAY] * spread[delay, delay])
+                variance += origins[DELAY] * (2 * covariance[turn, delay] + origins[DELAY] * covariance[delay, delay])
             out[row, GAIN_STD] = abs(gain) * np.sqrt(max(variance, 0.0))
     variances = gain_variances(coupling, fit.system.gram_inverse, errors)
     for path in range(len(gains)):

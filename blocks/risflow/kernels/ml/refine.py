@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt on all paths together. Start with its slow twin, estimation/ml/plain.py."""
+"""Levenberg-Marquardt on all paths together. Start with its slow twin in estimation/ml/reference.py."""
 
 from typing import NamedTuple
 
@@ -9,14 +9,15 @@ from risflow.kernels.ml.algebra import solve_free
 from risflow.kernels.ml.factors import COLUMNS, HIGH, LOW, SWING, Factors, Model, Plan, path_factors, role_of
 from risflow.kernels.ml.linearise import Linearised, jacobian_of, linearise
 
-_HOPE = 5.0  # times what the next step promises
-
 
 class Prior(NamedTuple):
     """It adds (x − mean)ᵀ·weight·(x − mean) to the cost. Both may be empty."""
 
     mean: np.ndarray
     weight: np.ndarray
+
+
+NO_PRIOR = Prior(np.empty(0), np.empty((0, 0)))
 
 
 class Tuning(NamedTuple):
@@ -27,7 +28,8 @@ class Tuning(NamedTuple):
     rough: float
     noise_energy: float
     max_steps: int
-    to_beat: float  # a trial is given up once it has no hope of a cost below this
+    to_beat: float  # a trial is given up once `hope` more steps like its next would not take its cost below this
+    hope: float
     is_last: bool  # then nobody will look at the residual, and the factors may lag by a last tiny step
 
 
@@ -95,7 +97,7 @@ def refine(
         enough = tuning.tolerance + tuning.rough * max(best_cost - promised - tuning.noise_energy, 0.0)
         if not promised > enough or step == tuning.max_steps:
             break
-        if step >= 2 and best_cost - _HOPE * promised > tuning.to_beat:
+        if step >= 2 and best_cost - tuning.hope * promised > tuning.to_beat:
             break
         # A step so short that the linear model holds all along it lands where it promises, and need not be checked.
         on_trust = (

@@ -10,6 +10,8 @@ from risflow.kernels.ml.algebra import gram, invert, multiply
 from risflow.kernels.ml.factors import VALUE, Factors, spatial_signatures
 from risflow.kernels.ml.plane import correlate, subtract
 
+RIDGE = 1e-6  # of a unit vector's energy: what is left of it below this is the rounding of single precision
+
 
 class Unstructured(NamedTuple):
     """Each path's factor along one axis with no model, the other factors held, and the energy that this gains."""
@@ -22,11 +24,11 @@ class Remains(NamedTuple):
     """All but the residual refer to the first path from the BS, in the middle of the band."""
 
     residual: np.ndarray
+    energy: float
     first_energy: float  # of the residual along the first vector of the basis
     streams: Unstructured
     half_slots: Unstructured
-    plane_gram: np.ndarray  # of the paths' delay-Doppler responses, (L, L)
-    crowding: float  # the most paths in one bin of that plane: the greatest sum of a path's squared correlations
+    crowding: float  # the most paths in one bin of the plane: the greatest sum of a path's squared correlations
 
 
 @helper
@@ -90,19 +92,19 @@ def _energy(data: np.ndarray, channels: int) -> float:
 
 
 @kernel
-def without_bins(remains: Remains, factors: Factors, nodes: int, channels: int) -> tuple[np.ndarray, np.ndarray]:
-    """The residual of the first channels without all that lies in the paths' own bins of the plane, and the energy
-    that each bin held."""
-    count = len(remains.plane_gram)
-    pilots, slots = _over_nodes(factors.pilots, count, nodes, 1.0), _over_nodes(factors.slots, count, nodes, 1 / nodes)
-    found, among = correlate(remains.residual, pilots, slots, channels), remains.plane_gram.copy()
-    matched, energies = np.empty((count, channels), np.complex128), np.zeros(count)
+def outside_bins(residual: np.ndarray, places: Factors, channels: int) -> tuple[np.ndarray, float]:
+    """The first channels of a residual without all that lies at the delays and Dopplers of `places`, and how many
+    dimensions of the plane that takes."""
+    count, delays, dopplers = len(places.pilots), gram(places.pilots), gram(places.slots)
+    found, among = correlate(residual, places.pilots, places.slots, channels), np.empty((count, count), np.complex128)
     for a in range(count):
-        among[a, a] *= 1 + 1e-4
-        for c in range(channels):
-            matched[a, c] = found[a, 0, c]
-            energies[a] += (matched[a, c].real ** 2 + matched[a, c].imag ** 2) / among[a, a].real
-    return subtract(remains.residual, multiply(invert(among), matched), pilots, slots)[0], energies
+        for b in range(count):
+            among[a, b] = delays[2 * a, 2 * b] * dopplers[2 * a, 2 * b]
+        among[a, a] *= 1 + RIDGE
+    inverse, taken = invert(among), float(count)
+    for a in range(count):
+        taken -= (RIDGE * inverse[a, a] * among[a, a]).real
+    return subtract(residual, multiply(inverse, found[:, 0].copy()), places.pilots, places.slots)[0], taken
 
 
 @kernel
@@ -110,7 +112,7 @@ def examine(data: np.ndarray, factors: Factors, gains: np.ndarray, nodes: int, r
     """The first vector of the basis must be that of the first path from the BS."""
     (count, snapshots), streams = gains.shape, factors.streams.shape[2]
     half_slots = factors.half_slots.shape[2] * snapshots
-    residual = subtract(data, spatial_signatures(factors, gains), factors.pilots, factors.slots)[0]
+    residual, energy = subtract(data, spatial_signatures(factors, gains), factors.pilots, factors.slots)
     sent, combined = (
         _over_nodes(factors.symbols, count, nodes, 1 / nodes),
         _over_nodes(factors.streams, count, nodes, 1 / nodes),
@@ -138,9 +140,9 @@ def examine(data: np.ndarray, factors: Factors, gains: np.ndarray, nodes: int, r
     by_streams = _unstructured(over_streams, over_time, blocks, planes, ridge)
     return Remains(
         residual,
+        energy,
         _energy(residual, streams * half_slots),
         by_streams,
         _unstructured(over_time, over_streams, turned, planes, ridge),
-        planes,
         crowding,
     )

@@ -11,9 +11,9 @@ import numpy as np
 from risflow.kernels.jit import helper, kernel
 from risflow.kernels.lanes import LANES, PACK, gather, load, splat, store, times_j, total
 from risflow.kernels.ml.algebra import multiply
-from risflow.kernels.ml.apertures import Aperture, end_responses, tone
+from risflow.kernels.ml.apertures import Aperture, terminal_responses, tone
 
-_SQUARINGS = 7
+_SQUARINGS = 7  # the 128th power leaves only rounding of an eigenvalue that is an eighth smaller
 
 
 class Frame(NamedTuple):
@@ -43,6 +43,16 @@ class Projection(NamedTuple):
     coloured_energy: float  # of all of them, before whitening
     reference_energy: float
     reference_by_pilot: np.ndarray
+    reference_gram: np.ndarray  # across the streams, (S, S)
+
+
+def as_rows(single: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The `samples` of a complex64 tensor that has these five axes."""
+    values = single.view(np.float32).reshape(shape[0], shape[1] * shape[2], -1)
+    if spare := -values.shape[2] % PACK:
+        values = np.pad(values, ((0, 0), (0, 0), (0, spare)))
+    values.setflags(write=False)  # numba would compile again for the other kind
+    return values
 
 
 @kernel
@@ -95,22 +105,14 @@ def _mix(
 
 
 @kernel
-def strongest_symbols(samples: np.ndarray, quick: bool) -> np.ndarray:
-    """The leading eigenvector of Y·Yᴴ over the symbol axis, (1, N_b), at any scale, by repeated squaring.
-
-    A `quick` one stops after a quarter of the rows if those already show more signal than noise.
-    """
+def strongest_symbols(samples: np.ndarray) -> np.ndarray:
+    """The leading eigenvector of Y·Yᴴ over the symbol axis, (1, N_b), at any scale, by repeated squaring."""
     symbols, rows, width = samples.shape
     gram = np.zeros((symbols, symbols), np.complex128)
     for row in range(rows):
-        trace = squares = 0.0
         for b in range(symbols):
             for a in range(b + 1):
                 gram[a, b] += _inner(samples, (b * rows + row) * width, samples, (a * rows + row) * width, width)
-                squares += (1 if a == b else 2) * (gram[a, b].real ** 2 + gram[a, b].imag ** 2)
-            trace += gram[b, b].real
-        if quick and 4 * (row + 1) >= rows and squares > (0.25 + 0.75 / symbols) * trace**2:
-            break
     strongest = 0
     for _ in range(_SQUARINGS):
         for b in range(symbols):
@@ -140,7 +142,7 @@ def symbol_basis(bs: Aperture, ends: np.ndarray, ratio: float, turns: float, pil
     )
     tone(turns, 1.0, ramp)
     for path in range(count):
-        sent = end_responses(bs, ends[path], np.full(1, ratio))[0]
+        sent = terminal_responses(bs, ends[path], np.full(1, ratio))[0]
         for n in range(symbols):
             lever = n - (symbols - 1) / 2 if turns else 0.0  # for the Dopplers around the common one
             wanted[path, n], wanted[count + path, n] = sent[0, n] * ramp[0, n], sent[1, n] * ramp[0, n]
@@ -193,11 +195,12 @@ def project(samples: np.ndarray, basis: np.ndarray, reference: np.ndarray, scale
             pairs[r // 2, s, r % 2] = frame.whitener[r, s]
     channels = count * kept * half_slots
     blocks = (channels + LANES - 1) // LANES
-    spare = blocks * LANES  # two rows for what is only measured
-    mixed, white = np.empty((2 * streams, width), np.float32), np.empty((spare + 2, width), np.float32)
+    spare = blocks * LANES  # rows for what is only measured
+    mixed, white = np.empty((2 * streams, width), np.float32), np.empty((spare + kept + 1, width), np.float32)
     for at in range(channels * width, spare * width, LANES):
         store(white, at, splat(0))
     energies, coloured, squares = np.zeros(count), 0.0, np.zeros(width, np.float32)
+    gram = np.zeros((kept, kept), np.complex128)
     for t in range(half_slots):
         for pair in range(len(weights)):
             for s in range(streams):
@@ -205,15 +208,18 @@ def project(samples: np.ndarray, basis: np.ndarray, reference: np.ndarray, scale
                 coloured += (both[0] if 2 * pair < count else 0.0) + (both[1] if 2 * pair + 1 < count else 0.0)
             for side in range(2 * pair, min(2 * pair + 2, count + 1)):
                 for r in range(0, kept, 2):
-                    first = (side * kept + r) * half_slots + t if side < count else spare
-                    second = first + half_slots if side < count and r + 1 < kept else spare + 1
+                    first, step = ((side * kept + r) * half_slots + t, half_slots) if side < count else (spare + r, 1)
+                    second = first + step if r + 1 < kept else spare + kept
                     both = _mix(pairs[r // 2], mixed, side % 2 * streams * width, width, white, first, second)
                     if side < count:
                         energies[side] += both[0] + both[1]
-                        continue
-                    for at in range(0, width, LANES):
-                        a, b = load(white, spare * width + at), load(white, (spare + 1) * width + at)
-                        store(squares, at, load(squares, at) + a * a + b * b)
+        for r in range(kept):
+            row = (spare + r) * width
+            for at in range(0, width, LANES):
+                store(squares, at, load(squares, at) + load(white, row + at) * load(white, row + at))
+            for s in range(r + 1):
+                gram[r, s] += _inner(white, (spare + s) * width, white, row, width)
+                gram[s, r] = gram[r, s].conjugate()
     data, by_pilot = np.empty((blocks, slots, pilots, PACK), np.float32), np.zeros(pilots)
     for block in range(blocks):
         for m in range(slots):
@@ -226,7 +232,7 @@ def project(samples: np.ndarray, basis: np.ndarray, reference: np.ndarray, scale
         for at in range(2 * k * slots, 2 * (k + 1) * slots):
             by_pilot[k] += squares[at]
         total_reference += by_pilot[k]
-    return Projection(data, energies, coloured, total_reference, by_pilot)
+    return Projection(data, energies, coloured, total_reference, by_pilot, gram)
 
 
 @kernel

@@ -8,15 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risflow.kernels.jit import a_bool, an_int, helper, kernel
+from risflow.kernels.jit import a_bool, helper, kernel
 from risflow.kernels.lanes import LANES, PACK, backwards, load, splat, store
 from risflow.kernels.ml.apertures import Aperture, lead_values, ris_response
 from risflow.kernels.ml.departures import SHARE, Finder, dopplers_like, polish, unit_vectors
 from risflow.kernels.ml.directions import without_doppler
 from risflow.kernels.ml.factors import AZIMUTH, COLUMNS, CURVATURE, ELEVATION
 from risflow.kernels.ml.peaks import top_peaks
-
-_FIRST_PEAKS = 12
 
 
 class WaveGrid(NamedTuple):
@@ -48,10 +46,9 @@ class Legs(NamedTuple):
 
 
 class Thoroughness(NamedTuple):
-    """So many peaks of the map are ranked; one whose share is `likely` is polished, and may then be `sure`."""
+    """So many peaks of the map are ranked; one that explains most of the vector is polished, and may be `sure`."""
 
     peaks: int
-    likely: float
     sure: float
 
 
@@ -142,7 +139,8 @@ def allowed_points(grid: WaveGrid, legs: Legs) -> np.ndarray:
 
 @helper
 def _margin(grid: WaveGrid, legs: Legs) -> float:
-    return 1.5 * grid.step + min(2 * (1 - legs.departure.elevation), 0.1)
+    """A diagonal of the grid, and what other elevations would shorten q by."""
+    return np.sqrt(2) * grid.step + 2 * (1 - legs.departure.elevation)
 
 
 @helper
@@ -180,25 +178,23 @@ def arrivals(
     """
     dopplers_hz, rows, margin = dopplers_like(doppler_hz, finder.aliases), np.zeros((2, COLUMNS)), _margin(grid, legs)
     found, count = np.empty((2 * effort.peaks * len(dopplers_hz), SHARE + 1)), 0
+    few = int(np.sqrt(effort.peaks))
     for alias_hz in dopplers_hz:
         still = without_doppler(unit_vectors(vector), alias_hz, finder.half_slot_s)[0]
         power = wave_power(grid, finder.ris, still)
         for i in range(power.shape[0]):
             for j in range(power.shape[1]):
                 power[i, j] *= weights[i, j]
-        peaks = top_peaks(power, an_int(_FIRST_PEAKS), a_bool(False))
+        peaks = top_peaks(power, few, a_bool(False))
         for n in range(effort.peaks):
-            if n == _FIRST_PEAKS:  # ranking many takes longer, and is seldom needed
+            if n == few:  # ranking many takes longer, and is seldom needed
                 peaks = top_peaks(power, effort.peaks, a_bool(False))
             if n >= len(peaks):
                 break
             peak = peaks[n]
             x, y, first, sure = grid.first_x + grid.step * peak[0], grid.first_y + grid.step * peak[1], count, False
             for side in (1.0, -1.0):
-                if (
-                    _split(x, y, side, legs, margin, rows)
-                    and _best_curvatures(finder, legs, rows, still) > effort.likely
-                ):
+                if _split(x, y, side, legs, margin, rows) and _best_curvatures(finder, legs, rows, still) > 0.5:
                     found[count, SHARE] = polish(finder, rows, still, a_bool(True))
                     for column in range(COLUMNS):
                         found[count, column] = rows[0, column]

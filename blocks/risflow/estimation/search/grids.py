@@ -6,17 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risflow.estimation.ml.charts import Chart
+from risflow.estimation.priors import FINE_STEP_RAD, RIVALS, WAVE_STEP_RAD
+from risflow.estimation.search.manifold import Manifold
+from risflow.estimation.settings import ROUNDING_RAD
 from risflow.kernels.lanes import LANES, PACK
 from risflow.kernels.ml.directions import Grid, beam_table, steering_table
 from risflow.kernels.ml.wave_vectors import LegRange, Legs, WaveGrid, allowed_points
 from risflow.model.ranges import Range
 
-# Steps in radians of phase, root mean square over the aperture. A ring's main lobe ends at 1.7.
-RIS_STEP = 0.71
-END_STEP = 0.23  # behind a few beams, a response turns quickly wherever it is weak
-CURVATURE_STEP = 0.45
-WAVE_VECTOR_STEP = 1.06
 _KEPT_BYTES = 32 * 2**20  # of the elements' phasors; those of a larger grid are made anew, a part at a time
 
 
@@ -33,12 +30,12 @@ class Axis(NamedTuple):
 
 def is_full_circle(bounds: Range) -> bool:
     """Whether a range of angles has no ends. Users write π as 3.14."""
-    return bounds[1] - bounds[0] > 2 * math.pi - 0.01
+    return bounds[1] - bounds[0] > math.tau - ROUNDING_RAD
 
 
 def even_axis(bounds: Range, aperture: float, step_rad: float, multiple: int = 1) -> Axis:
     """From end to end. A full circle overlaps, so that no peak falls on an end."""
-    step = min(step_rad / (aperture + 1e-9), 0.1)
+    step = min(step_rad / (aperture + 1e-9), 1 / LANES)
     margin = 2 * step if is_full_circle(bounds) else 0.0
     low, high = bounds[0] - margin, bounds[1] + margin
     size = math.ceil(((high - low) / step + 1) / multiple) * multiple
@@ -46,8 +43,8 @@ def even_axis(bounds: Range, aperture: float, step_rad: float, multiple: int = 1
 
 
 def curvature_axis(bounds: Range, aperture: float) -> Axis:
-    """The middles of equal parts: curvatures are compared, never interpolated."""
-    size = max(math.ceil((bounds[1] - bounds[0]) * aperture / CURVATURE_STEP), 1)
+    """The middles of equal parts: curvatures are compared, never interpolated, so none may be a fine step away."""
+    size = max(math.ceil((bounds[1] - bounds[0]) * aperture / (2 * FINE_STEP_RAD)), 1)
     step = (bounds[1] - bounds[0]) / size
     return Axis(bounds[0] + step / 2, step, size)
 
@@ -55,10 +52,13 @@ def curvature_axis(bounds: Range, aperture: float) -> Axis:
 class Directions:
     """A grid of an array's directions, with the elements' phasors."""
 
-    def __init__(self, chart: Chart, axes: tuple[Axis, Axis, Axis], frequency_ratio: float) -> None:
+    def __init__(
+        self, manifold: Manifold, axes: tuple[Axis, Axis, Axis], frequency_ratio: float, step_rad: float
+    ) -> None:
+        self._step_rad = step_rad
         self.axes, self.points = np.array(axes, float), math.prod(axis.size for axis in axes)
-        self._place = chart.geometry, self.axes, frequency_ratio
-        self._blocks_a_part = max(_KEPT_BYTES // (4 * PACK * len(chart.array)), 1)
+        self._place = manifold.geometry, self.axes, frequency_ratio
+        self._blocks_a_part = max(_KEPT_BYTES // (4 * PACK * len(manifold.array)), 1)
         self._kept = self._steering(0) if self.points <= LANES * self._blocks_a_part else None
 
     def _steering(self, first: int) -> np.ndarray:
@@ -67,12 +67,14 @@ class Directions:
     def through(self, weights: np.ndarray, beams: int) -> Grid:
         """The unit responses behind these weights."""
         if self._kept is not None:
-            return Grid(beam_table(self._kept, weights, beams), self.axes)
-        firsts = range(0, self.points // LANES, self._blocks_a_part)
-        return Grid(np.concatenate([beam_table(self._steering(first), weights, beams) for first in firsts]), self.axes)
+            table = beam_table(self._kept, weights, beams)
+        else:
+            firsts = range(0, self.points // LANES, self._blocks_a_part)
+            table = np.concatenate([beam_table(self._steering(first), weights, beams) for first in firsts])
+        return Grid(table, self.axes, self._step_rad, RIVALS)
 
 
-end_directions = lru_cache(maxsize=8)(Directions)
+terminal_directions = lru_cache(maxsize=8)(Directions)
 ris_directions = lru_cache(maxsize=3)(Directions)
 
 
@@ -83,12 +85,14 @@ def wave_box(arrival: Range, departure: Range, levels: tuple[float, float]) -> n
 
 
 @lru_cache(maxsize=2)
-def wave_grid(chart: Chart, arrival: Range, departure: Range, levels: tuple[float, float], ratio: float) -> WaveGrid:
+def wave_grid(
+    manifold: Manifold, arrival: Range, departure: Range, levels: tuple[float, float], ratio: float
+) -> WaveGrid:
     """The plane in which both directions at a level RIS are sought together; see kernels/ml/wave_vectors.py."""
-    step, box = min(WAVE_VECTOR_STEP / chart.azimuth_aperture, 0.1), wave_box(arrival, departure, levels)
-    halves = [math.ceil(((high - low) / 2 + min(2 * (1 - levels[1]), 0.1)) / step + 1) for low, high in box]
+    step, box = min(WAVE_STEP_RAD / manifold.azimuth_aperture, 1 / LANES), wave_box(arrival, departure, levels)
+    halves = [math.ceil(((high - low) / 2 + 2 * (1 - levels[1])) / step + 1) for low, high in box]
     halves[1] = math.ceil(halves[1] / LANES) * LANES
-    middle, places = box.mean(axis=1), math.tau * ratio * chart.array.positions[:, :2]
+    middle, places = box.mean(axis=1), math.tau * ratio * manifold.array.positions[:, :2]
     distinct, groups = np.unique(np.abs(places).round(6), axis=0, return_inverse=True)
     sign_x, sign_y = np.sign(places).T
     mirrors = np.column_stack([1 + 0 * sign_x, 1j * sign_y, 1j * sign_x, -sign_x * sign_y])
@@ -110,8 +114,8 @@ def wave_grid(chart: Chart, arrival: Range, departure: Range, levels: tuple[floa
 
 @lru_cache(maxsize=2)
 def allowed_waves(
-    chart: Chart, arrival: Range, departure: Range, levels: tuple[float, float], ratio: float
+    manifold: Manifold, arrival: Range, departure: Range, levels: tuple[float, float], ratio: float
 ) -> np.ndarray:
     """1 at the points of that grid which the ranges allow, and 0 at the others."""
     legs = Legs(LegRange(*arrival, levels[0], np.zeros(1)), LegRange(*departure, levels[1], np.zeros(1)))
-    return allowed_points(wave_grid(chart, arrival, departure, levels, ratio), legs)
+    return allowed_points(wave_grid(manifold, arrival, departure, levels, ratio), legs)

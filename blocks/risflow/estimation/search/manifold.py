@@ -13,7 +13,7 @@ from risflow.model.arrays import ElementArray
 from risflow.model.ranges import Range
 
 
-class Chart:
+class Manifold:
     """An *aperture* is the phase, root mean square over the elements, by which a unit of a coordinate bends a
     response."""
 
@@ -63,17 +63,17 @@ class Chart:
         return Aperture(self.geometry, beam_weights(np.ascontiguousarray(beams, complex)), len(beams))
 
 
-def chart_of(array: ElementArray) -> Chart:
-    """Equal arrays share one chart, and so their grids."""
-    return _chart(array.positions.tobytes(), array.wavelength_m)
+def manifold_of(array: ElementArray) -> Manifold:
+    """Equal arrays share one manifold, and so their grids."""
+    return _manifold(array.positions.tobytes(), array.wavelength_m)
 
 
 @lru_cache(maxsize=12)
-def _chart(positions: bytes, wavelength_m: float) -> Chart:
-    return Chart(ElementArray(np.frombuffer(positions).reshape(-1, 3), wavelength_m))
+def _manifold(positions: bytes, wavelength_m: float) -> Manifold:
+    return Manifold(ElementArray(np.frombuffer(positions).reshape(-1, 3), wavelength_m))
 
 
 @lru_cache(maxsize=1)
 def no_array() -> Aperture:
     """One element at the origin, whose response is always 1: it takes an array out of a model."""
-    return chart_of(ElementArray(np.zeros((1, 3)), 1.0)).behind(np.ones((1, 1)))
+    return manifold_of(ElementArray(np.zeros((1, 3)), 1.0)).behind(np.ones((1, 1)))

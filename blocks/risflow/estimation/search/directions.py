@@ -1,4 +1,4 @@
-"""Stage 3: find the directions at the RIS that explain the paths' responses over the half slots.
+"""Find the directions at the RIS that explain the paths' responses over the half slots.
 
 With a survey, each path needs only a search over its own departure. Without one, a strong path first proposes the BS's
 direction, which all paths share.
@@ -9,30 +9,28 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from risflow.estimation.ml.tables import Tables
+from risflow.estimation.priors import DISTINCT_RAD, RIVALS, ROUGH_SHARE, WAVE_PEAKS
+from risflow.estimation.search.tables import Tables
 from risflow.kernels.direct import direct
 from risflow.kernels.ml.departures import SHARE, best_departures
-from risflow.kernels.ml.factors import AZIMUTH, COLUMNS, CURVATURE, DOPPLER, FIRST_BS_PATH
+from risflow.kernels.ml.factors import AZIMUTH, COLUMNS, CURVATURE, DOPPLER
 from risflow.kernels.ml.wave_vectors import Thoroughness, arrivals
 
 AS_ON_THE_GRID, ALWAYS_POLISHED = 0.0, 2.0  # as `sure`
-
-_FALSE_PEAK_RATE = 1e-6
-_LEADING_PATHS = 3
-_QUICK_PEAKS, _QUICK_SHARE = 80, 0.65
-_THOROUGH_PEAKS, _THOROUGH_SHARE = 400, 0.5
 
 _best_departures = direct(best_departures)
 _arrivals = direct(arrivals)
 
 
-def sure_share(tables: Tables, points: float) -> float:
-    """The share of a response that no false peak among so many points is likely to explain."""
-    return (
-        1 - (_FALSE_PEAK_RATE / points) ** (1 / (tables.live_half_slots - 1))
-        if tables.live_half_slots > 1
-        else math.inf
-    )
+def share_by_chance(tables: Tables, points: float, rate: float) -> float:
+    """The share of a random response that the best of so many directions explains at this rate. One direction takes
+    more than s of N values with probability (1 − s)^(N − 1)."""
+    return 1 - (rate / points) ** (1 / (tables.live_half_slots - 1)) if tables.live_half_slots > 1 else math.inf
+
+
+def _sure_share(tables: Tables, points: float) -> float:
+    """A false peak above it ends a search, and so must be rarer than one that later moves can undo."""
+    return share_by_chance(tables, points, tables.space.settings.false_alarm_rate**2)
 
 
 def departures(
@@ -45,7 +43,7 @@ def departures(
     sure: float | None = None,
 ) -> np.ndarray:
     """`paths` with the directions that explain `vectors`; see `best_departures`. `pairs` needs a free elevation."""
-    sure = sure_share(tables, tables.space.departure_points) if sure is None else sure
+    sure = _sure_share(tables, tables.space.departure_points) if sure is None else sure
     return _best_departures(
         tables.finder, tables.departures(bs_row), bs_row, paths, vectors, sure, pairs and tables.space.elevated
     )
@@ -58,14 +56,14 @@ def bs_rows(
     it."""
     space = tables.space
     tried: list[float] = []
-    if not space.free[FIRST_BS_PATH, AZIMUTH]:
+    if not space.seeks_bs:
         yield known
         return
 
     def ranked(rows: list[np.ndarray], sure: float | None = None) -> list[np.ndarray]:
         """By how much of all paths they explain; near ties keep their order."""
         shares = (departures(tables, row, paths, vectors, sure=sure)[:, SHARE] for row in rows)
-        explained = [round(np.average(each, weights=np.add(strengths, 1e-300)), 3) for each in shares]
+        explained = [round(np.average(each, weights=np.add(strengths, 1e-300)) / ROUGH_SHARE) for each in shares]
         return [rows[n] for n in sorted(range(len(rows)), key=lambda n: -explained[n])]
 
     def with_direction(direction: np.ndarray) -> np.ndarray:
@@ -76,19 +74,21 @@ def bs_rows(
     def proposals() -> Iterator[np.ndarray]:
         candidates: list[np.ndarray] = []
         if not space.has_wave_grid:
-            candidates = ranked(list(map(with_direction, space.arrivals_to_scan()[:, None])), AS_ON_THE_GRID)[:6]
+            candidates = ranked(list(map(with_direction, space.arrivals_to_scan()[:, None])), AS_ON_THE_GRID)[
+                : 2 * RIVALS
+            ]
         for quick in (True, False) if space.has_wave_grid else ():
-            for path in sorted(range(len(paths)), key=strengths.__getitem__, reverse=True)[:_LEADING_PATHS]:
+            for path in sorted(range(len(paths)), key=strengths.__getitem__, reverse=True)[:RIVALS]:
                 found, sure = _from_wave_vectors(tables, vectors[path : path + 1], paths.item(path, DOPPLER), quick)
-                rows = [with_direction(row[AZIMUTH : CURVATURE + 1]) for row in found[:4] if sure or not quick]
+                rows = [with_direction(row[AZIMUTH : CURVATURE + 1]) for row in found[:RIVALS] if sure or not quick]
                 if sure:
                     yield rows[0] if len(rows) == 1 else ranked(rows)[0]
                 else:
                     candidates += rows
-        yield from ranked(candidates)[:3] or [known]
+        yield from ranked(candidates)[:RIVALS] or [known]
 
     for row in proposals():
-        if all(abs(row[AZIMUTH] - other) * space.ris.azimuth_aperture > 0.35 for other in tried):
+        if all(abs(row[AZIMUTH] - other) * space.ris.azimuth_aperture > DISTINCT_RAD for other in tried):
             tried.append(row[AZIMUTH])
             yield row
 
@@ -100,12 +100,8 @@ def _from_wave_vectors(tables: Tables, vector: np.ndarray, doppler_hz: float, qu
     among the highest.
     """
     space = tables.space
-    weights, sure = space.allowed_waves if quick else tables.wave_weights, sure_share(tables, space.allowed_waves.size)
-    effort = (
-        Thoroughness(_QUICK_PEAKS, _QUICK_SHARE, sure)
-        if quick
-        else Thoroughness(_THOROUGH_PEAKS, _THOROUGH_SHARE, sure)
-    )
+    weights, sure = space.allowed_waves if quick else tables.wave_weights, _sure_share(tables, space.allowed_waves.size)
+    effort = Thoroughness(WAVE_PEAKS, sure)
     found = _arrivals(tables.finder, space.wave_grid, weights, space.legs[quick], vector, doppler_hz, effort)
     found = found[np.argsort(-found[:, SHARE])] if len(found) > 1 else found
     return found[:, :COLUMNS], len(found) > 0 and found.item(SHARE) > sure

@@ -1,0 +1,72 @@
+"""From what a fit leaves to what its user can change, for every method."""
+
+import numpy as np
+
+from risflow.estimation.findings import Findings, Result, Unexplained
+from risflow.estimation.holes import AXES
+from risflow.estimation.priors import COARSE_SHARE, LEFT_SHARE, ROUGH_SHARE
+from risflow.estimation.settings import EstimatorSettings
+from risflow.model.link import LinkSetup
+from risflow.model.signal import pilot_tensor
+
+_CAUSES = {
+    "symbol": "the symbols: check the order of X and F; echoes from the BS need max_bs_paths, and a path that does not "
+    "pass the RIS needs direct_paths",
+    "stream": "the streams (the combiner W): check their order and phases, and whether W was saved for Wᴴy; "
+    "hermitian_combiner=true takes that convention",
+    "pattern": "the RIS's patterns (half slots): check the survey, the order of Xi's rows and columns and the cells' "
+    "positions, or calibrate",
+    "pilot": "the pilots (subcarriers): they must be in order of rising frequency, not in the FFT's",
+    "slot": "the slots: check their order and timing",
+}
+PAPERS_MODEL = "the paper's model fits badly; for a real link try the physical one, with the setting physical=1"
+
+
+def hints_for(result: Result, link: LinkSetup, settings: EstimatorSettings) -> list[str]:
+    """None if nothing is wrong, or nothing can be done, as about diffuse scattering."""
+    reason, left = result.record.reason, result.left or Unexplained()
+    model = [PAPERS_MODEL] * (not link.physical and (reason == "misfit" or left.total > ROUGH_SHARE))
+    if reason == "common_phase":
+        return ["the phase jumps between symbols or slots far more than an oscillator's; check their order and timing"]
+    if reason == "low_snr":
+        return [
+            f"the signal is too weak for max_error_db = {settings.max_error_db:g}; raise the SNR, or that tolerance"
+        ]
+    if reason == "thin_training":
+        return [
+            f"the training is too thin for this channel: {link.half_slots} patterns, {link.streams} streams and "
+            f"{link.symbols} symbols cannot tell its paths apart. Use more patterns (half slots), or track with new "
+            "ones in each subframe. If the channel is known to be simple, check the order of the patterns in Xi",
+            *model,
+        ]
+    if reason != "misfit" or result.findings is None:
+        return model
+    if settings.paths != "auto" and left.in_clusters + left.dense > left.total / 2:
+        return ["paths: much is left besides the paths that were asked for; try more, or auto", *model]
+    axis = _worst_axis(result.findings(), left)
+    return [f"the paths do not fit along {_CAUSES[axis]}", *model] if axis else model
+
+
+def _worst_axis(findings: Findings, left: Unexplained) -> str | None:
+    """The axis of the tensor along which the strongest path would gain most from a free response."""
+    if left.at_vehicle > left.total / 2:
+        return "stream"
+    if not len(findings.paths):
+        return "pattern" if left.at_ris > left.total / 2 else None
+    strongest = findings.paths.take([int(np.argmax(np.abs(findings.paths.gain)))])
+    model = pilot_tensor(findings.link, strongest).reshape(findings.model.shape)
+    matched, energies = model.conj() * (findings.model + findings.residual), model.real**2 + model.imag**2
+    shares = []
+    for shape, kept in ((model.shape[:3], 0), (model.shape[3:], 1)):
+        halves = [
+            each.reshape(-1, model[0, 0, 0].size).sum(axis=1 - kept).reshape(shape) for each in (matched, energies)
+        ]
+        for axis in range(len(shape)):
+            along, energy = (np.moveaxis(each, axis, 0).reshape(shape[axis], -1).sum(axis=1) for each in halves)
+            free = np.sum(np.abs(along) ** 2 / np.where(energy, energy, 1))
+            shares.append(1 - abs(along.sum()) ** 2 / (energy.sum() * free + 1e-300))
+    # One bad stream also scatters its signal over the symbols.
+    if left.at_bs > left.total / 2 and shares[AXES.index("stream")] < 2 * COARSE_SHARE:
+        return "symbol"
+    worst = int(np.argmax(shares))
+    return AXES[worst] if shares[worst] > max(COARSE_SHARE, min(left.dense, LEFT_SHARE)) else None

@@ -1,0 +1,1 @@
+"""What is in the samples besides the paths and the noise. Each is estimated from what the paths leave."""

@@ -1,0 +1,182 @@
+"""Stage 5: the order of the model. Of two sets of paths, the one with the greater evidence is taken:
+
+    ln p(Z | paths) = −rᴴC⁻¹r − ln det C − Occam factors
+
+The moves propose in white noise, which is cheap; `covariance.log_odds` decides wherever the residual is not white.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from risflow.estimation.ml import echoes, moves
+from risflow.estimation.ml.covariance import accounts_of, covariance_of, is_white, log_odds
+from risflow.estimation.ml.nuisance.cleaning import cleaned, has_common_phases
+from risflow.estimation.ml.posterior import weighed
+from risflow.estimation.ml.refine import Fit
+from risflow.estimation.priors import COARSE_SHARE, LEFT_SHARE, MAX_STEPS, OCCAM_WINDOW, RIVALS, SEARCH_WORK
+from risflow.estimation.search.space import Space
+from risflow.kernels.ml.evidence import BOTH, PATTERNS, STREAMS
+
+
+def best_of(starts: Iterable[Fit]) -> Fit:
+    """The best fit within reach of these. The first that leaves no doubt ends the search."""
+    best = None
+    for start in starts:
+        fit = improved(start)
+        best = fit if best is None or log_odds(fit, best) > 0 else best
+        if best.problem.effort.is_spent or not is_doubtful(best):
+            break
+    assert best is not None
+    return best
+
+
+def is_plain(fit: Fit) -> bool:
+    """Whether the paths lie apart and leave only noise. Then white noise has already decided rightly."""
+    return fit.remains.crowding < 1 + LEFT_SHARE and is_white(fit)
+
+
+def is_doubtful(fit: Fit) -> bool:
+    """Whether another start might do better: with a peak in the residual, or with paths that may be random."""
+    return not is_plain(fit) and bool(fit.highest_peak or _false_groups(fit))
+
+
+def work_limit(space: Space) -> float:
+    """For one search."""
+    settings = space.settings
+    return SEARCH_WORK * max(settings.max_paths, 0 if settings.paths == "auto" else settings.paths) ** 2
+
+
+def improved(fit: Fit, window: float = OCCAM_WINDOW) -> Fit:
+    """Add paths and take them out until the evidence is against both."""
+    fit = _with_echoes(_settled(fit))
+    for _ in range(MAX_STEPS):
+        before = fit
+        while grown := _grown(fit, window):
+            fit = grown
+        if fit is not before and (fit := _with_echoes(grown := fit)) is not grown:
+            continue
+        if is_plain(fit):
+            break
+        # What cannot be a path may hide a weaker one that can.
+        while fit.highest_peak and (grown := _grown(fit, 0.0, outside_bins=True)):
+            fit = grown
+        before = fit
+        while simpler := next((each for each in _simpler(fit) if log_odds(each, fit) > 0), None):
+            fit = simpler
+        # Only a truer path in place of false ones opens the way for more.
+        if not fit.beats(before) or fit.problem.effort.is_spent:
+            break
+    return fit
+
+
+def _with_echoes(fit: Fit) -> Fit:
+    while not fit.problem.effort.is_spent and (found := echoes.add_echo(fit)):
+        fit = _settled(found)
+    return fit
+
+
+def _settled(fit: Fit) -> Fit:
+    """After the moves that add no path."""
+    for _ in range(MAX_STEPS):
+        fit = cleaned(fit)
+        is_over = fit.size > moves.path_limit(fit.problem)
+        if not fit.size or (fit.problem.effort.is_spent and not is_over):
+            break
+        if not (moved := moves.reseat(fit) or echoes.drop_echo(fit) or moves.drop_path(fit, forced=is_over)):
+            break
+        fit = moved
+    return fit
+
+
+def _grown(fit: Fit, window: float, *, outside_bins: bool = False) -> Fit | None:
+    """The first fit with more paths that is better. Paths that share a bin may only pay all together, so the search
+    goes on through worse fits, within Occam's window."""
+    trial = fit
+    while trial.size < moves.path_limit(fit.problem) and not fit.problem.effort.is_spent and not moves.is_dense(trial):
+        if (added := moves.add_path(trial, outside_bins=outside_bins)) is None:
+            break
+        trial = _settled(added)
+        if has_common_phases(trial) and not has_common_phases(fit):
+            return trial
+        if is_plain(trial) and trial.problem.subframe is fit.problem.subframe:
+            return trial if trial.beats(fit) else None
+        if (odds := log_odds(trial, fit)) > 1:
+            return trial
+        if odds < 1 - window:
+            break
+    return None
+
+
+def _simpler(fit: Fit) -> Iterator[Fit]:
+    """The fits without a path that may be a part of what is random, and with one path for a group that may be."""
+    problem = fit.problem
+    if not fit.size:
+        return
+    if (around := covariance_of(fit).around).any():
+        for path in moves.weakest_first(fit, problem.space.path_threshold * (around + problem.resolution)):
+            yield cleaned(problem.refine(fit.changed([path])))
+    for members in _false_groups(fit)[:RIVALS]:
+        if not problem.effort.is_spent:
+            yield _settled(moves.merged(fit, members))
+
+
+def _false_groups(fit: Fit) -> list[list[int]]:
+    """The groups of paths that may be random along the streams or the patterns, the likeliest first."""
+    if fit.size < 2:
+        return []
+    accounts, found = accounts_of(fit, covariance_of(fit), fit.problem.resolution), {}
+    for axis in (STREAMS, PATTERNS, BOTH):
+        for odds, members in zip(accounts.odds[axis].tolist(), accounts.groups[axis], strict=True):
+            if odds > 0 and members.sum() > 1:
+                found[tuple(np.flatnonzero(members).tolist())] = odds
+    return [list(members) for members in sorted(found, key=found.__getitem__, reverse=True)]
+
+
+def chosen(fit: Fit) -> Fit:
+    """What to report of a search's result: as many paths as the settings ask for, or those with the least expected
+    error. A path that is probably false predicts the channel worse than none."""
+    if fit.problem.space.settings.paths != "auto":
+        return with_wanted_count(fit)
+    if (
+        not fit.size
+        or is_plain(fit)
+        or (found := weighed(fit, covariance_of(fit)).posterior).expected_error < COARSE_SHARE
+    ):
+        return fit
+    trial = fit.problem.refine(fit.changed(np.flatnonzero(found.false_peaks > 0.5).tolist()))
+    error = _expected_error(trial)
+    # Without the others, the rest may be in doubt too.
+    if error > 1 or trial.size == fit.size:
+        trial, error = fit.problem.refine(fit.changed(list(range(fit.size)))), 1.0
+    while trial.size < fit.size - 1 and (added := moves.add_path(trial, forced=True)):
+        added = moves.reseat(added) or added
+        if (new_error := _expected_error(added)) >= error:
+            break
+        trial, error = added, new_error
+    return trial if error < found.expected_error else fit
+
+
+def _expected_error(fit: Fit) -> float:
+    return weighed(fit, covariance_of(fit)).posterior.expected_error if fit.size else 1.0
+
+
+def with_wanted_count(fit: Fit) -> Fit:
+    """With as many paths as the settings ask for."""
+    wanted = fit.problem.space.settings.paths
+    if wanted == "auto" or (fit.size < wanted and not holds_signal(fit) and is_white(fit)):
+        return fit  # more paths would only gather more noise
+    while fit.size != wanted:
+        moved = moves.drop_path(fit, forced=True) if fit.size > wanted else moves.add_path(fit, forced=True)
+        if moved is None:
+            break
+        fit = moved
+    return fit
+
+
+def holds_signal(fit: Fit) -> bool:
+    """Whether there are paths that noise would not have given. The first has the shared angles to roam over as well."""
+    problem = fit.problem
+    return fit.size > 0 and (
+        problem.prediction is not None or fit.explained > problem.space.first_threshold * problem.noise
+    )

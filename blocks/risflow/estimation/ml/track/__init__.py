@@ -1,0 +1,1 @@
+"""Tracking: a filter, the association of paths with its tracks, their births, and a schedule for the searches."""
