@@ -1,14 +1,12 @@
-"""Today's names, blocks and commands are a superset of the release's."""
+"""Today's names, blocks and commands are a superset of each release's."""
 
 import numpy as np
-import pytest
 
 import risflow as rf
 
 from . import internals, surface
-from .values import stored
+from .values import every_entry
 
-OLD = stored("surface.json")
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -40,29 +38,29 @@ def assert_name_kept(new, old, name):
         assert_arguments_kept(new["methods"][method], arguments, f"{name}.{method}")
 
 
-@pytest.mark.parametrize("name", OLD["names"])
-def test_name(name):
+@every_entry("surface.json", "names")
+def test_name(name, old):
     assert name in rf.__all__
-    assert_name_kept(surface.describe_name(getattr(rf, name)), OLD["names"][name], name)
+    assert_name_kept(surface.describe_name(getattr(rf, name)), old, name)
 
 
-@pytest.mark.parametrize("name", OLD["messages"])
-def test_message_type(name):
-    assert_name_kept(surface.describe_class(surface.message_types()[name]), OLD["messages"][name], name)
+@every_entry("surface.json", "messages")
+def test_message_type(name, old):
+    assert_name_kept(surface.describe_class(surface.message_types()[name]), old, name)
 
 
-@pytest.mark.parametrize("name", OLD["blocks"])
-def test_block(name):
-    new, old = surface.describe_block(internals.block_types()[name]), OLD["blocks"][name]
+@every_entry("surface.json", "blocks")
+def test_block(name, old):
+    new = surface.describe_block(internals.block_types()[name])
     assert_arguments_kept(new["parameters"], old["parameters"], name, estimator=name == "estimator")
     for side in ("inputs", "outputs"):
         assert_entries_kept(new[side], old[side], f"{name} {side}")
         assert not old[side] or next(iter(new[side])) == next(iter(old[side])), "an edge takes the first port"
 
 
-@pytest.mark.parametrize("name", OLD["commands"], ids=lambda name: name or "risflow")
-def test_command(name):
-    new, old = surface.describe_command(internals.commands()[name]), OLD["commands"][name]
+@every_entry("surface.json", "commands")
+def test_command(name, old):
+    new = surface.describe_command(internals.commands()[name])
     assert_entries_kept(new["flags"], old["flags"], name)
     assert_entries_kept(dict(enumerate(new["arguments"])), dict(enumerate(old["arguments"])), f"{name} arguments")
 

@@ -1,4 +1,4 @@
-"""Objects as JSON values, and the comparison of today's with the release's."""
+"""Objects as JSON values, and the comparison of today's with a release's."""
 
 import dataclasses
 import json
@@ -8,13 +8,23 @@ import msgspec
 import numpy as np
 import pytest
 
-V1 = Path(__file__).parent / "v1"
+HERE = Path(__file__).parent
+RELEASES = V1, V2 = HERE / "v1", HERE / "v2"
 WHOLE_ARRAY = 64
 
+every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
 
-def stored(name):
-    text = (V1 / name).read_text(encoding="utf-8")
-    return [json.loads(line) for line in text.splitlines()] if name.endswith(".jsonl") else json.loads(text)
+
+def stored(path):
+    text = path.read_text(encoding="utf-8")
+    return [json.loads(line) for line in text.splitlines()] if path.suffix == ".jsonl" else json.loads(text)
+
+
+def every_entry(file, group):
+    """Parametrises `name` and its value `old` over a group of each release's JSON file."""
+    entries = [(release, *entry) for release in RELEASES for entry in stored(release / file)[group].items()]
+    ids = [f"{release.name}-{name or 'risflow'}" for release, name, _ in entries]
+    return pytest.mark.parametrize(("name", "old"), [entry[1:] for entry in entries], ids=ids)
 
 
 def field_names(cls):
@@ -67,5 +77,5 @@ def assert_has_keys(new, old, where=""):
             assert_has_keys(new[key], value, f"{where}/{key}")
 
 
-def records(name, cls):
-    return [msgspec.json.decode(line, type=cls) for line in (V1 / name).read_bytes().splitlines()]
+def records(path, cls):
+    return [msgspec.json.decode(line, type=cls) for line in path.read_bytes().splitlines()]
