@@ -35,7 +35,7 @@ class LinkSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
     streams: Annotated[int, Meta(ge=1, le=limits.MAX_SHORT_AXIS_LENGTH, description="N_s, beams at each end")] = 4
     symbols: Annotated[int, Meta(ge=1, le=limits.MAX_SHORT_AXIS_LENGTH, description="N_b, symbols a half slot")] = 7
     half_slots: Annotated[
-        int, Meta(ge=1, le=limits.MAX_SHORT_AXIS_LENGTH, description="N_st, half slots (RIS patterns) a slot")
+        int, Meta(ge=1, le=limits.MAX_PATTERNS, description="N_st, half slots (RIS patterns) a slot")
     ] = 8
     slots: Annotated[int, Meta(ge=1, le=limits.MAX_AXIS_LENGTH, description="M, aggregated slots a subframe")] = 8
     subcarriers: Annotated[int, Meta(ge=1, le=limits.MAX_SUBCARRIERS, description="N, in the whole band")] = 256

@@ -73,7 +73,8 @@ def pilot_runs(link: LinkSetup, rays: Cascades, effects: Effects) -> Iterator[tu
     if not effects.band:
         yield slice(None), np.ones(1)
         return
-    ratios, length = link.frequency_ratios(link.pilot_subcarriers, effects), max(rays.ris_leads.size, 1)
+    ratios = link.frequency_ratios(link.pilot_subcarriers, effects)
+    length = max(len(rays.gain), 1) * max(link.ris_cells, link.half_slots)
     for start in range(0, link.pilots, step := max(_CHUNK_VALUES // length, 1)):
         yield slice(start, start + step), ratios[start : start + step]
 
