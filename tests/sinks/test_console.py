@@ -40,3 +40,9 @@ def test_a_fast_stream_is_thinned_but_its_last_record_shows_and_all_are_counted(
 def test_a_relative_estimate_says_why_it_differs_from_the_truth():
     assert "relative: all delays" in format_estimate(Estimate(status="ok", relative=True))
     assert "relative" not in format_estimate(Estimate(status="ok"))
+
+
+def test_the_heading_has_the_expected_errors_that_are_known():
+    record = Estimate(status="poor_fit", expected_error_db=-7.04, channel_error_db=-21.96)
+    assert format_estimate(record).endswith("expected error: paths -7.0 dB, channel -22.0 dB")
+    assert "expected" not in format_estimate(Estimate(status="invalid"))

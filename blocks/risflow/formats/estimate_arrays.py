@@ -18,7 +18,8 @@ from risflow.model.paths import BS_PATH_FIELDS, PATH_FIELDS
 from risflow.model.record import RECORD_VERSION, Estimate, Status
 
 _SHARED = ("bs_aod_rad", "ris_aoa_rad")
-_PLAIN = ("subframe", "time_s", "compute_s", "snr_db", "noise_variance", "unexplained_db", "relative", *_SHARED)
+_ERRORS = ("unexplained_db", "expected_error_db", "channel_error_db")
+_PLAIN = ("subframe", "time_s", "compute_s", "snr_db", "noise_variance", *_ERRORS, "relative", *_SHARED)
 _TEXT = ("status", "reason", "method", "file")
 # For each list of a record: the prefix of its arrays' names, and the fields of its entries.
 _LISTS = {"paths": ("", ("id", *PATH_FIELDS)), "bs_paths": ("bs_paths_", BS_PATH_FIELDS)}
@@ -92,18 +93,21 @@ class EstimateArrays:
 
     def save(self) -> None:
         """Write the file; an older one stays until the new one is whole."""
-        with replacing(self._path) as file:
+        with writing(self._path):
             arrays = self._arrays()
-            if self._path.suffix.lower() == ".npz":
-                _save_npz(file, arrays)
-            else:
-                _save_mat(file, arrays)
+        save_arrays(self._path, arrays)
 
     def close(self) -> None:
         """Release the temporary files."""
         with writing(self._path), ExitStack() as spools:
             for spool in self._spools.values():
                 spools.push(spool)
+
+
+def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """As .npz or as a MATLAB file, by the name's ending."""
+    with replacing(path) as file:
+        (_save_npz if path.suffix.lower() == ".npz" else _save_mat)(file, arrays)
 
 
 def _save_npz(file: Any, arrays: dict[str, Any]) -> None:

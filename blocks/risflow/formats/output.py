@@ -1,7 +1,7 @@
 """Output files that are checked before a run, and replaced only by a whole new one."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -17,6 +17,13 @@ def check_writable(path: Path) -> None:
         raise InputError(f"{path}: there is no directory {path.parent}")
     if not all(os.access(each, os.W_OK) for each in (path, path.parent) if each.exists()):
         raise InputError(f"{path}: no permission to write")
+
+
+def refuse_inputs(path: Path, inputs: Iterable[str | None]) -> None:
+    """No output replaces an input of its run, under any name."""
+    for name in filter(None, inputs):
+        if path.exists() and (given := Path(name).expanduser()).exists() and path.samefile(given):
+            raise InputError(f"{path} is the input {name}, and would be overwritten; choose another name")
 
 
 @contextmanager

@@ -18,7 +18,7 @@ _STD = (*_REAL, "gain")
 _PATH = ("path", *_REAL, "gain_re", "gain_im", *(f"std_{name}" for name in _STD))
 # Later columns stand last, so that every column keeps its place.
 _PATH += ("ris_curvature_per_m", "std_ris_curvature_per_m")
-_LAST = ("unexplained_db", "reason", "relative")
+_LAST = ("unexplained_db", "reason", "relative", "expected_error_db", "channel_error_db")
 
 
 class CsvSink(TextFileSink):
