@@ -3,14 +3,16 @@ import numpy as np
 import pytest
 
 from radio_jig import SMALL_LINK, Chain
-from risflow import Flowgraph
+from risflow import Flowgraph, estimator
 from risflow.errors import InputError
 from risflow.estimation.methods import make_estimator
 from risflow.estimator import EstimatorBlock
 from risflow.messages import Stream
 from risflow.model.metrics import cascade_nmse, to_db
+from risflow.model.signal import pilot_tensor
 from risflow.runtime import Harness
 from risflow.runtime.graph.spec import find_flowgraph
+from room_jig import ChannelKeeper, DyingEstimator, error_db
 
 
 def untimed(records):
@@ -47,6 +49,35 @@ def test_two_percent_of_bursts_lost_cost_less_than_one_db(track):
         return to_db(np.median([cascade_nmse(chain.link, truth.paths, record.to_paths()) for truth, record in pairs]))
 
     assert nmse_db(0.02) < nmse_db(0) + 1
+
+
+def test_the_channel_is_offered_for_each_valid_record_and_not_made_unless_it_is_wanted(monkeypatch):
+    chain = Chain({})
+    tensors, harness = chain.tensors(3), Harness(EstimatorBlock)
+    tensors[1].y[0, 0, 0, 0] = np.nan
+    tensors[2].y[:] = 0
+    harness.run(tensors)
+    first, silent = harness.emitted["channel"]
+    assert error_db(first.predict().y, pilot_tensor(chain.link, chain.truths[0].paths)) < -45
+    assert (silent.subframe, silent.expected_error_db, silent.predict().y.any()) == (2, 0.0, False)
+    monkeypatch.setattr(estimator, "estimated_channel", pytest.fail)
+    assert len(Harness(EstimatorBlock, unconnected=["channel"]).run(tensors)) == 3
+
+
+def test_channels_come_once_and_in_order_from_replicas_of_which_one_dies(tmp_path):
+    graph = Flowgraph()
+    for name, kind in (("source", "source"), ("channel", "ris_channel"), ("assembler", "frame_assembler")):
+        graph.add(name, kind)
+    graph.add("buffer", "tensor_buffer").add("sink", "metrics").add("keeper", ChannelKeeper)
+    graph.add("estimator", DyingEstimator, replicas=2, options={"mark": str(tmp_path / "died")})
+    graph.connect("source -> channel -> assembler -> buffer -> estimator -> sink").connect(
+        "estimator.channel -> keeper"
+    )
+    summary = graph.run(6, quiet=True)
+    assert (summary["blocks"]["estimator"]["restarts"], summary["subframes_out"]) == (1, 6)
+    kept = summary["blocks"]["keeper"]["metrics"]
+    assert kept["subframes"] == list(range(6))
+    assert max(kept["errors_db"]) < -30
 
 
 def test_the_stand_in_is_invalid_and_keeps_the_number():

@@ -9,6 +9,8 @@ from .estimation.settings import EstimatorSettings as EstimatorSettings
 from .formats.captures import Capture as Capture
 from .formats.captures import open_capture as open_capture
 from .formats.captures import read_link as read_link
+from .formats.channel_file import read_channel as read_channel
+from .formats.channel_file import write_channel as write_channel
 from .formats.path_table import read_path_table as read_path_table
 from .formats.recording import RecordingWriter as RecordingWriter
 from .formats.sionna import path_table_from_sionna as path_table_from_sionna
@@ -27,6 +29,7 @@ from .messages import Truth as Truth
 from .model.arrays import line_positions as line_positions
 from .model.arrays import panel_positions as panel_positions
 from .model.arrays import ring_positions as ring_positions
+from .model.channel import Channel as Channel
 from .model.crb import Bound as Bound
 from .model.crb import cramer_rao_bound as cramer_rao_bound
 from .model.gains import ElementGains as ElementGains
@@ -44,6 +47,7 @@ from .model.signal import noise_variance_at as noise_variance_at
 from .model.signal import pilot_tensor as pilot_tensor
 from .model.signal import simulate as simulate
 from .plotting import plot_estimate as plot_estimate
+from .prediction import estimate_channel as estimate_channel
 from .runtime.block import Block as Block
 from .runtime.block import Context as Context
 from .runtime.block import Port as Port

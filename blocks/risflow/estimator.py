@@ -1,6 +1,6 @@
 """One estimate record for each tensor. This block is given the link set-up and never the truth.
 
-in: Tensor    out: Estimate
+in: Tensor    out: Estimate    channel: Channel
 """
 
 import math
@@ -14,7 +14,9 @@ from msgspec import Meta
 from risflow.errors import InputError, hushed
 from risflow.estimation.methods import METHODS, estimator_for
 from risflow.estimation.settings import EstimatorSettings
+from risflow.estimation.whole import estimated_channel
 from risflow.messages import Tensor
+from risflow.model.channel import Channel
 from risflow.model.link import LinkSetup
 from risflow.model.paths import Paths
 from risflow.model.record import Estimate
@@ -42,7 +44,10 @@ class EstimatorBlock(Block):
     """Estimates the paths of each tensor with the chosen method."""
 
     inputs: ClassVar = {"in": Port(Tensor, "Received pilots")}
-    outputs: ClassVar = {"out": Port(Estimate, "One record a tensor", result=True)}
+    outputs: ClassVar = {
+        "out": Port(Estimate, "One record a tensor", result=True),
+        "channel": Port(Channel, "The whole channel behind each record but an invalid one", optional=True),
+    }
     restartable = True
 
     class Params(EstimatorSettings, frozen=True, kw_only=True):
@@ -75,11 +80,12 @@ class EstimatorBlock(Block):
             _rehearse(settings, link)
 
     def work(self, tensor: Tensor) -> None:
-        self.emit(
-            self._estimator.estimate(
-                tensor.y, tensor.link, subframe=tensor.subframe, time_s=tensor.time_s, missing=tensor.missing
-            )
+        record = self._estimator.estimate(
+            tensor.y, tensor.link, subframe=tensor.subframe, time_s=tensor.time_s, missing=tensor.missing
         )
+        self.emit(record)
+        if "channel" in self.context.connected and record.status != "invalid":
+            self.emit(estimated_channel(self._estimator, record), "channel")
 
     def stand_in(self, tensor: Tensor) -> None:
         record = Estimate(subframe=tensor.subframe, time_s=tensor.time_s, status="invalid", reason="crash")

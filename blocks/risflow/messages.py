@@ -1,4 +1,5 @@
-"""What travels between the radio blocks. The estimator's output is `model.record.Estimate`.
+"""What travels between the radio blocks. The estimator's outputs are `model.record.Estimate` and, for a block that
+wants more than the paths, `model.channel.Channel`.
 
     source ─Grid→ channel ─Burst→ assembler ─Slots→ buffer ─Tensor→ estimator ─Estimate→ sinks
                      └──────────────────────── Truth ──────────────────────────────────→ metrics

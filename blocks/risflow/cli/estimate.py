@@ -16,7 +16,7 @@ from risflow.runtime.tuning import keep_freed_memory
 if TYPE_CHECKING:
     from risflow.estimation.settings import EstimatorSettings
     from risflow.estimator import EstimatorBlock
-    from risflow.studies.campaign import NamedCapture
+    from risflow.studies.campaign import NamedCapture, Record
 
 _LINK_HELP = (
     "The link set-up (.npz or .mat) of a recording that has none. With cyclic_prefix_samples, the recording is raw "
@@ -48,6 +48,9 @@ def command(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Estimate on this Dask scheduler's workers.")
     ] = None,
+    join: Annotated[
+        bool, typer.Option("--join", help="One record for all subframes of all files, of a channel that holds still.")
+    ] = False,
 ) -> None:
     """Estimate the channel in capture files, and print one JSON record for each subframe.
 
@@ -57,6 +60,7 @@ def command(
     import msgspec
 
     from risflow.formats.estimate_arrays import EstimateArrays
+    from risflow.formats.output import refuse_inputs
     from risflow.studies.campaign import campaign
     from risflow.studies.workers import check_scheduler
 
@@ -64,15 +68,22 @@ def command(
     params = estimator_parameters(assignments or [], method, paths)
     # A worker may have another current directory.
     settings = params.settings(Path if scheduler is None else lambda name: Path(name).expanduser().absolute())
+    if join and (scheduler is not None or params.replicas > 1 or params.track):
+        raise InputError("--join: this gives one record, so --scheduler, replicas and track have no effect beside it")
     if scheduler is not None:
         if params.replicas > 1:
             raise InputError("replicas: this has no effect beside --scheduler, which has workers of its own")
         check_scheduler(scheduler)
     recordings = [[file] for file in files] if sample_format is None else [files]
-    captures = _open_all(recordings, settings, link=link, sample_format=sample_format, sample_rate_hz=sample_rate_hz)
+    captures = open_all(recordings, settings, link=link, sample_format=sample_format, sample_rate_hz=sample_rate_hz)
+    if not join:
+        _check_all(captures, settings)
+    if out is not None:
+        refuse_inputs(Path(out).expanduser(), [settings.calibration])
     arrays = None if out is None else EstimateArrays(out)
     try:
-        with campaign(captures, settings, params.replicas, scheduler) as records, _progress(captures) as advance:
+        run = _joined(captures, settings) if join else campaign(captures, settings, params.replicas, scheduler)
+        with run as records, _progress(captures) as advance:
             for file, estimate in records:
                 if arrays is not None:
                     arrays.add(estimate, file)
@@ -95,27 +106,40 @@ def estimator_parameters(
 ) -> "EstimatorBlock.Params":
     """From what was typed after --set, --method and --paths."""
     from risflow.estimator import EstimatorBlock
-    from risflow.inputs.parameters import assign, convert, parse_assignment, parse_value
+    from risflow.inputs.parameters import convert, parse_value
 
-    table: dict[str, Any] = {}
-    for key, value in map(parse_assignment, assignments):
-        assign(table, key.removeprefix("estimator."), value)
+    table = estimator_table(assignments)
     for key, value in (("method", method), ("paths", paths if paths is None else parse_value(paths))):
         if value is not None and table.setdefault(key, value) != value:
             raise InputError(f"{key}: --{key} says {value!r}, and --set says {table[key]!r}")
     return convert(table, EstimatorBlock.Params)
 
 
-def _open_all(recordings: list[list[str]], settings: "EstimatorSettings", **form: Any) -> list["NamedCapture"]:
-    from risflow.estimation.methods import estimator_for
+def estimator_table(assignments: list[str]) -> dict[str, Any]:
+    """What was typed after --set, unchecked."""
+    from risflow.inputs.parameters import assign, parse_assignment
+
+    table: dict[str, Any] = {}
+    for key, value in map(parse_assignment, assignments):
+        assign(table, key.removeprefix("estimator."), value)
+    return table
+
+
+def open_all(recordings: list[list[str]], settings: "EstimatorSettings", **form: Any) -> list["NamedCapture"]:
+    """Each recording's files as one capture."""
     from risflow.formats.captures import open_capture
     from risflow.studies.campaign import NamedCapture
 
     # A name that is not UTF-8 cannot stand in JSON as it is.
-    captures = [
+    return [
         NamedCapture(os.fsencode(files[0]).decode(errors="replace"), open_capture(files, settings=settings, **form))
         for files in recordings
     ]
+
+
+def _check_all(captures: list["NamedCapture"], settings: "EstimatorSettings") -> None:
+    from risflow.estimation.methods import estimator_for
+
     estimator = estimator_for(settings)
     for file, capture in captures:
         try:
@@ -123,7 +147,17 @@ def _open_all(recordings: list[list[str]], settings: "EstimatorSettings", **form
                 estimator.check(capture.link)
         except InputError as error:
             raise InputError(f"{file}: {error}") from None
-    return captures
+
+
+@contextmanager
+def _joined(captures: list["NamedCapture"], settings: "EstimatorSettings") -> Iterator[Iterator["Record"]]:
+    from risflow.formats.joining import piece_of
+    from risflow.prediction import record_of
+    from risflow.studies.campaign import Record, telling_of_kernels
+
+    with telling_of_kernels():
+        record = record_of([piece_of(*each) for each in captures], settings)
+    yield iter([Record(captures[0].file, record)])
 
 
 @contextmanager

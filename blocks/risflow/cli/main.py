@@ -21,6 +21,7 @@ COMMANDS = {
     "run": "Run a flowgraph, one process a block.",
     "subscribe": "Print the estimates that a running flowgraph publishes.",
     "estimate": "Estimate the channel in capture files.",
+    "predict": "Predict what new RIS patterns would receive.",
     "calibrate": "Learn the gains of the cells and antennas from captures.",
     "sweep": "Run a Monte Carlo study and draw its figures.",
     "blocks": "List the blocks with their ports and parameters.",

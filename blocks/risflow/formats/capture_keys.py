@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from risflow.errors import InputError
+from risflow.errors import InputError, warn
 from risflow.formats.assumptions import doubt_other_positions, tell_defaults
 from risflow.formats.capture_axes import (
     AXIS_KEY,
@@ -70,6 +70,21 @@ def link_of(found: Iterable[Variable]) -> LinkSetup:
     return link
 
 
+def matrices_of(found: Iterable[Variable], link: LinkSetup) -> dict[str, np.ndarray]:
+    """Xi, and those of F, W and X that are there. They are for this link, whatever else the file says."""
+    chosen = _usable(choose(_gathered(found), {"Xi": _CAPTURE["Xi"]}, ("F", "W", "X", *SCALARS)))
+    for key in SCALARS:
+        if key in chosen and not math.isclose(_scalar(chosen[key]), own := getattr(link, key) or 0, rel_tol=1e-6):
+            warn(f"{key}: this has no effect; the prediction keeps the measurement's, {own:g}")
+    matrices = {name: _matrix(key, chosen[key]) for key, name in MATRICES.items() if key in chosen}
+    if "X" in chosen and len(chosen["X"].shape) == 1 and matrices.get("precoder", link.precoder).shape[1] == 1:
+        matrices["pilot_symbols"] = matrices["pilot_symbols"].T
+    if len(patterns := matrices["ris_patterns"]) != link.ris_cells:
+        hint = "; transpose it" * (patterns.shape[1] == link.ris_cells)
+        raise InputError(f"Xi: expected {link.ris_cells} rows (N_R, as was measured), got shape {patterns.shape}{hint}")
+    return matrices
+
+
 def _gathered(found: Iterable[Variable]) -> list[Variable]:
     variables: list[Variable] = []
     for variable in found:
@@ -87,7 +102,7 @@ def _refuse_oversized_field(variable: Variable) -> None:
     is_tensor = variable.name.lower() == "y" and len(shape) > 2
     if variable.struct and "." not in variable.struct and (is_tensor or variable.name in MATRICES):
         elements = math.prod(shape) // (max(shape[0], shape[-1], 1) if len(shape) > 4 else 1)
-        if elements > (limit := limits.MAX_TENSOR_ELEMENTS):
+        if elements > (limit := limits.MAX_PATTERN_VALUES if variable.name == "Xi" else limits.MAX_TENSOR_ELEMENTS):
             raise InputError(f"{variable.label} of shape {shape}: {elements} elements is past the limit of {limit}")
 
 
@@ -142,10 +157,13 @@ def _matrix(key: str, variable: Variable) -> np.ndarray:
             f"{variable.label}: expected shape {_SHAPES[key]}, got {variable.shape}{joining_hint(variable)}"
         )
     most_rows = {"Xi": limits.MAX_AXIS_LENGTH, "X": limits.MAX_SHORT_AXIS_LENGTH}.get(key, limits.MAX_ANTENNAS)
-    if shape[0] > most_rows or shape[1] > limits.MAX_SHORT_AXIS_LENGTH:
+    most_columns = limits.MAX_SHORT_AXIS_LENGTH
+    if key == "Xi":
+        most_columns = min(limits.MAX_PATTERNS, limits.MAX_PATTERN_VALUES // min(shape[0], most_rows))
+    if shape[0] > most_rows or shape[1] > most_columns:
         raise InputError(
             f"{variable.label}: shape {variable.shape} is past the limit of "
-            f"({most_rows}, {limits.MAX_SHORT_AXIS_LENGTH}) for {_SHAPES[key]}"
+            f"({most_rows}, {most_columns}) for {_SHAPES[key]}"
         )
     return variable.whole().reshape(shape)
 

@@ -12,9 +12,11 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
+import numpy as np
+
 from risflow.errors import InputError, RunError, about, hushed, warn
 from risflow.formats import sigmf_files
-from risflow.formats.capture_keys import KEYS, content_of, link_of
+from risflow.formats.capture_keys import KEYS, MATRICES, content_of, link_of, matrices_of
 from risflow.formats.link_file import of_known_version
 from risflow.formats.sigmf_files import Recording
 from risflow.formats.sigmf_reader import pilot_content
@@ -58,7 +60,7 @@ class Capture:
         return self._reading[-1]
 
     def _read(self) -> Generator[Subframe, None, None]:
-        with _blaming(self._name), closing(self._content.read()) as subframes:
+        with blaming(self._name), closing(self._content.read()) as subframes:
             while True:
                 with about(self._name):  # but not while the caller works
                     subframe = next(subframes, None)
@@ -105,7 +107,7 @@ def open_capture(
     if not names:
         raise InputError("path: expected a file, or a list of one or more")
     paths, given = [Path(name).expanduser() for name in names], read_link(link) if isinstance(link, File) else link
-    with _blaming(name := names[0]), about(name):
+    with blaming(name := names[0]), about(name):
         if sample_format is not None and not sigmf_files.is_recording(paths[0]):
             from risflow.formats.raw import raw_files
 
@@ -127,9 +129,18 @@ def read_link(path: File) -> LinkSetup:
     Args:
         path: The file: .npz, MATLAB or SigMF.
     """
-    with _blaming(name := os.fspath(path)), about(name):
+    with blaming(name := os.fspath(path)), about(name):
         found = _open(Path(name).expanduser())
         return _link_in(found) if isinstance(found, Recording) else link_of(of_known_version(found))
+
+
+def read_matrices(path: File, link: LinkSetup) -> dict[str, np.ndarray]:
+    """The file's Xi, and any F, W and X, for use on this link, by their names in a `LinkSetup`."""
+    with blaming(name := os.fspath(path)), about(name):
+        if isinstance(found := _open(Path(name).expanduser()), Recording):
+            own = _link_in(found)
+            return {key: getattr(own, key) for key in MATRICES.values()}
+        return matrices_of(found, link)
 
 
 def refuse_to_overwrite(path: Path) -> None:
@@ -209,7 +220,8 @@ def _describe(head: bytes) -> str:
 
 
 @contextmanager
-def _blaming(name: str) -> Iterator[None]:
+def blaming(name: str) -> Iterator[None]:
+    """Whatever goes wrong in reading this file becomes an error that names it."""
     try:
         yield
     except (InputError, RunError) as error:

@@ -118,8 +118,9 @@ def _in_this_process(captures: Sequence[NamedCapture], estimator: Estimator) -> 
 
 
 @contextmanager
-def _telling(text: str) -> Iterator[None]:
-    timer = threading.Timer(_PATIENCE_S, tell, [text])
+def telling_of_kernels() -> Iterator[None]:
+    """A line on standard error if what is inside takes long."""
+    timer = threading.Timer(_PATIENCE_S, tell, ["loading the kernels; the first run compiles them"])
     timer.start()
     try:
         yield
@@ -148,7 +149,7 @@ def campaign(
         backend = workers.cluster(scheduler, _own_module(settings.method), tell, _WORK)
     else:
         _thread.estimator = None
-        with _telling("loading the kernels; the first run compiles them"):
+        with telling_of_kernels():
             estimator = _ready(settings)
         if (replicas := min(replicas, len(captures) if settings.track else total)) <= 1:
             yield _in_this_process(captures, estimator)

@@ -1,0 +1,58 @@
+"""`risflow predict`: what other patterns would receive of the channel that the captures measure."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from risflow.cli.estimate import estimator_parameters, estimator_table, open_all
+from risflow.errors import InputError, about, warn
+from risflow.runtime.log import tell
+
+_VERSION = 1
+
+
+def command(
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Captures: .npz, MATLAB .mat, or SigMF.")],
+    new: Annotated[
+        str, typer.Option("--for", metavar="NEW.npz", help="The patterns Xi to predict, and any other F, W and X.")
+    ],
+    out: Annotated[str, typer.Option(metavar="PREDICTED.npz", help="Where to write Y and expected_error_db.")],
+    method: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Finds the paths: ml (the default), or another of estimate's.")
+    ] = None,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="PARAM=VALUE", help="A parameter of the estimator, such as a survey."),
+    ] = None,
+    link: Annotated[
+        str | None, typer.Option(metavar="SETUP", help="The link set-up of recordings that have none, as in estimate.")
+    ] = None,
+) -> None:
+    """Predict what new RIS patterns would receive, with the background and without noise.
+
+    All subframes of all files are one measurement of a channel that holds still. No setting is needed.
+    """
+    from risflow.formats.captures import read_matrices
+    from risflow.formats.estimate_arrays import check_arrays_path, save_arrays
+    from risflow.formats.joining import piece_of
+    from risflow.formats.output import refuse_inputs
+    from risflow.prediction import channel_in
+    from risflow.studies.campaign import telling_of_kernels
+
+    settings = estimator_parameters(assignments or [], method).settings(Path)
+    refuse_inputs(Path(out).expanduser(), [*files, new, link, settings.calibration])
+    path = check_arrays_path(out)
+    captures = open_all([[file] for file in files], settings, link=link)
+    matrices = read_matrices(new, captures[0].capture.link)
+    with telling_of_kernels():
+        channel = channel_in([piece_of(*each) for each in captures], settings, set(estimator_table(assignments or [])))
+    try:
+        with about(new):
+            y, expected_error_db = channel.predict(**matrices)
+    except InputError as error:
+        raise InputError(f"{new}: {error}") from None
+    save_arrays(path, {"version": _VERSION, "Y": y, "expected_error_db": expected_error_db})
+    if not len(channel.paths) and channel.dense is None:
+        warn(f"{files[0]}: Y: nothing above the noise changes with the patterns, so this predicts only the background")
+    tell(f"wrote {path}: {y.shape[1]} patterns, with an expected error of {expected_error_db:.1f} dB")

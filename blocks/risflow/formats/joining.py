@@ -1,0 +1,142 @@
+"""All subframes of all captures as one measurement of a channel that holds still."""
+
+import math
+import os
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from risflow.errors import InputError, about, warn
+from risflow.estimation.holes import five_axes, missing_samples
+from risflow.estimation.measurement import Folder, Measurement
+from risflow.formats.captures import Capture
+from risflow.formats.stored import Subframe
+from risflow.inputs import limits
+from risflow.model.channel import along
+from risflow.model.link import LinkSetup
+from risflow.model.redraw import redrawn
+
+_ROUNDING = 1e-5  # of values that were saved in single precision
+_GRID = ("pilots", "slots", "carrier_hz", "scs_hz", "subcarriers", "pilot_stride", "pilot_offset", "physical")
+_ARRAYS = {"ris": "Xi", "bs": "F", "ms": "W"}
+
+
+class Piece(NamedTuple):
+    """A capture, or one tensor, and what messages call it."""
+
+    name: str
+    link: LinkSetup
+    count: int  # type: ignore[assignment]
+    subframes: Iterable[Subframe]
+
+
+def piece_of(name: str, capture: Capture) -> Piece:
+    """It reads the file only when its subframes are asked for."""
+
+    def subframes() -> Iterator[Subframe]:
+        with capture:
+            yield from capture.subframes()
+
+    return Piece(os.fsdecode(name), capture.link, len(capture), subframes())
+
+
+def joined(pieces: list[Piece], *, hermitian_combiner: bool = False) -> tuple[Measurement, LinkSetup]:
+    """The measurement, in at most N_R + 1 patterns, and the set-up of its first subframe.
+
+    It has the beams of the piece with the most patterns. Subframes with other beams are turned into those where that
+    loses nothing, and else left out with a warning.
+    """
+    first = redrawn(pieces[0].link, 0)
+    for piece in pieces[1:]:
+        _check_alike(piece, pieces[0])
+    if (total := sum(piece.count * piece.link.half_slots for piece in pieces)) > limits.MAX_PATTERNS:
+        name = pieces[0].name + " and the other files" * (len(pieces) > 1)
+        raise InputError(f"{name}: Xi: {total} patterns in all are past the limit of {limits.MAX_PATTERNS}")
+    main = max(pieces, key=lambda each: each.link.half_slots * (each.count if each.link.redraw_seed is None else 1))
+    rows, beams, left_out = None, main.link, 0
+    # The first subframe to be read sets the beams: a recording that is redrawn need not start at subframe 0.
+    for piece in sorted(pieces, key=lambda each: each is not main):
+        for number, _, y, missing in piece.subframes:
+            link = redrawn(piece.link, number)
+            rows, beams = (Folder(link), link) if rows is None else (rows, beams)
+            with about(piece.name):
+                missing = _missing(y, link, missing)
+            if (turned := _in_beams(y, missing, link, beams, hermitian_combiner)) is None:
+                left_out += link.half_slots
+                continue
+            rows.add(turned[0], link.ris_patterns, turned[1])
+            if rows.values > limits.MAX_TENSOR_ELEMENTS // 2:
+                rows.fold()
+    if left_out:
+        warn(
+            f"F, W, X: {left_out} of {total} patterns were measured through other beams than the first of {main.name}, "
+            "and are left out; one measurement needs beams that see the same, so keep them while the patterns change"
+        )
+    if rows is None or not rows.patterns:
+        raise InputError(f"{main.name}: Y: there is no sample that is not missing")
+    try:
+        return rows.measurement(), first
+    except InputError as error:
+        raise InputError(f"{main.name}: with all subframes joined: {error}") from None
+
+
+def _check_alike(piece: Piece, first: Piece) -> None:
+    def refuse(key: str, what: str) -> InputError:
+        return InputError(f"{piece.name}: {key}: {what}; one measurement has one set of arrays and one grid")
+
+    for end, matrix in _ARRAYS.items():
+        own, other = (getattr(each.link, f"{end}_array").positions for each in (piece, first))
+        if len(own) != len(other):
+            raise refuse(matrix, f"{len(own)} rows, and {first.name} has {len(other)}")
+    keys = (*_GRID, "slot_period_s") if first.link.slots > 1 and not first.link.physical else _GRID
+    for key in keys:
+        own, other = getattr(piece.link, key), getattr(first.link, key)
+        # Unless it is given, a slot's period follows the count of its patterns.
+        if key == "slot_period_s" and piece.link.half_slots != first.link.half_slots:
+            continue
+        if not math.isclose(own, other, rel_tol=float(np.finfo(np.float32).eps)):
+            raise refuse(key, f"{own:.10g}, and {first.name} has {other:.10g}")
+    for end in _ARRAYS:
+        own, other = (getattr(each.link, f"{end}_array").positions for each in (piece, first))
+        if np.abs(own - other).max() > _ROUNDING * max(np.abs(other).max(), 1):
+            raise refuse(f"{end}_positions_wavelengths", f"the elements lie elsewhere than in {first.name}")
+
+
+def _missing(y: np.ndarray, link: LinkSetup, given: Any) -> np.ndarray | None:
+    """One bad point must not cost the whole measurement."""
+    missing = missing_samples(y, link, given)
+    if not y.any():
+        warn("Y: a subframe is all zero; taken as missing")
+        return np.ones(y.shape, bool)
+    bad = ~np.isfinite(y) if missing is None else ~np.isfinite(y) & ~missing
+    if not bad.any():
+        return missing
+    warn("Y: some samples are NaN or infinite; taken as missing")
+    return bad if missing is None else missing | bad
+
+
+def _in_beams(
+    y: np.ndarray, missing: np.ndarray | None, link: LinkSetup, beams: LinkSetup, hermitian_combiner: bool
+) -> tuple[np.ndarray, np.ndarray | None] | None:
+    """The samples as the other beams would have had them, noise included; None if they do not tell."""
+    sent, wanted = ((each.precoder @ each.pilot_symbols).T for each in (link, beams))
+    combined, combining = ((each.combiner.conj() if hermitian_combiner else each.combiner).T for each in (link, beams))
+    if sent.shape != wanted.shape or combined.shape != combining.shape:
+        return None
+    if _is_close(sent, wanted) and _is_close(combined, combining):
+        return y, missing
+    # The noise is the antennas', so any mixing of the streams keeps it. That of the symbols must be unitary.
+    left, _, right = np.linalg.svd(wanted @ sent.conj().T)
+    over_symbols, over_streams = left @ right, combining @ np.linalg.pinv(combined)
+    if not (_is_close(over_symbols @ sent, wanted) and _is_close(over_streams @ combined, combining)):
+        return None
+    shape = five_axes(link)
+    if missing is not None:
+        y = np.where(missing, 0, y)
+        missing = np.broadcast_to(missing.reshape(shape).any(axis=(0, 1)), shape).reshape(y.shape)
+    return along(over_streams, along(over_symbols, y.reshape(shape), 0), 1).reshape(y.shape), missing
+
+
+def _is_close(matrix: np.ndarray, other: np.ndarray) -> bool:
+    return bool(np.linalg.norm(matrix - other) <= _ROUNDING * np.linalg.norm(other))

@@ -1,0 +1,130 @@
+"""From captures of one measurement to its record and its channel."""
+
+import math
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from risflow.calibration.subframes import Given, is_pair, naming
+from risflow.errors import InputError, about, hushed
+from risflow.estimation.base import Estimator
+from risflow.estimation.measurement import Measurement
+from risflow.estimation.methods import estimator_for
+from risflow.estimation.settings import EstimatorSettings
+from risflow.estimation.whole import estimated_channel
+from risflow.formats.captures import Capture, open_capture
+from risflow.formats.joining import Piece, joined, piece_of
+from risflow.formats.stored import Subframe
+from risflow.inputs import limits
+from risflow.inputs.parameters import convert
+from risflow.model.channel import Channel
+from risflow.model.link import LinkSetup
+from risflow.model.record import Estimate
+
+
+def estimate_channel(captures: Given | Iterable[Given], **settings: Any) -> Channel:
+    """The channel that all subframes of all captures measure together, as `risflow predict` finds it.
+
+    It needs no settings. It allows for a background, and does not seek what the captures cannot tell.
+
+    Args:
+        captures: One or several. Each is a file's name, an opened `Capture`, or a pair of a tensor (N_s·N_b, N_st, K,
+            M) and its `LinkSetup`.
+        settings: Any fields of `EstimatorSettings`, such as a survey.
+    """
+    checked = convert(settings, EstimatorSettings, "estimate_channel")
+    is_one = isinstance(captures, str | os.PathLike | Capture) or is_pair(captures)
+    listed: list[Any] = [captures] if is_one else list(captures)  # type: ignore[arg-type]
+    if not listed:
+        raise InputError("captures: expected one or more")
+    return channel_in([_piece(each, number, checked) for number, each in enumerate(listed)], checked, set(settings))
+
+
+def _piece(given: Any, number: int, settings: EstimatorSettings) -> Piece:
+    name = f"captures[{number}]"
+    if isinstance(given, str | os.PathLike):
+        return piece_of(os.fspath(given), open_capture(given, settings=settings))
+    if isinstance(given, Capture):
+        return piece_of(name, given)
+    if not is_pair(given):
+        raise InputError(f"{name}: expected a file, a Capture, or a tensor and its link; got {type(given).__name__}")
+    y, link = np.asarray(given[0]), given[1]
+    if y.shape != link.tensor_shape or y.dtype.kind not in "iufc":
+        raise InputError(f"{name}: Y: expected numbers of shape {link.tensor_shape}, got {y.dtype} of shape {y.shape}")
+    missing = np.ma.getmaskarray(given[0]) if np.ma.is_masked(given[0]) else None
+    return Piece(name, link, 1, [Subframe(0, 0.0, y, missing)])
+
+
+def record_of(pieces: list[Piece], settings: EstimatorSettings) -> Estimate:
+    """One record for the whole measurement."""
+    measurement, _ = joined(pieces, hermitian_combiner=settings.hermitian_combiner)
+    estimator = _checked(_still(pieces, settings), measurement, pieces[0].name)
+    with about(pieces[0].name):
+        record = estimator.estimate(measurement.y, measurement.link, missing=measurement.missing)
+    return measurement._replace(link=settings.corrected(measurement.link)).restored(record)
+
+
+def channel_in(pieces: list[Piece], settings: EstimatorSettings, given: set[str]) -> Channel:
+    """The measurement's channel. `given` names the settings that the user has chosen; the others are chosen here."""
+    name, (measurement, first) = pieces[0].name, joined(pieces, hermitian_combiner=settings.hermitian_combiner)
+    settings.doubt_units(first)
+    settings, channels = _still(pieces, settings), list[Channel]()
+    tried = []
+    for choice in [*_choices(settings.corrected(first), settings), None]:
+        if choice is None and channels:
+            break
+        chosen = {key: value for key, value in ({"direct_paths": True} | (choice or {})).items() if key not in given}
+        if chosen in tried and choice is not None:
+            continue
+        tried.append(chosen)
+        try:
+            estimator = _checked(msgspec.structs.replace(settings, **chosen), measurement, name)
+        except InputError:
+            if choice is None:  # the cause is not that the wider grids would be too large
+                raise
+            continue
+        with hushed():  # advice on the paths: the channel does not hang on them
+            record = estimator.estimate(measurement.y, measurement.link, missing=measurement.missing)
+        with naming(name):
+            channels.append(estimated_channel(estimator, record, measurement))
+        if record.status == "ok":
+            break
+    best = min(channels, key=lambda channel: channel.expected_error_db)
+    return msgspec.structs.replace(best, link=settings.corrected(first))
+
+
+def _choices(link: LinkSetup, settings: EstimatorSettings) -> list[dict[str, Any]]:
+    """Settings to try in turn, until the paths alone give the channel."""
+    array, wide = link.ris_array, dict[str, Any](max_elevation_rad=math.pi / 2)
+    if array.is_level:  # elevations cost it much and show little, so it first goes without
+        return [{}, wide, {"max_bs_paths": 2}] if array.axis_rad is None else [{}]
+    if array.axis_rad is not None:  # upright and flat: its two sides look alike, so take the BS's
+        towards_rad = np.mean(settings.ris_aoa_range_rad) if settings.ris_aoa_rad is None else settings.ris_aoa_rad
+        start_rad = array.axis_rad - math.pi * (math.sin(towards_rad - array.axis_rad) < 0)
+        wide["ris_aod_range_rad"] = start_rad, start_rad + math.pi
+    # Nearer than Fresnel's distance, a source is no longer a point with a curved wave.
+    fresnel_m = 0.62 * (2 * array.radius_wavelengths) ** 1.5 * link.wavelength_m
+    return [wide | {"min_distance_m": min(max(fresnel_m, link.wavelength_m), settings.min_distance_m)}]
+
+
+def _still(pieces: list[Piece], settings: EstimatorSettings) -> EstimatorSettings:
+    """A Doppler of 0 where none can be seen, unless its range is set.
+
+    On a physical link it would run on through the patterns, which only those of one slot of a radio follow.
+    """
+    link = settings.corrected(pieces[0].link)
+    is_one_slot = sum(piece.count for piece in pieces) == 1 and link.half_slots <= limits.MAX_SHORT_AXIS_LENGTH
+    is_seen = is_one_slot and link.slots * link.symbols > 1 if link.physical else link.slots > 1
+    if settings.doppler_range_hz is None and not is_seen:
+        settings = msgspec.structs.replace(settings, doppler_range_hz=(0.0, 0.0))
+    return msgspec.structs.replace(settings, track=False)
+
+
+def _checked(settings: EstimatorSettings, measurement: Measurement, name: str) -> Estimator:
+    estimator = estimator_for(settings)
+    with naming(name):
+        estimator.check(measurement.link)
+    return estimator
