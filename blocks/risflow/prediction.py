@@ -116,7 +116,7 @@ def _still(pieces: list[Piece], settings: EstimatorSettings) -> EstimatorSetting
     On a physical link it would run on through the patterns, which only those of one slot of a radio follow.
     """
     link = settings.corrected(pieces[0].link)
-    is_one_slot = sum(piece.count for piece in pieces) == 1 and link.half_slots <= limits.MAX_SHORT_AXIS_LENGTH
+    is_one_slot = sum(piece.length for piece in pieces) == 1 and link.half_slots <= limits.MAX_SHORT_AXIS_LENGTH
     is_seen = is_one_slot and link.slots * link.symbols > 1 if link.physical else link.slots > 1
     if settings.doppler_range_hz is None and not is_seen:
         settings = msgspec.structs.replace(settings, doppler_range_hz=(0.0, 0.0))

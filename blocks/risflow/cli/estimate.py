@@ -153,10 +153,10 @@ def _check_all(captures: list["NamedCapture"], settings: "EstimatorSettings") ->
 def _joined(captures: list["NamedCapture"], settings: "EstimatorSettings") -> Iterator[Iterator["Record"]]:
     from risflow.formats.joining import piece_of
     from risflow.prediction import record_of
-    from risflow.studies.campaign import Record, telling_of_kernels
+    from risflow.studies.campaign import Record, ready_estimator
 
-    with telling_of_kernels():
-        record = record_of([piece_of(*each) for each in captures], settings)
+    ready_estimator(settings)
+    record = record_of([piece_of(*each) for each in captures], settings)
     yield iter([Record(captures[0].file, record)])
 
 

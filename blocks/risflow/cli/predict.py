@@ -38,15 +38,15 @@ def command(
     from risflow.formats.joining import piece_of
     from risflow.formats.output import refuse_inputs
     from risflow.prediction import channel_in
-    from risflow.studies.campaign import telling_of_kernels
+    from risflow.studies.campaign import ready_estimator
 
     settings = estimator_parameters(assignments or [], method).settings(Path)
     refuse_inputs(Path(out).expanduser(), [*files, new, link, settings.calibration])
     path = check_arrays_path(out)
     captures = open_all([[file] for file in files], settings, link=link)
     matrices = read_matrices(new, captures[0].capture.link)
-    with telling_of_kernels():
-        channel = channel_in([piece_of(*each) for each in captures], settings, set(estimator_table(assignments or [])))
+    ready_estimator(settings)
+    channel = channel_in([piece_of(*each) for each in captures], settings, set(estimator_table(assignments or [])))
     try:
         with about(new):
             y, expected_error_db = channel.predict(**matrices)

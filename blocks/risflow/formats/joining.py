@@ -27,7 +27,7 @@ class Piece(NamedTuple):
 
     name: str
     link: LinkSetup
-    count: int  # type: ignore[assignment]
+    length: int
     subframes: Iterable[Subframe]
 
 
@@ -50,10 +50,15 @@ def joined(pieces: list[Piece], *, hermitian_combiner: bool = False) -> tuple[Me
     first = redrawn(pieces[0].link, 0)
     for piece in pieces[1:]:
         _check_alike(piece, pieces[0])
-    if (total := sum(piece.count * piece.link.half_slots for piece in pieces)) > limits.MAX_PATTERNS:
+    if (total := sum(piece.length * piece.link.half_slots for piece in pieces)) > limits.MAX_PATTERNS:
         name = pieces[0].name + " and the other files" * (len(pieces) > 1)
         raise InputError(f"{name}: Xi: {total} patterns in all are past the limit of {limits.MAX_PATTERNS}")
-    main = max(pieces, key=lambda each: each.link.half_slots * (each.count if each.link.redraw_seed is None else 1))
+    main = max(pieces, key=lambda each: each.link.half_slots * (each.length if each.link.redraw_seed is None else 1))
+    elements = min(total, first.ris_cells + 1) * math.prod(main.link.tensor_shape) // main.link.half_slots
+    if elements > limits.MAX_TENSOR_ELEMENTS:
+        raise InputError(
+            f"{main.name}: Y: {elements} elements when joined is past the limit of {limits.MAX_TENSOR_ELEMENTS}"
+        )
     rows, beams, left_out = None, main.link, 0
     # The first subframe to be read sets the beams: a recording that is redrawn need not start at subframe 0.
     for piece in sorted(pieces, key=lambda each: each is not main):
@@ -66,7 +71,7 @@ def joined(pieces: list[Piece], *, hermitian_combiner: bool = False) -> tuple[Me
                 left_out += link.half_slots
                 continue
             rows.add(turned[0], link.ris_patterns, turned[1])
-            if rows.values > limits.MAX_TENSOR_ELEMENTS // 2:
+            if rows.values > limits.MAX_TENSOR_ELEMENTS:
                 rows.fold()
     if left_out:
         warn(
@@ -75,10 +80,7 @@ def joined(pieces: list[Piece], *, hermitian_combiner: bool = False) -> tuple[Me
         )
     if rows is None or not rows.patterns:
         raise InputError(f"{main.name}: Y: there is no sample that is not missing")
-    try:
-        return rows.measurement(), first
-    except InputError as error:
-        raise InputError(f"{main.name}: with all subframes joined: {error}") from None
+    return rows.measurement(), first
 
 
 def _check_alike(piece: Piece, first: Piece) -> None:

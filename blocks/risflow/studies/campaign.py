@@ -118,15 +118,21 @@ def _in_this_process(captures: Sequence[NamedCapture], estimator: Estimator) -> 
 
 
 @contextmanager
-def telling_of_kernels() -> Iterator[None]:
-    """A line on standard error if what is inside takes long."""
-    timer = threading.Timer(_PATIENCE_S, tell, ["loading the kernels; the first run compiles them"])
+def _telling(text: str) -> Iterator[None]:
+    timer = threading.Timer(_PATIENCE_S, tell, [text])
     timer.start()
     try:
         yield
     finally:
         timer.cancel()
         timer.join()  # workers are forked only where there is no other thread
+
+
+def ready_estimator(settings: EstimatorSettings) -> Estimator:
+    """A new one for this thread, with its kernels loaded. If that takes long, the user is told why."""
+    _thread.estimator = None
+    with _telling("loading the kernels; the first run compiles them"):
+        return _ready(settings)
 
 
 def _own_module(method: str) -> dict[str, Path]:
@@ -148,9 +154,7 @@ def campaign(
     if scheduler is not None:
         backend = workers.cluster(scheduler, _own_module(settings.method), tell, _WORK)
     else:
-        _thread.estimator = None
-        with telling_of_kernels():
-            estimator = _ready(settings)
+        estimator = ready_estimator(settings)
         if (replicas := min(replicas, len(captures) if settings.track else total)) <= 1:
             yield _in_this_process(captures, estimator)
             return
