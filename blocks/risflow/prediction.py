@@ -60,8 +60,8 @@ def _piece(given: Any, number: int, settings: EstimatorSettings) -> Piece:
 
 def record_of(pieces: list[Piece], settings: EstimatorSettings) -> Estimate:
     """One record for the whole measurement."""
-    measurement, _ = joined(pieces, hermitian_combiner=settings.hermitian_combiner)
-    estimator = _checked(_still(pieces, settings), measurement, pieces[0].name)
+    measurement, _ = joined(pieces, settings := _still(pieces, settings))
+    estimator = _checked(settings, measurement, pieces[0].name)
     with about(pieces[0].name):
         record = estimator.estimate(measurement.y, measurement.link, missing=measurement.missing)
     return measurement._replace(link=settings.corrected(measurement.link)).restored(record)
@@ -69,9 +69,9 @@ def record_of(pieces: list[Piece], settings: EstimatorSettings) -> Estimate:
 
 def channel_in(pieces: list[Piece], settings: EstimatorSettings, given: set[str]) -> Channel:
     """The measurement's channel. `given` names the settings that the user has chosen; the others are chosen here."""
-    name, (measurement, first) = pieces[0].name, joined(pieces, hermitian_combiner=settings.hermitian_combiner)
+    name, (measurement, first) = pieces[0].name, joined(pieces, settings := _still(pieces, settings))
     settings.doubt_units(first)
-    settings, channels = _still(pieces, settings), list[Channel]()
+    channels: list[Channel] = []
     tried = []
     for choice in [*_choices(settings.corrected(first), settings), None]:
         if choice is None and channels:

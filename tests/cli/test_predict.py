@@ -83,7 +83,7 @@ def test_beams_that_see_something_else_are_left_out_with_a_warning():
     other = replace(link, combiner=np.roll(link.combiner, 1, axis=0))
     pieces = [Piece("a", each, 1, [Subframe(0, 0, rf.pilot_tensor(each, paths))]) for each in (link, other, mixed)]
     with pytest.warns(rf.InputWarning, match="32 of 96 patterns were measured through other beams"):
-        measurement, _ = joined(pieces)
+        measurement, _ = joined(pieces, rf.EstimatorSettings())
     assert measurement.patterns == 64
     assert error_db(measurement.y, rf.pilot_tensor(measurement.link, paths)) < -200
 
@@ -97,6 +97,13 @@ def test_one_subframe_of_a_moving_link_is_predicted_for_other_beams_too(risflow)
     assert error_db(np.load("out.npz")["Y"], rf.pilot_tensor(new, paths)) < -45
 
 
+def test_the_patterns_of_a_moving_link_keep_their_times():
+    link, paths, rng = rician(0, speed_kmh=30, physical=1)
+    new = replace(link, ris_patterns=np.exp(2j * np.pi * rng.random((16, 32))))
+    channel = rf.estimate_channel((rf.simulate(link, paths, 20, rng), link))
+    assert error_db(channel.predict(new.ris_patterns).y, rf.pilot_tensor(new, paths)) < -25
+
+
 def test_a_point_that_is_nan_counts_as_missing():
     y = ROOM.y.copy()
     y[0, 5, 3] = np.nan
@@ -107,7 +114,7 @@ def test_a_point_that_is_nan_counts_as_missing():
 def test_the_most_patterns_take_a_few_times_their_own_memory():
     made = room(2, limits.MAX_PATTERNS, rf.panel_positions(4, 4), pilots=16)
     tracemalloc.start()
-    measurement, _ = joined([Piece("a", made.link, 1, [Subframe(0, 0, made.y)])])
+    measurement, _ = joined([Piece("a", made.link, 1, [Subframe(0, 0, made.y)])], rf.EstimatorSettings())
     peak_bytes = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak_bytes < 8 * (made.y.nbytes + made.link.ris_patterns.nbytes)

@@ -74,6 +74,16 @@ def test_a_record_keeps_the_snr_and_the_noise_of_the_measured_patterns():
     assert rf.cascade_nmse(link, paths, record.to_paths(), pilot_band=True) < 1e-3
 
 
+def test_repeats_of_a_pattern_fold_into_one():
+    link, y, rng = measured()
+    link, folder = replace(link, ris_patterns=link.ris_patterns[:, :4]), Folder(link)
+    for _ in range(3):
+        folder.add(y[:, :4] + gaussian(rng, *link.tensor_shape), link.ris_patterns, None)
+    few = folder.measurement()
+    assert (few.link.half_slots, few.patterns) == (4, 12)
+    np.testing.assert_allclose(few.noise_covariance, np.eye(2), atol=4 / np.sqrt(8 * 48))
+
+
 def test_few_patterns_stay_as_they_are():
     link, y, _ = measured()
     link, y = replace(link, ris_patterns=link.ris_patterns[:, :13]), y[:, :13]

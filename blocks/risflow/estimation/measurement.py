@@ -86,14 +86,20 @@ def compressed(y: np.ndarray, link: LinkSetup, missing: np.ndarray | None = None
 
 
 def compressed_findings(findings: Findings) -> Findings:
-    """Those of a fit that has seen all the patterns, as if it had seen the `compressed` ones."""
+    """Those of a fit that has seen all the patterns, as if it had seen them folded. Repeats are folded too."""
     link, lost = findings.link, findings.missing
-    shape = link.tensor_shape
-    few = compressed(findings.residual.reshape(shape), link, None if lost is None else lost.reshape(shape))
+    if (
+        link.half_slots <= link.ris_cells + 1
+        and len({each.tobytes() for each in link.ris_patterns.T}) == link.half_slots
+    ):
+        return findings
+    shape, rows = link.tensor_shape, Folder(link)
+    rows.add(findings.residual.reshape(shape), link.ris_patterns, None if lost is None else lost.reshape(shape))
+    few = rows.measurement()
     axes = five_axes(few.link)
-    tensors = {"model": pilot_tensor(few.link, findings.paths).reshape(axes), "residual": few.y.reshape(axes)}
+    model, residual = pilot_tensor(few.link, findings.paths).reshape(axes), few.y.reshape(axes)
     missing = None if few.missing is None else few.missing.reshape(axes)
-    return few.informed(findings._replace(link=few.link, **tensors, missing=missing))
+    return few.informed(findings._replace(link=few.link, model=model, residual=residual, missing=missing))
 
 
 class Folder:
@@ -120,21 +126,26 @@ class Folder:
         self.values += self._samples[-1].size
 
     def fold(self) -> None:
-        """Into N_R + 1 rows, if there are more."""
+        """Into N_R + 1 rows or fewer, if that drops any."""
         link = self._link
         design, y, lost = (np.concatenate(each) for each in (self._designs, self._samples, self._missing))
         self._designs, self._samples, self._missing = [design], [y], [lost]
-        if len(design) <= design.shape[1]:
-            return
         basis, triangle = np.linalg.qr(design if design.imag.any() else design.real)
+        # Patterns that repeat, or are sums of others, leave fewer rows still.
+        left, values, _ = np.linalg.svd(triangle[1:], full_matrices=False)
+        left = left[:, values > ROUNDING * np.linalg.norm(triangle)]
+        if left.shape[1] + 1 == len(design):
+            return
+        basis = np.column_stack([basis[:, 0], basis[:, 1:] @ left])
+        triangle = np.vstack([triangle[0], left.conj().T @ triangle[1:]])
         y, never = y.astype(complex), lost.all(axis=0)
         for column in np.flatnonzero(lost.any(axis=0) & ~never):
             y[lost[:, column], column] = _least_squares_fill(basis, y[:, column], lost[:, column])
         kept = basis.conj().T @ y
         y -= basis @ kept
-        left = np.moveaxis(y.reshape(len(y), link.symbols, link.streams, -1), 2, 0).reshape(link.streams, -1)
+        noise = np.moveaxis(y.reshape(len(y), link.symbols, link.streams, -1), 2, 0).reshape(link.streams, -1)
         freedom = np.maximum(len(y) - len(kept) - lost.sum(axis=0), 0)
-        self._dropped += left @ left.conj().T
+        self._dropped += noise @ noise.conj().T
         self._freedom += freedom.reshape(link.symbols, link.streams, -1).sum(axis=(0, 2))
         sign = np.sign(triangle[0, 0])  # so that the background keeps its own
         self._designs, self._samples = [triangle / sign], [kept / sign]

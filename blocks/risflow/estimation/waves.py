@@ -52,10 +52,10 @@ def wave_grids(
     return grids
 
 
-def dopplers_hz(link: LinkSetup, settings: EstimatorSettings) -> np.ndarray:
-    """0, and then a grid over the range. An unset one takes in an alias on each side."""
-    low, high = np.multiply(settings.doppler_bounds_hz(link), 1 if settings.doppler_range_hz else 3)
-    count = min(math.ceil(2 * (high - low) * link.subframe_period_s), 2 * link.half_slots * link.slots) + 1
+def dopplers_hz(link: LinkSetup, settings: EstimatorSettings, slots: int) -> np.ndarray:
+    """0, and then a grid for so many slots over the range and one alias on each side: it was set for the paths."""
+    low, high = np.add(settings.doppler_bounds_hz(link), (-1 / link.slot_period_s, 1 / link.slot_period_s))
+    count = min(math.ceil(2 * (high - low) * slots * link.slot_period_s), 2 * link.half_slots * slots) + 1
     return np.append(0.0, np.linspace(low, high, count))
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from risflow.errors import InputError, about, warn
 from risflow.estimation.holes import five_axes, missing_samples
-from risflow.estimation.measurement import Folder, Measurement
+from risflow.estimation.measurement import Folder, Measurement, holds_still
+from risflow.estimation.settings import EstimatorSettings
 from risflow.formats.captures import Capture
 from risflow.formats.stored import Subframe
 from risflow.inputs import limits
@@ -41,11 +42,11 @@ def piece_of(name: str, capture: Capture) -> Piece:
     return Piece(os.fsdecode(name), capture.link, len(capture), subframes())
 
 
-def joined(pieces: list[Piece], *, hermitian_combiner: bool = False) -> tuple[Measurement, LinkSetup]:
+def joined(pieces: list[Piece], settings: EstimatorSettings) -> tuple[Measurement, LinkSetup]:
     """The measurement, in at most N_R + 1 patterns, and the set-up of its first subframe.
 
     It has the beams of the piece with the most patterns. Subframes with other beams are turned into those where that
-    loses nothing, and else left out with a warning.
+    loses nothing, and else left out with a warning. A lone subframe through which a Doppler may run stays as it is.
     """
     first = redrawn(pieces[0].link, 0)
     for piece in pieces[1:]:
@@ -67,7 +68,9 @@ def joined(pieces: list[Piece], *, hermitian_combiner: bool = False) -> tuple[Me
             rows, beams = (Folder(link), link) if rows is None else (rows, beams)
             with about(piece.name):
                 missing = _missing(y, link, missing)
-            if (turned := _in_beams(y, missing, link, beams, hermitian_combiner)) is None:
+            if total == link.half_slots and not holds_still(settings.corrected(link), settings):
+                return Measurement(y if missing is None else np.where(missing, 0, y), link, missing, total), first
+            if (turned := _in_beams(y, missing, link, beams, settings.hermitian_combiner)) is None:
                 left_out += link.half_slots
                 continue
             rows.add(turned[0], link.ris_patterns, turned[1])

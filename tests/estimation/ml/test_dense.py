@@ -75,6 +75,31 @@ def test_on_a_rician_link_the_error_falls_with_the_snr(physical, speed_kmh):
     assert (np.diff(errors_db) < -3).all()
 
 
+def test_a_moving_link_with_too_many_rows_is_followed_slot_by_slot():
+    link, paths, rng = rician(0, speed_kmh=30, physical=1, half_slots=80, slots=8, pilots=4)
+    y, noise = rf.simulate(link, paths, 30, rng), noise_covariance(link, paths, 30)
+    assert scores_db(channel_of(findings(link, y, paths.take([0]), noise)), link, paths, rng)[0] < -20
+
+
+def test_repeats_that_drift_are_as_good_as_their_mean():
+    made = room(0, 20, PANEL, rays=(1, 2), snr_db=60)
+    link = replace(made.link, ris_patterns=np.tile(made.link.ris_patterns, 3), slot_period_s=0)
+    y = np.tile(made.y, (1, 3, 1, 1)) * np.exp(0.1j * np.random.default_rng(0).standard_normal((60, 1, 1)))
+    mean_db, repeated_db = (
+        made.score_db(of_room(each, noise_covariance=np.eye(1) * 1e-6))[0]
+        for each in (made._replace(y=y.reshape(1, 3, 20, 32, 1).mean(axis=1)), made._replace(link=link, y=y))
+    )
+    assert repeated_db < mean_db + 1
+
+
+def test_what_no_channel_could_make_does_not_blow_the_estimate_up():
+    made, rng = room(0, 20, PANEL, rays=(1, 2), snr_db=60), np.random.default_rng(0)
+    patterns = made.link.ris_patterns @ gaussian(rng, 20, 60) / np.sqrt(20)
+    y = made.received(patterns) * np.exp(0.1j * rng.standard_normal((60, 1, 1)))
+    dependent = made._replace(link=replace(made.link, ris_patterns=patterns, slot_period_s=0), y=y)
+    assert made.score_db(of_room(dependent, noise_covariance=np.eye(1) * 1e-6))[0] < 0
+
+
 def test_false_and_biased_paths_do_no_harm():
     link, paths, rng = rician(1, speed_kmh=0, half_slots=12)
     y, noise = rf.simulate(link, paths, 20, rng), noise_covariance(link, paths, 20)

@@ -41,8 +41,7 @@ class _Dense(NamedTuple):
 def channel_of(findings: Findings) -> Channel:
     """The paths, the posterior means of the dense part and the background, and the error to expect of their sum."""
     link, settings, moves = findings.link, findings.settings, _moves(findings)
-    if not moves and link.half_slots > link.ris_cells + 1:
-        findings = compressed_findings(findings)
+    findings = findings if moves else compressed_findings(findings)
     channel = _fitted(findings if findings.missing is None else _filled(findings, findings.missing, moves), moves)
     gains = None if settings.calibration is None else read_gains(settings.calibration)
     return msgspec.structs.replace(channel, link=link, gains=gains, hermitian_combiner=settings.hermitian_combiner)
@@ -51,7 +50,7 @@ def channel_of(findings: Findings) -> Channel:
 def _moves(findings: Findings) -> bool:
     """Whether the residual may change from pattern to pattern. One that is the same in all slots does not."""
     link, residual = findings.link, findings.residual
-    if holds_still(link, findings.settings):
+    if holds_still(link, findings.settings) or link.half_slots > priors.MOST_MOVING_ROWS:
         return False
     noise = np.trace(findings.noise_covariance).real / link.streams
     if link.slots == 1 or not noise:
@@ -143,49 +142,47 @@ def _dense(
     """The posterior mean, Σ·Ξ*·p_j·C_j⁻¹·z_j, in the subspaces that were found."""
     link, times, patterns = findings.link, findings.link.symbol_times(), findings.link.ris_patterns.T[view.patterns]
     count, bases, power = len(patterns), dict(found.bases), found.power[:, :, 0]
-    # The Doppler is followed within a slot where the patterns can mend at least the share that is held out.
-    runs = moves and count * priors.HELD_OUT_EVERY >= link.ris_cells and count * link.slots <= priors.MOST_MOVING_ROWS
-    doppler_hz, tones, inside = np.zeros(bases[4].shape[1]), np.ones((count, 1, 1)), z
-    if runs:
-        doppler_hz, bases[4], power = (
-            dopplers_hz(link, findings.settings),
-            np.eye(link.slots),
-            power.sum(3) / link.slots,
-        )
-        tones = np.exp(
-            2j * np.pi * np.add.outer(times.half_slots_s[view.patterns], times.slots_s)[..., None] * doppler_hz
-        )
+    # A wave can be told from the others in about 2·ln(waves) patterns. With fewer, the spectrum stays flat.
+    learns = count >= min(2 * math.log(4 * link.ris_cells), link.ris_cells)
+    # Slots share rows where the patterns can mend at least the share that is held out. Else each is a column.
+    shared = moves and count * priors.HELD_OUT_EVERY >= link.ris_cells and count * link.slots <= priors.MOST_MOVING_ROWS
+    rows_s = np.add.outer(times.half_slots_s[view.patterns], times.slots_s if shared else np.zeros(1))
+    doppler_hz = dopplers_hz(link, findings.settings, rows_s.shape[1]) if shared or (moves and learns) else np.zeros(1)
+    tones, inside = np.exp(2j * np.pi * rows_s[..., None] * doppler_hz), z
+    if shared:
+        bases[4], power = np.eye(link.slots), power.sum(axis=3) / link.slots
     for axis, basis in bases.items():
         inside = along(basis.conj().T, inside, axis)
-    rows = inside.transpose((2, 4, 0, 1, 3) if runs else (2, 0, 1, 3, 4)).reshape(-1, power.size)
+    rows = inside.transpose((2, 4, 0, 1, 3) if shared else (2, 0, 1, 3, 4)).reshape(-1, power.size)
     changing = view.without_background(patterns[None, None, :, :, None])
     power = power / (max(energy(changing), ROUNDING * energy(patterns), ROUNDING**4) / changing.shape[2])
 
     design, grids = spectrum.Design.of(patterns, tones, view.background), list[Grid]()
-    # A wave can be told from the others in about 2·ln(waves) patterns. With fewer, the spectrum stays flat.
-    if learns := count >= min(2 * math.log(4 * link.ris_cells), link.ris_cells):
+    if learns:
         strengths = np.abs(np.tile(weights, len(atoms.into))) * np.linalg.norm(atoms.sent, axis=1)
         own = atoms.waves[np.argsort(-strengths)]
         grids = wave_grids(link, findings.settings, atoms.into, own, design.rough_cells(rows, power.max()))
     design = design.with_waves(grids)
     prior = spectrum.first_prior(design, grids, power)
-    if learns or runs:
+    if learns or shared:
         prior, fit = spectrum.learnt(design, prior, rows, noise=learns_noise)
     else:
         fit = spectrum.posterior(design, prior, rows, count)
 
     core = (fit.vectors @ fit.solved * prior.power.ravel()).reshape(count, tones.shape[1], -1)
-    if runs:
-        core, bases[4] = core.mT @ (tones.conj() * prior.doppler), doppler_response(doppler_hz, times.slots_s).T
+    core = core.mT @ (tones.conj() * prior.doppler)
+    slots = doppler_response(doppler_hz, times.slots_s).T if shared else bases[4].repeat(len(doppler_hz), axis=1)
     core = np.moveaxis(core.reshape(count, *power.shape[:3], -1), 0, 2)
     cells, ms = spectrum.cell_covariance(design, prior, grids), view.ms @ bases[1]
     gains = np.sum(np.abs(link.combiner.T @ ms) ** 2, axis=0).reshape(-1, *[1] * (power.ndim - 2))
     energies = (prior.power * gains).ravel() * tones.shape[1]
     whole = energies.sum() * (prior.floor + prior.spectrum.sum())
     error = np.maximum(whole - spectrum.explained(design, fit, cells, energies * prior.power.ravel()), ROUNDING * whole)
-    matrices = {"bs": view.bs @ bases[0], "ms": ms, "cells": cells, "pilots": bases[3], "slots": bases[4]}
-    part = Part(core=core, **matrices, doppler_hz=doppler_hz, power=float(whole / _beams_gain(link)))
-    if findings.noise_is_measured or runs or not (spare := (z.size - inside.size) // count):
+    matrices = {"bs": view.bs @ bases[0], "ms": ms, "cells": cells, "pilots": bases[3], "slots": slots}
+    part = Part(
+        core=core, **matrices, doppler_hz=np.resize(doppler_hz, slots.shape[1]), power=float(whole / _beams_gain(link))
+    )
+    if findings.noise_is_measured or shared or not (spare := (z.size - inside.size) // count):
         return _Dense(part, whole, error, 1.0)
     for axis, basis in bases.items():
         inside = along(basis, inside, axis)
@@ -221,6 +218,8 @@ def _beams_gain(link: LinkSetup) -> float:
 
 def _energy_of(link: LinkSetup, dense: Part) -> float:
     weighted = dense.core
+    within = doppler_response(dense.doppler_hz, link.symbol_times().half_slots_s).T
     for axis, matrix in ((1, link.combiner.T @ dense.ms), (2, dense.cells), (4, dense.slots)):
-        weighted = along(matrix.conj().T @ matrix, weighted, axis)
+        gram = matrix.conj().T @ matrix
+        weighted = along(gram * (within.conj().T @ within) / len(within) if axis == 4 else gram, weighted, axis)
     return float(np.vdot(dense.core, weighted).real) / link.ris_cells

@@ -4,8 +4,8 @@ Column j of the samples has a row for each pattern, and is Gaussian with the cov
 
     C_j = p_j·K + σ²·I,    K = Ξᵀ·(Σ_w s_w·a_w·a_wᴴ + floor·I)·Ξ*,
 
-for the waves a_w. Where the Doppler runs within a slot, each slot has its own rows, and K is multiplied, entry by
-entry, by Σ_q d_q·exp(j2π·f_q·(t − t′)). One eigendecomposition of K inverts every C_j.
+for the waves a_w. Where the Doppler runs within a slot, each slot may have its own rows, and K is multiplied, entry
+by entry, by Σ_q d_q·exp(j2π·f_q·(t − t′)). One eigendecomposition of K inverts every C_j.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.estimation import priors
-from risflow.estimation.subspaces import ROUNDING
+from risflow.estimation.subspaces import ROUNDING, above_noise
 from risflow.estimation.waves import Grid
 
 _TINY = float(np.finfo(np.float32).tiny)
@@ -93,9 +93,16 @@ def posterior(design: Design, prior: Prior, z: np.ndarray, used: int) -> Posteri
         kernel = over_patterns.repeat(slots, 0).repeat(slots, 1) * over_time
     kernel, rows = _centred(_centred(kernel, design, used).conj().T, design, used), used * slots
     values, vectors = np.linalg.eigh(kernel[:rows, :rows])
-    vectors, values = _centred(vectors, design, used), np.maximum(values, 0)
-    weights = 1 / (np.outer(values, prior.power) + prior.noise)
-    return Posterior(over_patterns, over_time, kernel, vectors, values, weights, vectors.conj().T @ z[:rows] * weights)
+    vectors = _centred(vectors, design, used)
+    turned, noise = vectors.conj().T @ z[:rows], np.full(z.shape[1], prior.noise)
+    # What no channel could make, such as a change between repeats of a pattern, is noise whatever its cause.
+    empty = values <= ROUNDING * values[-1]
+    left = np.abs(turned[empty & (np.linalg.norm(vectors, axis=0) > 1 / 2)]) ** 2
+    if above_noise(left.sum() / prior.noise, left.size):
+        noise = np.maximum(noise, left.mean(axis=0))
+    values, vectors = values * ~empty, vectors * ~empty
+    weights = 1 / (np.outer(values, prior.power) + noise)
+    return Posterior(over_patterns, over_time, kernel, vectors, values, weights, turned * weights)
 
 
 def _centred(matrix: np.ndarray, design: Design, used: int) -> np.ndarray:
@@ -210,6 +217,8 @@ def noise_in(fit: Posterior, z: np.ndarray, columns: int) -> float:
     Their energies along E are fitted by p·λ + σ², in reweighted least squares.
     """
     rows = np.sum(np.abs(fit.vectors) ** 2, axis=0) > 1 / 2  # not the background's
+    if rows.sum() <= 2:
+        return 1.0
     energies = np.sum(np.abs(fit.vectors[:, rows].conj().T @ z) ** 2, axis=1) / columns
     terms = np.column_stack([fit.values[rows] / fit.values.max(), np.ones(len(energies))])
     variance, least = np.full(len(energies), energies.mean()), energies.mean() / np.sqrt(columns * len(energies))
