@@ -186,7 +186,11 @@ def learnt(design: Design, prior: Prior, z: np.ndarray, *, noise: bool) -> tuple
     for done in range(1, priors.SPECTRUM_ROUNDS**2 + 1):
         prior, before = improved(design, prior, fit, floor=not is_too_close, noise=noise), fit.evidence
         fit = posterior(design, prior, z, count)
-        if done >= priors.SPECTRUM_ROUNDS // 2 and (is_too_close or fit.evidence - before < sum(z.shape)):
+        price = float(sum(z.shape))
+        if count > cells and design.tones.shape[2] == 1:
+            # The error is then the noise in the values that are estimated, and a round must do without a share of them.
+            price = max(price, np.sum(fit.values @ fit.weights * prior.power.ravel()) / priors.SPECTRUM_ROUNDS)
+        if done >= priors.SPECTRUM_ROUNDS // 2 and (is_too_close or fit.evidence - before < price):
             break
     return prior, fit
 
