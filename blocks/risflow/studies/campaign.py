@@ -128,6 +128,13 @@ def _telling(text: str) -> Iterator[None]:
         timer.join()  # workers are forked only where there is no other thread
 
 
+def ready_estimator(settings: EstimatorSettings) -> Estimator:
+    """A new one for this thread, with its kernels loaded. If that takes long, the user is told why."""
+    _thread.estimator = None
+    with _telling("loading the kernels; the first run compiles them"):
+        return _ready(settings)
+
+
 def _own_module(method: str) -> dict[str, Path]:
     name = method.rpartition(":")[0].removesuffix(".py")
     file = getattr(sys.modules.get(name), "__file__", None)
@@ -147,9 +154,7 @@ def campaign(
     if scheduler is not None:
         backend = workers.cluster(scheduler, _own_module(settings.method), tell, _WORK)
     else:
-        _thread.estimator = None
-        with _telling("loading the kernels; the first run compiles them"):
-            estimator = _ready(settings)
+        estimator = ready_estimator(settings)
         if (replicas := min(replicas, len(captures) if settings.track else total)) <= 1:
             yield _in_this_process(captures, estimator)
             return
