@@ -3,8 +3,9 @@
 import numpy as np
 
 from risflow import EstimatorSettings
-from risflow.estimation.ml import search
+from risflow.estimation.ml import initialise, order
 from risflow.estimation.ml.observation import Subframe, as_samples
+from risflow.estimation.ml.refine import Effort, Problem
 from risflow.estimation.search.space import Space
 from risflow.estimation.search.tables import Tables
 from trials import CROOKED_LINK, CROOKED_SCENARIO, CROOKED_SETTINGS, ODD_LINK, draw_trial
@@ -19,7 +20,14 @@ CASES = {
 
 def problem_of(trial, **settings):
     tables = Tables(trial.link, Space(trial.link, EstimatorSettings(**settings)))
-    return search.first_problem(Subframe(tables, as_samples(trial.y, trial.link)))
+    subframe = Subframe(tables, as_samples(trial.y, trial.link))
+    angle, doppler_hz = subframe.first_guesses[0]
+    return Problem(subframe, [angle], doppler_hz)
+
+
+def searched(problem):
+    """The best fit that the search finds."""
+    return order.best_of(initialise.starts(problem.subframe, Effort()))
 
 
 def case(name, seed=10, snr_db=20.0):

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ml_jig import CASES, assert_close, case, from_packs
+from ml_jig import CASES, assert_close, case, from_packs, searched
 from risflow import make_estimator
-from risflow.estimation.ml import bs_leg, search
+from risflow.estimation.ml import posterior
 from risflow.estimation.ml.plain import plain_fit
-from risflow.estimation.ml.tracks import Drifts
+from risflow.estimation.ml.track.filter import Motion
 from risflow.kernels.ml import algebra, kalman
 from risflow.kernels.ml.factors import DELAY, DOPPLER
 from risflow.model.unknowns import names_of
@@ -47,7 +47,7 @@ def test_the_fit_is_the_least_squares_optimum_of_the_whole_whitened_tensor(name)
 
 
 def test_unstructured_factors_are_least_squares_solutions():
-    fit = search.search(case("odd")[1])
+    fit = searched(case("odd")[1])
     sent, streams, half_slots, pilots, slots = (factor[:, 0] for factor in fit.refined.factors)
     data = from_packs(fit.problem.data)[:21].reshape(3, 7, 9, 5)
     for found, held, axis in ((fit.remains.streams, half_slots, 0), (fit.remains.half_slots, streams, 1)):
@@ -60,15 +60,15 @@ def test_unstructured_factors_are_least_squares_solutions():
 @pytest.fixture
 def filtered():
     """A fit, and a state that knows it roughly, with everything correlated."""
-    fit = bs_leg.settle(search.search(case("odd")[1])).fit
-    drifts, rng = Drifts(fit.problem.space), np.random.default_rng(0)
+    fit = posterior.converged(searched(case("odd")[1])).fit
+    motion, rng = Motion(fit.problem.space), np.random.default_rng(0)
     stds = np.tile(np.sqrt(fit.errors.covariance.diagonal()), 2) * np.repeat([1, 100], len(fit.errors.covariance))
     covariance = np.corrcoef(rng.standard_normal((len(stds), 60))) * np.outer(stds, stds)
-    state = drifts.first_state(fit)
+    state = motion.first_state(fit)
     return (
         fit,
         state._replace(mean=state.mean + stds * rng.standard_normal(len(stds)), covariance=covariance),
-        drifts.dynamics(fit),
+        motion.dynamics(fit),
         stds,
     )
 
@@ -98,11 +98,16 @@ def test_kalman_update_is_that_of_a_measurement_of_the_unknowns(filtered):
         problem.refine_in(problem.model, problem.plan, alone.start, problem.tuning(), prior).refined,
         problem.noise,
     )
-    covariance, noise = state.covariance / np.outer(stds, stds), alone.errors.covariance / np.outer(stds[:size], stds[:size])
+    covariance, noise = (
+        state.covariance / np.outer(stds, stds),
+        alone.errors.covariance / np.outer(stds[:size], stds[:size]),
+    )
     innovation = (alone.rows.take(alone.refined.unknowns) - state.mean[:size]) / stds[:size]
     weights = np.linalg.inv(covariance[:size, :size] + noise)
     np.testing.assert_allclose((after.mean - state.mean) / stds, covariance[:, :size] @ weights @ innovation, atol=0.05)
     np.testing.assert_allclose(
-        after.covariance / np.outer(stds, stds), covariance - covariance[:, :size] @ weights @ covariance[:size], atol=0.01
+        after.covariance / np.outer(stds, stds),
+        covariance - covariance[:, :size] @ weights @ covariance[:size],
+        atol=0.01,
     )
     assert surprise == pytest.approx(innovation @ weights @ innovation, rel=0.05)

@@ -8,7 +8,7 @@ from risflow.estimation.search import directions
 from risflow.kernels.ml import peaks
 from risflow.kernels.ml.apertures import terminal_responses
 from risflow.kernels.ml.departures import SHARE, dopplers_like, paths_in_block
-from risflow.kernels.ml.directions import PEAK_ENERGY, terminal_peaks, table_power
+from risflow.kernels.ml.directions import PEAK_ENERGY, table_power, terminal_peaks
 from risflow.kernels.ml.factors import AZIMUTH, COLUMNS, CURVATURE, DOPPLER, ELEVATION, TERMINAL
 from risflow.kernels.ml.wave_vectors import wave_power
 from trials import ODD_LINK, complex_normal, draw_trial
@@ -110,7 +110,7 @@ def test_a_planted_path_is_found_with_the_right_alias_of_its_doppler():
     np.testing.assert_allclose(found[:COLUMNS], row, rtol=1e-9, atol=0.01)
     block = np.outer(terminal_responses(tables.model.vehicle, 0.3, np.ones(1))[0, 0], vector)
     found = paths_in_block(
-        tables.finder, tables.departures(bs_row), tables.vehicle_grid, bs_row, block, 2e-7, alias[DOPPLER], 6
+        tables.finder, tables.departures(bs_row), tables.vehicle_grid, bs_row, block, 2e-7, alias[DOPPLER]
     )
     best = found[found[:, PEAK_ENERGY].argmax()]
     np.testing.assert_allclose(best[[TERMINAL, AZIMUTH, DOPPLER]], row[[TERMINAL, AZIMUTH, DOPPLER]], atol=0.005)

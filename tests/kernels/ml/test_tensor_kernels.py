@@ -5,7 +5,7 @@ import pytest
 
 from ml_jig import CASES, assert_close, case, from_packs, problem_of
 from risflow import noise_variance_at, simulate
-from risflow.estimation.ml.detect import coarse_fit
+from risflow.estimation.ml.initialise import coarse_fit
 from risflow.estimation.ml.observation import as_samples
 from risflow.kernels.ml import plane, symbols
 from risflow.kernels.ml.factors import DELAY, DOPPLER
@@ -33,7 +33,7 @@ def test_total_energy(worst):
 
 def test_strongest_symbols_is_the_leading_eigenvector():
     link, _, y, _ = draw_trial(11, -8.0)
-    found = symbols.strongest_symbols(as_samples(y, link).values, False)[0]
+    found = symbols.strongest_symbols(as_samples(y, link).values)[0]
     expected = np.linalg.svd(y.reshape(link.symbols, -1), full_matrices=False)[0][:, 0]
     assert abs(np.vdot(expected, found)) / np.linalg.norm(found) == pytest.approx(1, abs=1e-6)
 
@@ -47,18 +47,18 @@ def test_whitener_and_colour(drawn):
 
 def test_the_projection_keeps_the_signal_and_its_reference_holds_noise_alone(drawn):
     (link, paths, y, _), problem = drawn
-    reduced, vectors = problem.reduced, problem.reduced.basis.vectors
+    projected, vectors = problem.projected, problem.projected.basis.vectors
     assert_close(vectors @ vectors.conj().T, np.eye(len(vectors)))
     scaled = problem.subframe.samples.scale * y.reshape(link.symbols, link.streams, *y.shape[1:])
     along = np.einsum("vb,rs,bstkm->vrtkm", vectors, problem.tables.frame.whitener, scaled, optimize=True)
-    found, energies = from_packs(reduced.projection.data), (abs(along) ** 2).sum(axis=(1, 2, 3, 4))
-    channels = reduced.basis.wide * link.streams * link.half_slots
-    assert_close(found[:channels], along[: reduced.basis.wide].reshape(channels, link.pilots, link.slots))
+    found, energies = from_packs(projected.projection.data), (abs(along) ** 2).sum(axis=(1, 2, 3, 4))
+    channels = projected.basis.wide * link.streams * link.half_slots
+    assert_close(found[:channels], along[: projected.basis.wide].reshape(channels, link.pilots, link.slots))
     assert not found[channels:].any()
     assert not from_packs(problem.data)[link.streams * link.half_slots :].any()
-    np.testing.assert_allclose(reduced.energies, energies[: reduced.basis.wide], rtol=1e-4)
+    np.testing.assert_allclose(projected.energies, energies[: projected.basis.wide], rtol=1e-4)
     np.testing.assert_allclose(
-        reduced.projection.reference_by_pilot, (abs(along[-1]) ** 2).sum(axis=(0, 1, 3)), rtol=1e-3
+        projected.projection.reference_by_pilot, (abs(along[-1]) ** 2).sum(axis=(0, 1, 3)), rtol=1e-3
     )
     assert energies[0] > 0.97 * energies.sum()
     assert energies[-1] / problem.tables.size == pytest.approx(
