@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from radio_jig import SMALL_LINK, Chain
-from risflow import Flowgraph, estimator
+from risflow import Estimator, Flowgraph
 from risflow.errors import InputError
 from risflow.estimation.methods import make_estimator
 from risflow.estimator import EstimatorBlock
@@ -60,7 +60,7 @@ def test_the_channel_is_offered_for_each_valid_record_and_not_made_unless_it_is_
     first, silent = harness.emitted["channel"]
     assert error_db(first.predict().y, pilot_tensor(chain.link, chain.truths[0].paths)) < -45
     assert (silent.subframe, silent.expected_error_db, silent.predict().y.any()) == (2, 0.0, False)
-    monkeypatch.setattr(estimator, "estimated_channel", pytest.fail)
+    monkeypatch.setattr(Estimator, "last_channel", pytest.fail)
     assert len(Harness(EstimatorBlock, unconnected=["channel"]).run(tensors)) == 3
 
 

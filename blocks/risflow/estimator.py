@@ -14,7 +14,6 @@ from msgspec import Meta
 from risflow.errors import InputError, hushed
 from risflow.estimation.methods import METHODS, estimator_for
 from risflow.estimation.settings import EstimatorSettings
-from risflow.estimation.whole import estimated_channel
 from risflow.messages import Tensor
 from risflow.model.channel import Channel
 from risflow.model.link import LinkSetup
@@ -85,7 +84,7 @@ class EstimatorBlock(Block):
         )
         self.emit(record)
         if "channel" in self.context.connected and record.status != "invalid":
-            self.emit(estimated_channel(self._estimator, record), "channel")
+            self.emit(self._estimator.last_channel(), "channel")
 
     def stand_in(self, tensor: Tensor) -> None:
         record = Estimate(subframe=tensor.subframe, time_s=tensor.time_s, status="invalid", reason="crash")

@@ -10,11 +10,10 @@ import numpy as np
 
 from risflow.calibration.subframes import Given, is_pair, naming
 from risflow.errors import InputError, about, hushed
-from risflow.estimation.base import Estimator
+from risflow.estimation.base import Estimator, record_of_measurement
 from risflow.estimation.measurement import Measurement
 from risflow.estimation.methods import estimator_for
 from risflow.estimation.settings import EstimatorSettings
-from risflow.estimation.whole import estimated_channel
 from risflow.formats.captures import Capture, open_capture
 from risflow.formats.joining import Piece, joined, piece_of
 from risflow.formats.stored import Subframe
@@ -63,8 +62,7 @@ def record_of(pieces: list[Piece], settings: EstimatorSettings) -> Estimate:
     measurement, _ = joined(pieces, settings := _still(pieces, settings))
     estimator = _checked(settings, measurement, pieces[0].name)
     with about(pieces[0].name):
-        record = estimator.estimate(measurement.y, measurement.link, missing=measurement.missing)
-    return measurement._replace(link=settings.corrected(measurement.link)).restored(record)
+        return record_of_measurement(estimator, measurement)
 
 
 def channel_in(pieces: list[Piece], settings: EstimatorSettings, given: set[str]) -> Channel:
@@ -87,9 +85,9 @@ def channel_in(pieces: list[Piece], settings: EstimatorSettings, given: set[str]
                 raise
             continue
         with hushed():  # advice on the paths: the channel does not hang on them
-            record = estimator.estimate(measurement.y, measurement.link, missing=measurement.missing)
+            record = record_of_measurement(estimator, measurement)
         with naming(name):
-            channels.append(estimated_channel(estimator, record, measurement))
+            channels.append(estimator.last_channel())
         if record.status == "ok":
             break
     best = min(channels, key=lambda channel: channel.expected_error_db)

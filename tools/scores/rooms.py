@@ -9,7 +9,6 @@ import numpy as np
 from common import Rows
 
 import risflow as rf
-from risflow.estimation.whole import estimated_channel
 from risflow.model.channel import along
 from risflow.model.metrics import to_db
 from risflow.model.paths import PATH_FIELDS
@@ -109,7 +108,7 @@ def rician_trial(seed: int, k_db: float, speed_kmh: float, snr_db: float, **dime
     y, true = rf.simulate(link, paths, snr_db, rng), rf.pilot_tensor(new, paths)
     estimator = rf.make_estimator(**({"doppler_range_hz": (-2500, 2500)} if link.physical else {}))
     record = estimator.estimate(y, link)
-    found = estimated_channel(estimator, record).predict(new.ris_patterns)
+    found = estimator.last_channel().predict(new.ris_patterns)
     linear = [_lmmse(y, link, new, prior, snr_db, flat) for flat in (True, False)]
     guesses = rf.pilot_tensor(new, record.to_paths()), *linear, found.y
     return [*(_error_db(each, true, true) for each in guesses), found.expected_error_db]

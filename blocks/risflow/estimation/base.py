@@ -3,17 +3,22 @@
 import math
 import time
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import msgspec
 import numpy as np
 
 from risflow.errors import InputError, hushed, warn
 from risflow.estimation.diagnose import hints_for
-from risflow.estimation.findings import Findings, Result
+from risflow.estimation.findings import Result, no_findings
 from risflow.estimation.holes import missing_samples, whole_rows
+from risflow.estimation.measurement import Measurement, compressed, holds_still
 from risflow.estimation.priors import MAX_STEPS
 from risflow.estimation.settings import EstimatorSettings
+from risflow.inputs import limits
 from risflow.kernels.ahead import compile_ahead
+from risflow.model.channel import Channel
 from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
 from risflow.model.paths import PATH_FIELDS, BsPaths, Paths
@@ -38,6 +43,8 @@ class Estimator:
     _link: LinkSetup
     _tables: "Tables | None" = None
     _last: Result | None = None
+    _last_measurement: Measurement | None = None  # if the last tensor was fitted in fewer patterns
+    _last_channel: Channel | None = None
     _wide: "Estimator | None" = None  # this method with the whole for each unset range
     _stays_wide = False
 
@@ -93,33 +100,76 @@ class Estimator:
                 that is all zero, count too.
         """
         started = time.perf_counter()
-        if (link := redrawn(link, int(subframe))) is not self._given_link:
+        link, masked = self._corrected(redrawn(link, int(subframe))), np.ma.getmask(y)
+        missing = missing_samples(y := _as_tensor(y, link), link, missing, masked)
+        time_s = subframe * link.subframe_period_s if time_s is None else time_s
+        if self._compresses(link) and not _is_mostly_missing(missing):
+            record = self._of_measurement(compressed(y, link, missing), int(subframe), float(time_s))
+        else:
+            record = self._record(y, link, missing, int(subframe), float(time_s), None)
+        record.compute_s = time.perf_counter() - started
+        return record
+
+    def last_channel(self) -> Channel:
+        """The whole channel behind the last record: its paths, the dense part and the background.
+
+        It is worked out when first asked for, so the tensor must not have been written to since.
+        """
+        if (last := self._last) is None:
+            raise InputError("last_channel: nothing has been estimated yet")
+        if last.findings is None:
+            raise InputError(f"Y: there is no channel to be had of these samples ({last.record.reason})")
+        if self._last_channel is None:
+            from risflow.estimation.ml.dense import channel_of
+
+            findings, few = last.findings(), self._last_measurement
+            self._last_channel = channel_of(findings if few is None else few.informed(findings))
+        times = {"subframe": last.record.subframe, "time_s": last.record.time_s}
+        return msgspec.structs.replace(self._last_channel, link=self._link, **times)
+
+    def _corrected(self, link: LinkSetup) -> LinkSetup:
+        if link is not self._given_link:
             if self._given_link is None:
                 self.settings.doubt_units(link)
             self._given_link, self._link = link, self.settings.corrected(link)
-        masked = y.mask if isinstance(y, np.ma.MaskedArray) else np.ma.nomask
-        y, link = _as_tensor(y, link), self._link
-        time_s = subframe * link.subframe_period_s if time_s is None else time_s
-        if (missing := missing_samples(y, link, missing, masked)) is None:
-            result = self._in_best_ranges(y, link, time_s, None)
-        elif np.count_nonzero(missing) > MAX_MISSING_SHARE * missing.size:
+        return self._link
+
+    def _compresses(self, link: LinkSetup) -> bool:
+        """A long measurement is fitted in as few patterns as say the same. A user's own method gets it as it is."""
+        is_long = link.half_slots > limits.MAX_SHORT_AXIS_LENGTH
+        return is_long and holds_still(link, self.settings) and type(self).__module__.startswith("risflow.")
+
+    def _of_measurement(self, few: Measurement, subframe: int = 0, time_s: float = 0.0) -> Estimate:
+        """The record of all the patterns that these, on a corrected link, stand for."""
+        y = _as_tensor(few.y, few.link)
+        missing = missing_samples(y, few.link, few.missing, np.ma.nomask)
+        return few.restored(self._record(y, few.link, missing, subframe, time_s, few))
+
+    def _record(
+        self,
+        y: np.ndarray,
+        link: LinkSetup,
+        missing: np.ndarray | None,
+        subframe: int,
+        time_s: float,
+        few: Measurement | None,
+    ) -> Estimate:
+        if _is_mostly_missing(missing):
             result = Result(Estimate(status="invalid", reason="too_much_missing"))
         else:
-            result = self._in_best_ranges(np.where(missing, 0, y), link, time_s, missing)
-        record = result.record
-        record.subframe, record.time_s, record.method = int(subframe), float(time_s), self.method
-        record.relative = link.relative
-        is_news = result.was_searched or self._last is None or self._last.record.reason != record.reason
-        for hint in hints_for(result, link, self.settings) if result.left is not None and is_news else ():
-            warn(hint)
-        self._last, record.compute_s = result, time.perf_counter() - started
+            result = self._in_best_ranges(y if missing is None else np.where(missing, 0, y), link, time_s, missing)
+        record, before = result.record, self._last
+        record.subframe, record.time_s, record.method, record.relative = subframe, time_s, self.method, link.relative
+        self._last, self._last_measurement, self._last_channel = result, few, None
+        if result.left is None:
+            return record
+        if result.was_searched or before is None or before.record.reason != record.reason:
+            for hint in hints_for(result, link, self.settings):
+                warn(hint)
+        if result.left.total:  # between its searches a tracker leaves much the same
+            held_db = None if result.was_searched or before is None else before.record.channel_error_db
+            record.channel_error_db = self.last_channel().expected_error_db if held_db is None else held_db
         return record
-
-    def _findings(self) -> Findings:
-        """Those behind the last record."""
-        assert self._last is not None
-        assert self._last.findings is not None
-        return self._last.findings()
 
     def _in_best_ranges(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Result:
         """In the paper's ranges where they are unset, and in the whole if that at least halves the expected error. A
@@ -154,12 +204,15 @@ class Estimator:
         if not np.isfinite(y.view(y.real.dtype)).all():
             return Result(Estimate(status="invalid", reason="not_finite"))
         if not y.any():
-            return Result(Estimate(status="no_signal", reason="silence"))
+            return self._silence(y, link)
         paths = self.fit(y, link) if missing is None else self._fit_around_holes(y, link, missing)
         if not _is_finite(paths):
-            return Result(Estimate(status="poor_fit", reason="misfit"))
+            return Result(Estimate(status="poor_fit", reason="misfit"), partial(no_findings, y, link, self.settings))
         self._tables = tables_for(link, self.settings, self._tables)
         return outcome_of(self._tables, y, missing, paths).result(y, missing)
+
+    def _silence(self, y: np.ndarray, link: LinkSetup) -> Result:
+        return Result(Estimate(status="no_signal", reason="silence"), partial(no_findings, y, link, self.settings))
 
     def _first_fit(self, y: np.ndarray, link: LinkSetup, missing: np.ndarray) -> Paths:
         """The one from which the holes are first filled."""
@@ -186,6 +239,18 @@ class Estimator:
                 break
             paths = self.fit(y := filled, link)
         return paths
+
+
+def record_of_measurement(estimator: Estimator, few: Measurement) -> Estimate:
+    """As `estimate`, for patterns that were compressed as they were read."""
+    started = time.perf_counter()
+    record = estimator._of_measurement(few._replace(link=estimator._corrected(few.link)))
+    record.compute_s = time.perf_counter() - started
+    return record
+
+
+def _is_mostly_missing(missing: np.ndarray | None) -> bool:
+    return missing is not None and np.count_nonzero(missing) > MAX_MISSING_SHARE * missing.size
 
 
 def _is_finite(paths: Paths) -> bool:

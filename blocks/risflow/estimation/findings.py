@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from risflow.estimation.holes import five_axes
 from risflow.estimation.settings import EstimatorSettings
 from risflow.model.link import LinkSetup
 from risflow.model.paths import Paths
@@ -24,6 +25,12 @@ class Findings(NamedTuple):
     noise_is_measured: bool  # on spare symbols. If not, it is what the paths leave, dense power included
     hidden_error: float  # the paths' expected error that the residual does not show, as a share of their energy
     path_covariance: PathCovariance | None
+
+
+def no_findings(y: np.ndarray, link: LinkSetup, settings: EstimatorSettings) -> Findings:
+    """Of a tensor that was not fitted at all."""
+    y, noise = y.reshape(five_axes(link)), np.zeros((link.streams, link.streams))
+    return Findings(link, settings, Estimate(status="no_signal").to_paths(), np.zeros_like(y), y, None, noise, False, 0.0, None)
 
 
 class Unexplained(NamedTuple):

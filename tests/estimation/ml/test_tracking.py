@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from risflow import LinkSettings, make_estimator, simulate
-from risflow.estimation.ml.following import Follower
+from risflow.estimation.ml.track.following import Follower
 from risflow.model.metrics import match_paths
 from risflow.simulation.motion import MovingPaths, MovingScenario
 from trials import Trial

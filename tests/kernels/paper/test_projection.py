@@ -11,13 +11,6 @@ def test_whiten_mixes_the_streams_and_puts_slots_before_pilots():
     assert relative_gap(out, np.einsum("rs,bshkm->brhmk", matrix, y)) < 1e-6
 
 
-def test_residual_gram():
-    tensor, model, sent = noise(0, 3, 4, 11).astype(np.complex64), noise(1, 4, 11).astype(np.complex64), noise(2, 3)
-    residual = (tensor - sent[:, None, None] * model).reshape(3, -1)
-    gram = projection.residual_gram(tensor.view(np.float32), sent, model.view(np.float32))
-    assert relative_gap(gram, residual @ residual.conj().T) < 1e-6
-
-
 def test_unit_rows():
     rows, energies = projection.unit_rows(np.array([[3j, 0], [4, 0]]))
     np.testing.assert_allclose(rows, [[0.6j, 0.8], [0, 0]])

@@ -1,6 +1,7 @@
 """The stages in order."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -66,7 +67,9 @@ class MaximumLikelihood(Estimator):
         self._outcome: Outcome | None = None  # of the last subframe that was not just followed
 
     def check(self, link: LinkSetup) -> None:
-        self._tables_for(self.settings.corrected(link))
+        if self._compresses(link := self.settings.corrected(link)):
+            link = replace(link, ris_patterns=link.ris_patterns[:, : link.ris_cells + 1])
+        self._tables_for(link)
 
     def warm_up(self) -> None:
         super().warm_up()
@@ -106,7 +109,7 @@ class MaximumLikelihood(Estimator):
         if math.isnan(samples.scale):
             return Result(Estimate(status="invalid", reason="not_finite"))
         if not samples.scale:
-            return Result(Estimate(status="no_signal", reason="silence"))
+            return self._silence(y, link)
         subframe = cleaning.prepared(tables, samples, missing)
         self._outcome = one_subframe(subframe) if self._tracker is None else self._tracker.step(subframe, time_s)
         return self._outcome.result(y, missing)
