@@ -5,7 +5,7 @@ import pytest
 
 from radio_jig import SMALL, Chain, record_of, relative_error
 from risflow import Flowgraph
-from risflow.estimation.ml.plain import plain_fit
+from risflow.estimation.ml.reference import plain_fit
 from risflow.model import packed
 from risflow.model.metrics import cascade_nmse, to_db
 from risflow.model.record import Estimate

@@ -8,7 +8,7 @@ import pytest
 from ml_jig import CASES, assert_close, case, from_packs, searched
 from risflow import make_estimator
 from risflow.estimation.ml import posterior
-from risflow.estimation.ml.plain import plain_fit
+from risflow.estimation.ml.reference import plain_fit
 from risflow.estimation.ml.track.filter import Motion
 from risflow.kernels.ml import algebra, kalman
 from risflow.kernels.ml.factors import DELAY, DOPPLER
