@@ -11,7 +11,8 @@ from risflow.estimation.ml import posterior
 from risflow.estimation.ml.reference import plain_fit
 from risflow.estimation.ml.track.filter import Motion
 from risflow.kernels.ml import algebra, kalman
-from risflow.kernels.ml.factors import DELAY, DOPPLER
+from risflow.kernels.ml.factors import COLUMNS, DELAY, DOPPLER, VALUE, path_factors
+from risflow.kernels.ml.linearise import column_gram
 from risflow.model.unknowns import names_of
 from trials import complex_normal
 
@@ -26,6 +27,39 @@ def test_algebra():
     expected = np.zeros(6)
     expected[free] = np.linalg.solve((matrix + 0.1 * np.diag(np.diag(matrix)))[free][:, free], vector[free])
     np.testing.assert_allclose(algebra.solve_free(matrix, vector, free, 0.1), expected)
+
+
+def test_orthogonalise_is_gram_schmidt_without_what_adds_too_little():
+    vectors = complex_normal(np.random.default_rng(0), 6, 9)
+    vectors[2], vectors[4] = vectors[0] - 2j * vectors[1] + 1e-4 * vectors[2], vectors[3] + 1e-2 * vectors[4]
+    coordinates, weights = algebra.orthogonalise(vectors.conj() @ vectors.T, 1e-6)
+    basis, upper = np.linalg.qr(np.delete(vectors, 2, axis=0).T)
+    basis *= np.sign(upper.diagonal())
+    np.testing.assert_allclose(weights @ vectors, basis.T, atol=1e-9)
+    np.testing.assert_allclose(coordinates, basis.conj().T @ vectors.T, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["odd", "crooked"])
+def test_column_gram_is_that_of_finite_differences(name):
+    fit = posterior.converged(searched(case(name)[1])).fit
+    plan, nodes = fit.problem.plan, len(fit.model.frequency_ratios)
+
+    def tensors(rows):
+        factors = path_factors(fit.model, plan.ris_slopes, rows, 1)
+        atoms = np.einsum("ar,as,at,ak,am->arstkm", *(each[:, VALUE] for each in factors))
+        return atoms.reshape(fit.size, nodes, -1).sum(axis=1)
+
+    jacobian, among = column_gram(path_factors(fit.model, plan.ris_slopes, fit.rows, 1), plan, len(fit.rows), 1, nodes)
+    columns, steps = list(tensors(fit.rows)), 3e-3 / fit.places.pick(fit.problem.space.apertures)
+    made = list(zip(jacobian.path[fit.size :].tolist(), jacobian.unknown[fit.size :].tolist(), strict=True))
+    owners = jacobian.unknowns // COLUMNS
+    assert sorted(made) == [(p, n) for p in range(fit.size) for n, row in enumerate(owners) if row in (0, 1 + p)]
+    for path, unknown in made:
+        step = np.zeros(fit.rows.shape)
+        step.flat[jacobian.unknowns[unknown]] = steps[unknown]
+        columns.append((tensors(fit.rows + step) - tensors(fit.rows - step))[path] / (2 * steps[unknown]))
+    norms = np.outer(*[np.linalg.norm(columns, axis=1)] * 2)
+    np.testing.assert_allclose(among / norms, np.conj(columns) @ np.transpose(columns) / norms, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["odd", "crooked"])

@@ -8,7 +8,8 @@ from risflow import noise_variance_at, simulate
 from risflow.estimation.ml.initialise import coarse_fit
 from risflow.estimation.ml.observation import as_samples
 from risflow.kernels.ml import plane, symbols
-from risflow.kernels.ml.factors import DELAY, DOPPLER
+from risflow.kernels.ml.factors import COLUMNS, DELAY, DOPPLER
+from risflow.kernels.ml.remains import outside_bins
 from trials import complex_normal, draw_trial
 
 
@@ -60,6 +61,8 @@ def test_the_projection_keeps_the_signal_and_its_reference_holds_noise_alone(dra
     np.testing.assert_allclose(
         projected.projection.reference_by_pilot, (abs(along[-1]) ** 2).sum(axis=(0, 1, 3)), rtol=1e-3
     )
+    spare = along[-1].reshape(link.streams, -1)
+    assert_close(projected.projection.reference_gram, spare @ spare.conj().T, 1e-3)
     assert energies[0] > 0.97 * energies.sum()
     assert energies[-1] / problem.tables.size == pytest.approx(
         noise_variance_at(link, paths, 20) * problem.subframe.samples.scale**2, rel=0.25
@@ -77,6 +80,19 @@ def test_subtract_and_correlate(drawn):
     assert energy == pytest.approx(np.vdot(expected, expected).real, rel=1e-5)
     products = np.einsum("ckm,lik,ljm->lijc", data, delay.conj(), doppler.conj(), optimize=True)
     assert_close(plane.correlate(problem.data, delay, doppler, channels), products[:, [0, 1, 0], [0, 0, 1]])
+
+
+def test_outside_bins_is_a_projection_that_counts_a_place_once(drawn):
+    (link, *_), problem = drawn
+    rows, channels = np.zeros((4, COLUMNS)), problem.tables.channels
+    rows[:, DELAY], rows[:, DOPPLER] = (1e-7, 1.2e-7, 3e-7, 3e-7), (500, 600, -900, -900)
+    found, bins = outside_bins(problem.data, problem.places_of(rows), channels)
+    over_pilots = np.exp(-2j * np.pi * link.scs_hz * np.outer(rows[:3, DELAY], link.pilot_subcarriers))
+    over_slots = np.exp(2j * np.pi * np.outer(rows[:3, DOPPLER], link.symbol_times().slots_s))
+    basis = np.linalg.qr(np.einsum("lk,lm->kml", over_pilots, over_slots).reshape(-1, 3)).Q
+    data = from_packs(problem.data)[:channels].reshape(channels, -1)
+    assert_close(from_packs(found)[:channels].reshape(data.shape), data - data @ basis.conj() @ basis.T, 1e-4)
+    assert bins == pytest.approx(3, abs=1e-3)
 
 
 @pytest.mark.parametrize(("pilots", "slots"), [(32, 8), (9, 5), (1, 1), (2, 11), (17, 3)])
