@@ -14,7 +14,7 @@ from risflow.estimation.diagnose import hints_for
 from risflow.estimation.findings import Result, no_findings
 from risflow.estimation.holes import missing_samples, whole_rows
 from risflow.estimation.measurement import Measurement, compressed, holds_still
-from risflow.estimation.priors import MAX_STEPS
+from risflow.estimation.priors import CHECK_EVERY, MAX_STEPS
 from risflow.estimation.settings import EstimatorSettings
 from risflow.inputs import limits
 from risflow.kernels.ahead import compile_ahead
@@ -45,6 +45,7 @@ class Estimator:
     _last: Result | None = None
     _last_measurement: Measurement | None = None  # if the last tensor was fitted in fewer patterns
     _last_channel: Channel | None = None
+    _hinted: LinkSetup | None = None  # the link of the last tensor that was examined for hints
     _wide: "Estimator | None" = None  # this method with the whole for each unset range
     _stays_wide = False
 
@@ -68,12 +69,12 @@ class Estimator:
 
     def warm_up(self) -> None:
         """Compile or load the kernels, on a tiny made-up subframe, so that the first real one does not wait."""
-        if type(self).__module__.startswith("risflow."):
+        if _is_built_in(self):
             compile_ahead(self.name, tracked=self.settings.track, unsurveyed=self.settings.ris_aoa_rad is None)
             y, link = made_up_subframe()
             twin = type(self)(self._made_up_settings(track=self.settings.track))
             with hushed():
-                for subframe in range(5):  # as far as a tracker's first search
+                for subframe in range(CHECK_EVERY + 1 if self.settings.track else 1):  # as far as a first check
                     twin.estimate(y, link, subframe=subframe)
 
     def _made_up_settings(self, **settings: Any) -> EstimatorSettings:
@@ -137,7 +138,7 @@ class Estimator:
     def _compresses(self, link: LinkSetup) -> bool:
         """A long measurement is fitted in as few patterns as say the same. A user's own method gets it as it is."""
         is_long = link.half_slots > limits.MAX_SHORT_AXIS_LENGTH
-        return is_long and holds_still(link, self.settings) and type(self).__module__.startswith("risflow.")
+        return is_long and holds_still(link, self.settings) and _is_built_in(self)
 
     def _of_measurement(self, few: Measurement, subframe: int = 0, time_s: float = 0.0) -> Estimate:
         """The record of all the patterns that these, on a corrected link, stand for."""
@@ -163,7 +164,9 @@ class Estimator:
         self._last, self._last_measurement, self._last_channel = result, few, None
         if result.left is None:
             return record
-        if result.was_searched or before is None or before.record.reason != record.reason:
+        # A stream on one link keeps its fault, and the hint is not free.
+        if before is None or before.record.reason != record.reason or (result.was_searched and link is not self._hinted):
+            self._hinted = link
             for hint in hints_for(result, link, self.settings):
                 warn(hint)
         if result.left.total:  # between its searches a tracker leaves much the same
@@ -186,7 +189,7 @@ class Estimator:
 
     def _widen(self, link: LinkSetup) -> bool:
         """Whether there are wider ranges to try. A user's own method is run once, with its settings as they are."""
-        if not type(self).__module__.startswith("risflow.") or (settings := self.settings.widened(link)) is None:
+        if not _is_built_in(self) or (settings := self.settings.widened(link)) is None:
             return False
         if self._wide is None or self._wide.settings != settings:
             self._wide = type(self)(settings)
@@ -205,7 +208,8 @@ class Estimator:
             return Result(Estimate(status="invalid", reason="not_finite"))
         if not y.any():
             return self._silence(y, link)
-        paths = self.fit(y, link) if missing is None else self._fit_around_holes(y, link, missing)
+        given = y if _is_built_in(self) else y.copy()  # the samples are needed again
+        paths = self.fit(given, link) if missing is None else self._fit_around_holes(given, link, missing)
         if not _is_finite(paths):
             return Result(Estimate(status="poor_fit", reason="misfit"), partial(no_findings, y, link, self.settings))
         self._tables = tables_for(link, self.settings, self._tables)
@@ -247,6 +251,10 @@ def record_of_measurement(estimator: Estimator, few: Measurement) -> Estimate:
     record = estimator._of_measurement(few._replace(link=estimator._corrected(few.link)))
     record.compute_s = time.perf_counter() - started
     return record
+
+
+def _is_built_in(estimator: Estimator) -> bool:
+    return type(estimator).__module__.startswith("risflow.")
 
 
 def _is_mostly_missing(missing: np.ndarray | None) -> bool:

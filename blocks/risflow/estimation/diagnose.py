@@ -43,7 +43,7 @@ def hints_for(result: Result, link: LinkSetup, settings: EstimatorSettings) -> l
         return model
     if settings.paths != "auto" and left.in_clusters + left.dense > left.total / 2:
         return ["paths: much is left besides the paths that were asked for; try more, or auto", *model]
-    axis = _worst_axis(result.findings(), left)
+    axis = result.copied_along or _worst_axis(result.findings(), left)
     return [f"the paths do not fit along {_CAUSES[axis]}", *model] if axis else model
 
 

@@ -55,3 +55,4 @@ class Result(NamedTuple):
     left: Unexplained | None = None  # as shares of what the paths explain; None if the residual was not examined
     may_lie_outside: bool = False  # a path may lie outside the ranges
     was_searched: bool = False  # the paths were sought anew, and not only tracked
+    copied_along: str | None = None  # the axis of the tensor along which the strongest path seems to have copies

@@ -14,6 +14,7 @@ false-alarm rate, and otherwise that of what surrounds it.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +74,7 @@ def white(fit: Fit) -> Covariance:
     )
 
 
+@lru_cache(maxsize=2)
 def covariance_of(fit: Fit) -> Covariance:
     """With a place at each peak of the residual."""
     if is_white(fit):

@@ -27,12 +27,16 @@ from risflow.model.record import Estimate
 def one_subframe(subframe: Subframe) -> Outcome:
     """From the samples to their record, with nothing known beforehand."""
     starts = initialise.starts(subframe, Effort(order.work_limit(subframe.tables.space)))
-    found = order.chosen(order.best_of(starts))
+    found = order.chosen(likeliest := order.best_of(starts))
     if not order.holds_signal(found):
         return outcome.empty(found)
     fit, bs_odds = posterior.converged(found)
     random_parts = covariance.white(fit) if covariance.is_white(found) else covariance.covariance_of(fit)
-    return outcome.of(posterior.weighed(fit, random_parts, bs_odds))
+    weighed = posterior.weighed(fit, random_parts, bs_odds)
+    if found is not likeliest and subframe.tables.space.settings.paths == "auto":
+        # These paths were picked for their low expected error, which so flatters them. The likeliest ones were not.
+        weighed = weighed._replace(posterior=weighed.posterior.no_less_than(posterior.disagreement(found, likeliest)))
+    return outcome.of(weighed)
 
 
 def outcome_of(tables: Tables, y: np.ndarray, missing: np.ndarray | None, paths: Paths) -> Outcome:
@@ -43,6 +47,7 @@ def outcome_of(tables: Tables, y: np.ndarray, missing: np.ndarray | None, paths:
     angles = start.rows[:first, TERMINAL].tolist()
     doppler_hz = mean_doppler_hz(start.rows[first:], (np.abs(start.gains[:, 0]) ** 2).tolist())
     subframe = cleaning.prepared(tables, samples, missing, (angles[0], doppler_hz))
+    start = Start(*report.rows_of(subframe.tables, paths, samples.gain_scale))  # their scale follows the whitening
     problem = cleaning.beside(Problem(subframe, angles, doppler_hz, wide=True), start)
     fit = cleaning.with_noise_between_paths(problem.at(start))
     random_parts = covariance.covariance_of(fit)

@@ -12,7 +12,7 @@ import numpy as np
 from risflow.estimation.ml import echoes, moves
 from risflow.estimation.ml.covariance import accounts_of, covariance_of, is_white, log_odds
 from risflow.estimation.ml.nuisance.cleaning import cleaned, has_common_phases
-from risflow.estimation.ml.posterior import weighed
+from risflow.estimation.ml.posterior import Posterior, weighed
 from risflow.estimation.ml.refine import Fit
 from risflow.estimation.priors import COARSE_SHARE, LEFT_SHARE, MAX_STEPS, OCCAM_WINDOW, RIVALS, SEARCH_WORK
 from risflow.estimation.search.space import Space
@@ -135,30 +135,31 @@ def _false_groups(fit: Fit) -> list[list[int]]:
 
 def chosen(fit: Fit) -> Fit:
     """What to report of a search's result: as many paths as the settings ask for, or those with the least expected
-    error. A path that is probably false predicts the channel worse than none."""
-    if fit.problem.space.settings.paths != "auto":
+    error. A false path predicts worse than none, so those that may be false more often than the false-alarm rate have
+    to go. One that holds nearly all of the signal stays: its delay and Doppler are true, and its lobe the likeliest."""
+    problem, rate = fit.problem, fit.problem.space.settings.false_alarm_rate
+    if problem.space.settings.paths != "auto":
         return with_wanted_count(fit)
-    if (
-        not fit.size
-        or is_plain(fit)
-        or (found := weighed(fit, covariance_of(fit)).posterior).expected_error < COARSE_SHARE
-    ):
+    if not fit.size or is_plain(fit) or (found := _posterior(fit)).avoidable_error < COARSE_SHARE:
         return fit
-    trial = fit.problem.refine(fit.changed(np.flatnonzero(found.false_peaks > 0.5).tolist()))
-    error = _expected_error(trial)
+    doubtful = np.flatnonzero(found.false_peaks > rate).tolist()
+    if not doubtful and fit.remains.crowding < 1 + LEFT_SHARE:
+        return fit
     # Without the others, the rest may be in doubt too.
-    if error > 1 or trial.size == fit.size:
-        trial, error = fit.problem.refine(fit.changed(list(range(fit.size)))), 1.0
-    while trial.size < fit.size - 1 and (added := moves.add_path(trial, forced=True)):
-        added = moves.reseat(added) or added
-        if (new_error := _expected_error(added)) >= error:
+    trial = problem.refine(fit.changed(doubtful))
+    if not (doubtful and trial.size) or (error := _posterior(trial).avoidable_error) > 1:
+        trial, error = problem.refine(fit.changed(list(range(fit.size)))), 1.0
+    while trial.size < max(fit.size - 1, 1) and (added := moves.add_path(trial, forced=True)):
+        new = _posterior(added := moves.reseat(added) or added)
+        is_nearly_all = not trial.size and added.excess < LEFT_SHARE * problem.signal
+        if not is_nearly_all and (new.avoidable_error >= error or new.false_peaks[-1] > rate):
             break
-        trial, error = added, new_error
-    return trial if error < found.expected_error else fit
+        trial, error = added, new.avoidable_error
+    return trial if error < found.avoidable_error else fit
 
 
-def _expected_error(fit: Fit) -> float:
-    return weighed(fit, covariance_of(fit)).posterior.expected_error if fit.size else 1.0
+def _posterior(fit: Fit) -> Posterior:
+    return weighed(fit, covariance_of(fit)).posterior
 
 
 def with_wanted_count(fit: Fit) -> Fit:

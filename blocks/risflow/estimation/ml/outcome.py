@@ -1,6 +1,8 @@
 """From a fit and its posterior to a record, and to the findings behind it."""
 
 import math
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,12 +31,12 @@ class Outcome(NamedTuple):
 
     def result(self, y: np.ndarray, missing: np.ndarray | None) -> Result:
         """For the tensor that was fitted."""
-        if self.posterior is None:
-            return Result(self.record, lambda: self.findings(y, missing))
-        may_lie_outside = self.was_searched and self.posterior.may_lie_outside
-        return Result(
-            self.record, lambda: self.findings(y, missing), self.posterior.left, may_lie_outside, self.was_searched
-        )
+        findings: Callable[[], Findings] = partial(self.findings, y, missing)
+        if (found := self.posterior) is None:
+            return Result(self.record, findings)
+        findings = cache(findings) if found.left.total else findings  # then both the hint and the channel need them
+        may_lie_outside = self.was_searched and found.may_lie_outside
+        return Result(self.record, findings, found.left, may_lie_outside, self.was_searched, found.copied_along)
 
     def findings(self, y: np.ndarray, missing: np.ndarray | None) -> Findings:
         """Of the tensor that was fitted."""

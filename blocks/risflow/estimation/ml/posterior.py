@@ -16,6 +16,7 @@ from risflow.estimation.findings import Unexplained
 from risflow.estimation.ml.covariance import Covariance, accounts_of
 from risflow.estimation.ml.refine import Fit
 from risflow.estimation.priors import COARSE_SHARE, DISTINCT_RAD, FAULTY_PHASE_RAD, LEFT_SHARE, NEAR_RAD, RIVALS, SIGMAS
+from risflow.kernels.lanes import LANES
 from risflow.kernels.ml.evidence import BOTH, PATTERNS, PILOTS, SLOTS, STREAMS, Accounts
 from risflow.kernels.ml.factors import (
     AZIMUTH,
@@ -24,10 +25,13 @@ from risflow.kernels.ml.factors import (
     DOPPLER,
     FIRST_BS_PATH,
     TERMINAL,
+    VALUE,
     VEHICLE_PATH,
+    Plan,
     path_factors,
+    spatial_signatures,
 )
-from risflow.kernels.ml.linearise import column_gram
+from risflow.kernels.ml.linearise import Jacobian, column_gram
 from risflow.kernels.ml.readout import Errors
 from risflow.model.metrics import to_db
 from risflow.model.record import Estimate
@@ -66,14 +70,26 @@ class Posterior(NamedTuple):
 
     causes: dict[str, float]
     hidden: float  # the part that the residual does not show, through the beams that were used
+    lasting: float  # the part that is no reason to drop a path: from copies, and from a lone false peak at a terminal
     left: Unexplained  # as shares of what the paths explain
-    false_peaks: np.ndarray  # the probability of each path
+    false_peaks: np.ndarray  # the probability of each path, but for those
     may_lie_outside: bool  # a path may lie outside the ranges
+    copied_along: str | None = None  # the axis of the tensor along which the strongest path seems to have copies
 
     @property
     def expected_error(self) -> float:
         """Paths that are all false make the error of the channel and of themselves."""
         return min(sum(self.causes.values()), 2.0)
+
+    @property
+    def avoidable_error(self) -> float:
+        """That by which sets of paths are compared."""
+        return min(sum(self.causes.values()) - self.lasting, 2.0)
+
+    def no_less_than(self, error: float) -> "Posterior":
+        """With what its expected error lacks of this one put down to the training."""
+        lacking = max(error - sum(self.causes.values()), 0.0)
+        return self._replace(causes=self.causes | {"thin_training": self.causes["thin_training"] + lacking})
 
     def onto(self, record: Estimate, max_error_db: float) -> Estimate:
         """The record with this verdict."""
@@ -88,7 +104,9 @@ def without_paths(covariance: Covariance) -> Posterior:
     """Of a signal in which no path can be trusted."""
     total = covariance.left.total or 1.0
     left = Unexplained(*(each / total for each in covariance.left))
-    return Posterior({"misfit": 1 - left.in_clusters, "thin_training": left.in_clusters}, 0.0, left, np.empty(0), True)
+    # What arrives at one delay and Doppler from more than one angle is a crowd of paths.
+    crowded = (left.in_clusters + left.at_ris) * (left.in_clusters > COARSE_SHARE)
+    return Posterior({"misfit": 1 - crowded, "thin_training": crowded}, 0.0, 0.0, left, np.empty(0), True)
 
 
 class Weighed(NamedTuple):
@@ -119,44 +137,87 @@ def weighed(
     # What is no path need not share the paths' luck with these beams and patterns.
     whole = min(fit.explained, energy * problem.projected.basis.first_energy) + left.total
     in_paths = 1 - left.total / whole
-    is_weak = noise_error > 10 ** (space.settings.max_error_db / 10)
-    causes = {
-        "low_snr": noise_error * in_paths,
-        "misfit": (missed.total - missed.in_clusters) / whole,
-        "thin_training": missed.in_clusters / whole,
-    }
-    # Paths that overlap make much of little: that is the training's doing.
-    causes[
-        "thin_training"
-        if (left.in_clusters > left.dense and random_error > missed.total / whole - causes["thin_training"])
-        or accounts.crowding > 2 + LEFT_SHARE
-        else "misfit"
-    ] += random_error * in_paths
-    hidden, false_peaks = noise_error + random_error, np.zeros(fit.size)
+    # Random power is more paths where many share a bin, or where it comes from several angles. Else it is misfit.
+    is_crowded = accounts.crowding > 2 + LEFT_SHARE or left.in_clusters > max(
+        COARSE_SHARE * left.at_ris, left.at_vehicle, left.dense
+    )
+    in_bins = (missed.in_clusters + missed.at_ris * is_crowded) / whole
+    causes = {"low_snr": noise_error * in_paths, "misfit": missed.total / whole - in_bins, "thin_training": in_bins}
+    causes["thin_training" if is_crowded else "misfit"] += random_error * in_paths
+    unresolved = "low_snr" if noise_error > 10 ** (space.settings.max_error_db / 10) else "thin_training"
 
-    if accounts.odds.max() > math.log(COARSE_SHARE * noise_error + 1e-300):
-        odds = np.exp(np.minimum(accounts.odds, -math.log(1e-300)))
-        odds[STREAMS] = _vehicle_odds(
-            fit, covariance, odds[STREAMS], accounts.groups[STREAMS], COARSE_SHARE * noise_error
-        )
-        false_peaks, powers = 1 - 1 / (1 + odds.max(axis=0)), np.abs(fit.gains[:, 0]) ** 2
-        errors = 2 * false_peaks * powers / max(energy, powers.sum()) * in_paths
-        for path, axis in enumerate(odds.argmax(axis=0).tolist()):
-            is_misfit = axis in (PILOTS, SLOTS) or (
-                variances[axis, path] > 2 * variances[BOTH, path] and accounts.groups[axis, path].sum() == 1
-            )
-            causes["misfit" if is_misfit else "low_snr" if is_weak else "thin_training"] += float(errors[path])
-            hidden += float(errors[path]) * (axis != STREAMS)
+    odds = _odds_of_false_peaks(fit, covariance, accounts, COARSE_SHARE * noise_error)
+    powers, hidden, lasting = np.abs(fit.gains[:, 0]) ** 2, noise_error + random_error, 0.0
+    false_peaks = _probability(odds.max(axis=0))
+    for path in np.flatnonzero(false_peaks).tolist():
+        axis, error = odds[:, path].argmax(), 2 * false_peaks[path] * powers[path] / max(energy, powers.sum()) * in_paths
+        is_copy, is_alone = axis in (PILOTS, SLOTS), accounts.groups[axis, path].sum() == 1
+        is_misfit = is_copy or (is_alone and variances[axis, path] > 2 * variances[BOTH, path] and not is_crowded)
+        causes["misfit" if is_misfit else unresolved] += error
+        hidden += error * (axis != STREAMS)
+        if is_copy or (is_alone and axis == STREAMS):
+            lasting, false_peaks[path] = lasting + error, 0.0
     if left.at_bs and space.free[FIRST_BS_PATH, TERMINAL]:
         snr = fit.explained * tables.bs_freedom / left.at_bs
         bs_odds = max(bs_odds, _odds_of_a_lobe(snr, tables.bs_beams, space.extents[FIRST_BS_PATH, TERMINAL]))
-    at_bs = 2.0 if space.is_blind else 2 * bs_odds / (1 + bs_odds)
-    causes["misfit" if left.at_bs else "low_snr" if is_weak else "thin_training"] += at_bs * in_paths
+    at_bs = 2 * (1.0 if space.is_blind else bs_odds / (1 + bs_odds)) * in_paths
+    causes["misfit" if left.at_bs else unresolved] += at_bs
     if (nuisances := problem.subframe.nuisances) is not None and nuisances.phase_variance > FAULTY_PHASE_RAD**2:
-        causes["common_phase"] = nuisances.phase_variance
+        causes["common_phase"] = nuisances.phase_variance + causes.pop("misfit")  # which they may well have caused
     shares = Unexplained(*(each / fit.explained for each in left)) if left.total else left
-    verdict = Posterior(causes, hidden, shares, false_peaks, _may_lie_outside(fit, covariance, accounts, false_peaks))
+    may_lie_outside = bool(odds.max() > 1) or _may_lie_outside(fit, covariance, accounts)
+    strongest = odds[:, powers.argmax()]
+    copied_along = {PILOTS: "pilot", SLOTS: "slot"}.get(int(strongest.argmax())) if strongest.max() > 1 else None
+    hidden, lasting = float(hidden), float(lasting + at_bs)
+    verdict = Posterior(causes, hidden, lasting, shares, false_peaks, may_lie_outside, copied_along)
     return Weighed(fit, summed(by_noise, extra), extra, verdict)
+
+
+def _odds_of_false_peaks(fit: Fit, covariance: Covariance, accounts: Accounts, negligible: float) -> np.ndarray:
+    """Along each axis, for each path."""
+    log_odds = _with_residual_of_copies(fit, covariance, accounts)
+    if log_odds.max() < math.log(negligible + 1e-300):
+        return np.zeros(log_odds.shape)
+    odds = np.exp(np.minimum(log_odds, -math.log(1e-300)))
+    odds[STREAMS] = _vehicle_odds(fit, covariance, odds[STREAMS], accounts.groups[STREAMS], negligible)
+    return odds
+
+
+def _probability(odds: np.ndarray) -> np.ndarray:
+    return 1 - 1 / (1 + odds)
+
+
+def _with_residual_of_copies(fit: Fit, covariance: Covariance, accounts: Accounts) -> np.ndarray:
+    """The log odds of each group. Paths that differ only in delay, or only in Doppler, may be one path with random
+    values along that axis, which would also explain what they leave there."""
+    if not covariance.left.total or not np.isfinite(accounts.odds[PILOTS : SLOTS + 1]).any():
+        return accounts.odds
+    odds, tables, factors = accounts.odds.copy(), fit.problem.tables, fit.refined.factors
+    packs, atoms = fit.remains.residual, len(factors.pilots) // fit.size
+    residual = (packs[..., :LANES] + 1j * packs[..., LANES:]).transpose(0, 3, 2, 1).reshape(-1, *packs.shape[2:0:-1])
+    signatures = spatial_signatures(factors, np.ones_like(fit.gains))[::atoms]
+    planes = np.tensordot(signatures.conj(), residual[: signatures.shape[1]], 1)
+    for axis, other, subscripts in ((PILOTS, factors.slots, "lkm,lm->lk"), (SLOTS, factors.pilots, "lkm,lk->lm")):
+        tones = other[:, VALUE].reshape(fit.size, atoms, -1).sum(axis=1)
+        norms = np.sum(np.abs(signatures) ** 2, axis=1) * np.sum(np.abs(tones) ** 2, axis=1) + 1e-300
+        means = np.sum(np.abs(np.einsum(subscripts, planes, tones.conj())) ** 2, axis=1) / norms / tables.lengths[axis]
+        ratios = np.maximum(means / (covariance.variances[BOTH] + fit.problem.resolution), 1)
+        odds[axis] += tables.lengths[axis] * (ratios - 1 - np.log(ratios))
+    return odds
+
+
+def _on_probes(fit: Fit, rows: np.ndarray, plan: Plan) -> tuple[Jacobian, np.ndarray]:
+    """The Gram matrix of these paths and their derivatives, behind beams and patterns that stand for all new ones."""
+    vehicle, ris = fit.problem.space.probes
+    factors = path_factors(fit.model._replace(vehicle=vehicle, ris=ris), plan.ris_slopes, rows, fit.bs_paths)
+    return column_gram(factors, plan, len(rows), fit.bs_paths, len(fit.model.frequency_ratios))
+
+
+def disagreement(fit: Fit, other: Fit) -> float:
+    """By how much two fits of one problem differ for new beams and patterns, as a share of the first."""
+    among = _on_probes(fit, np.concatenate([fit.rows, other.paths]), fit.problem.space.plan_of())[1]
+    own, gaps = fit.gains[:, 0], np.append(fit.gains, -other.gains)
+    return float((gaps.conj() @ among @ gaps).real / (own.conj() @ among[: fit.size, : fit.size] @ own).real)
 
 
 def _fitting_errors(
@@ -171,11 +232,7 @@ def _fitting_errors(
         weights = powers / (accounts.energies + 1e-300) * (unknowns * problem.tables.extrapolation / powers.sum())
         return float(weights.sum()) * problem.noise, float(weights @ variances[BOTH]), float(powers.sum())
     # Paths that overlap have errors that cancel on these beams and patterns, and need not on others.
-    vehicle, ris = problem.space.probes
-    factors = path_factors(
-        fit.model._replace(vehicle=vehicle, ris=ris), problem.plan.ris_slopes, fit.rows, fit.bs_paths
-    )
-    jacobian, among = column_gram(factors, problem.plan, len(fit.rows), fit.bs_paths, len(fit.model.frequency_ratios))
+    jacobian, among = _on_probes(fit, fit.rows, problem.plan)
     gains, size, slopes = fit.gains[:, 0], fit.size, np.zeros((len(among), len(jacobian.unknowns)), complex)
     slopes[:size], slopes[range(size, len(among)), jacobian.unknown[size:]] = (
         -fit.system.coupling[:, 0],
@@ -197,11 +254,11 @@ def _fitting_errors(
     return error_of(by_noise), error_of(extra), energy / problem.projected.basis.first_energy
 
 
-def _may_lie_outside(fit: Fit, covariance: Covariance, accounts: Accounts, false_peaks: np.ndarray) -> bool:
-    """A path outside the ranges sits on a false peak, alone or in a group, or has no path at its place."""
+def _may_lie_outside(fit: Fit, covariance: Covariance, accounts: Accounts) -> bool:
+    """A path outside the ranges that does not sit on a false peak fits badly, or has no path at its place."""
     left, at_ris = covariance.left, covariance.variances[PATTERNS] * fit.problem.tables.freedom[0]
-    if false_peaks.max() > 0.5 or not left.total:
-        return bool(false_peaks.max() > 0.5)
+    if not left.total:
+        return False
     pathless = left.at_ris + left.in_clusters - at_ris.sum()
     is_off_at_terminal = max(left.at_bs, left.at_vehicle) > 2 * COARSE_SHARE * fit.explained
     return bool(is_off_at_terminal or pathless > left.total / 2 or (2 * at_ris > LEFT_SHARE * accounts.energies).any())

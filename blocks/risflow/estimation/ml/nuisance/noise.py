@@ -14,7 +14,7 @@ def jammed_pilots(subframe: Subframe, projected: Projected) -> tuple[int, ...]:
     # An interferer may put all of a pilot's noise into one stream.
     ratio = 2 * (1 + SIGMAS / math.sqrt(tables.size / tables.streams / tables.live_pilots))
     listed = sorted(energies.tolist())
-    usual = listed[-(tables.live_pilots + 1) // 2 - (tables.live_pilots % 2 == 0)]
+    usual = listed[-tables.live_pilots + (tables.live_pilots - 1) // 2]  # the lower median of the live ones
     if tables.live_symbols < 2 or listed[-1] <= ratio * usual:
         return ()
     # A trace of each pilot's signal reaches the reference.
@@ -39,8 +39,7 @@ def noise_shape(subframe: Subframe, projected: Projected) -> np.ndarray | None:
     distance = float(np.vdot(gram, gram).real) - projected.projection.reference_energy**2 / tables.streams
     if samples * distance <= mean**2 * (tables.streams**2 - 1) * math.log(samples) / 2 or tables.streams == 1:
         return None
-    if not projected.reference_is_clean:
-        gram, samples = _between_paths(subframe, projected)
+    gram, samples = _between_paths(subframe, projected)  # few or miswired symbols leave signal in the reference
     gram = gram + floor * np.eye(len(gram))
     return gram if _is_coloured(gram, samples) else None
 
