@@ -215,13 +215,23 @@ def test_noise_that_differs_between_streams_is_measured_and_whitened():
     noise = np.einsum("sn,bn...->bs...", colour, complex_normal(rng, link.symbols, 4, *signal.shape[1:]))
     y = signal + noise.reshape(signal.shape)
     (record, posterior), ml = by_reference(y, link), by_ml(y, link)
-    # Measured on 120 samples, three streams' variances stray within (1 ± √(3/120))², and a little past it.
+    # Measured on 120 samples or more, three streams' variances stray within about (1 ± √(3/120))².
     ratios = np.linalg.eigvals(np.linalg.solve(2 * colour @ colour.conj().T, posterior.noise_covariance)).real
     np.testing.assert_allclose(ratios, 1, atol=0.4)
     assert (record.status, len(record.paths)) == ("ok", 2)
     found_db = to_db(cascade_nmse(link, paths, record.to_paths(), pilot_band=True))
     assert record.expected_error_db == pytest.approx(found_db, abs=NEAR_TRUTH_DB)
     assert_same_paths(ml, record, within_stds=1, std_share=0.25)
+
+
+@pytest.mark.parametrize(("echoes", "first_measured"), [(0, 1), (1, 3)])
+def test_the_symbols_in_between_measure_the_noise_too_unless_they_hold_signal(echoes, first_measured):
+    link, _, y, _ = draw_trial(9, 10.0, SMALL, paths=2, bs_echoes=echoes, bs_echo_db=-3, **AT_SURVEY)
+    noise = complex_normal(np.random.default_rng(0), link.symbols, *y.shape[1:])
+    y[:: link.streams] += 0.3 * np.std(y) * noise
+    z = observe(y, link, responses.space_of(link, EstimatorSettings(**SURVEY))).z
+    samples = z[first_measured:].reshape(-1, link.streams, link.half_slots).swapaxes(0, 1).reshape(link.streams, -1)
+    np.testing.assert_allclose(samples @ samples.conj().T / samples.shape[1], np.eye(link.streams), atol=1e-3)
 
 
 def test_a_background_is_predicted_and_is_no_path():

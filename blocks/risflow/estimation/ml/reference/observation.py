@@ -2,7 +2,7 @@
 
 U is unitary over the symbols. Its first vector is what the BS sends towards the RIS, and its last ones, the *spare*
 symbols, lie at right angles to all that the BS can send. Their covariance across the streams is the noise's, and T
-whitens it.
+whitens it. The symbols in between help to measure it, unless they differ from the spare ones.
 """
 
 from typing import NamedTuple
@@ -37,8 +37,9 @@ def observe(y: np.ndarray, link: LinkSetup, space: Space) -> Observation:
     lever = link.symbol_times().symbols_s * link.half_slots / link.slot_period_s
     spare = null_space(np.vstack([link.pilot_symbols * ramp, vector * lever, vector * lever**2]).conj()).T
     others = null_space(np.vstack([vector, spare]).conj()).T
-    samples = np.einsum("ab,brtp->ratp", spare.conj(), white).reshape(white.shape[1], -1)
-    noise = _noise_covariance(samples, DYNAMIC_RANGE * np.mean(np.abs(white) ** 2), space.settings.false_alarm_rate)
+    between, beyond = (np.einsum("ab,brtp->ratp", x.conj(), white).reshape(white.shape[1], -1) for x in (others, spare))
+    least = DYNAMIC_RANGE * np.mean(np.abs(white) ** 2)
+    noise = _noise_covariance(beyond, between, least, space.settings.false_alarm_rate)
     whole_whitener = np.linalg.solve(np.linalg.cholesky(noise), whitener(link))
     view = View(link, np.vstack([vector, others, spare]).conj(), whole_whitener)
     is_allowed = energies >= (1 - NEAR_RAD**2) * energies[0] - OCCAM_WINDOW * noise.diagonal().real.mean()
@@ -67,11 +68,24 @@ def _bs_peaks(white: np.ndarray, link: LinkSetup, space: Space) -> tuple[np.ndar
     return theta[peaks, BS], energies[peaks].max(axis=1), vectors[peaks[0], best], ramps[best]
 
 
-def _noise_covariance(samples: np.ndarray, least: float, false_alarm_rate: float) -> np.ndarray:
-    """That of `samples`, (S, n), if the likelihood ratio is against white noise (Wilks); otherwise their variance."""
-    streams, count = samples.shape
-    covariance = samples @ samples.conj().T / count + least * np.eye(streams)
-    variance = covariance.diagonal().real.mean()
-    log_ratio = count * (streams * np.log(variance) - np.linalg.slogdet(covariance)[1])
-    is_coloured = streams > 1 and 2 * log_ratio > chdtri(streams**2 - 1, false_alarm_rate)
-    return covariance if is_coloured else variance * np.eye(streams)
+def _noise_covariance(spare: np.ndarray, others: np.ndarray, least: float, false_alarm_rate: float) -> np.ndarray:
+    """From samples (S, n). Twice it takes the simpler of two models, unless the likelihood ratio is against that: one
+    covariance for both sets of samples, and a white one."""
+    streams = len(spare)
+
+    def covariance_of(samples: np.ndarray) -> np.ndarray:
+        return samples @ samples.conj().T / max(samples.shape[1], 1) + least * np.eye(streams)
+
+    def log_likelihood(samples: np.ndarray, covariance: np.ndarray) -> float:
+        return -samples.shape[1] * np.linalg.slogdet(covariance)[1]
+
+    def is_significant(log_ratio: float, unknowns: int) -> bool:
+        return unknowns > 0 and 2 * log_ratio > chdtri(unknowns, false_alarm_rate)  # Wilks
+
+    both = np.hstack([spare, others])
+    apart, together = ([log_likelihood(x, covariance_of(x)) for x in sets] for sets in ((spare, others), (both,)))
+    samples = spare if is_significant(sum(apart) - sum(together), streams**2) else both
+    coloured = covariance_of(samples)
+    white = coloured.diagonal().real.mean() * np.eye(streams)
+    log_ratio = log_likelihood(samples, coloured) - log_likelihood(samples, white)
+    return coloured if is_significant(log_ratio, streams**2 - 1) else white
