@@ -165,7 +165,11 @@ class Estimator:
         if result.left is None:
             return record
         # A stream on one link keeps its fault, and the hint is not free.
-        if before is None or before.record.reason != record.reason or (result.was_searched and link is not self._hinted):
+        if (
+            before is None
+            or before.record.reason != record.reason
+            or (result.was_searched and link is not self._hinted)
+        ):
             self._hinted = link
             for hint in hints_for(result, link, self.settings):
                 warn(hint)

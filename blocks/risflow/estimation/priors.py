@@ -28,7 +28,7 @@ WAVE_STEP_RAD = 1.06
 WAVE_PEAKS = 256
 """Of that plane. Eight patterns leave the true peak among so many."""
 TYPICAL_ELEVATION_RAD = 0.15
-"""An angle, at which a path is taken to leave while the BS is sought: that of a street from a wall."""
+"""An angle, at which a path is taken to leave while nothing else is known: that of a street from a wall."""
 RIVALS = 4
 """Candidates that are tried wherever the best on a grid need not be the best after refinement."""
 DISTINCT_RAD = 0.3

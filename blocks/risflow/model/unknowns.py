@@ -26,12 +26,18 @@ class Passing(NamedTuple):
 
     speed_mps: float
     distance_m: float
+    elevation_rad: float
     wavelength_m: float
     carrier_hz: float
 
 
 def _turn_rate(passing: Passing) -> float:
     return passing.speed_mps / passing.distance_m
+
+
+def _elevation_rate(passing: Passing) -> float:
+    """The height stays, so the elevation changes by the same share as the distance."""
+    return passing.elevation_rad * _turn_rate(passing)
 
 
 def _curvature_rate(passing: Passing) -> float:
@@ -68,7 +74,7 @@ UNKNOWNS = (
     Unknown("bs", "delay_s", "delay_range_s", (Factor.PILOTS,)),
     Unknown("vehicle", "ms_aoa_rad", "ms_aoa_range_rad", (Factor.STREAMS,), _turn_rate),
     Unknown("vehicle", "ris_aod_rad", "ris_aod_range_rad", _RIS, _turn_rate),
-    Unknown("vehicle", "ris_elevation_rad", "max_elevation_rad", _RIS, _turn_rate),
+    Unknown("vehicle", "ris_elevation_rad", "max_elevation_rad", _RIS, _elevation_rate),
     Unknown("vehicle", "ris_curvature_per_m", "min_distance_m", _RIS, _curvature_rate),
     Unknown("vehicle", "delay_s", "delay_range_s", (Factor.PILOTS,), _delay_rate),
     Unknown("vehicle", "doppler_hz", "doppler_range_hz", _TIME, _doppler_rate),

@@ -38,10 +38,16 @@ def _worst_first(fit: Fit, factor: Unstructured) -> list[tuple[float, int]]:
     return sorted(zip((factor.gained / fit.problem.resolution).tolist(), range(fit.size), strict=True), reverse=True)
 
 
+def _movable(fit: Fit, factor: Unstructured) -> list[tuple[float, int]]:
+    """Of those, the paths that no prediction has borne out: they alone may sit on a false peak."""
+    witnessed = fit.problem.witnessed(fit.paths).tolist()
+    return [(gained, path) for gained, path in _worst_first(fit, factor) if not witnessed[path]]
+
+
 def new_vehicle_angles(fit: Fit) -> Start | None:
     """Solve for every path's response at the vehicle with no array model, and seek its angle again in that."""
     tables, start, streams = fit.problem.tables, None, fit.remains.streams
-    for gained, path in _worst_first(fit, streams):
+    for gained, path in _movable(fit, streams):
         if gained < tables.freedom[1] + SIGMAS:
             break
         angle = tables.vehicle_angle(streams.vectors[path : path + 1])
@@ -56,7 +62,7 @@ def reseat(fit: Fit) -> Fit | None:
     problem, tables, space, half_slots = fit.problem, fit.problem.tables, fit.problem.space, fit.remains.half_slots
     if (start := new_vehicle_angles(fit)) and (moved := problem.refine(start, to_beat=fit.cost)).beats(fit):
         return moved
-    for gained, path in _worst_first(fit, half_slots)[:RIVALS]:
+    for gained, path in _movable(fit, half_slots)[:RIVALS]:
         if not pays(gained, tables.freedom[0], space.known_threshold):
             break
         old = fit.paths[path : path + 1]

@@ -49,7 +49,7 @@ def work_limit(space: Space) -> float:
 
 def improved(fit: Fit, window: float = OCCAM_WINDOW) -> Fit:
     """Add paths and take them out until the evidence is against both."""
-    fit = _with_echoes(_settled(fit))
+    fit = _with_echoes(settled(fit))
     for _ in range(MAX_STEPS):
         before = fit
         while grown := _grown(fit, window):
@@ -72,11 +72,11 @@ def improved(fit: Fit, window: float = OCCAM_WINDOW) -> Fit:
 
 def _with_echoes(fit: Fit) -> Fit:
     while not fit.problem.effort.is_spent and (found := echoes.add_echo(fit)):
-        fit = _settled(found)
+        fit = settled(found)
     return fit
 
 
-def _settled(fit: Fit) -> Fit:
+def settled(fit: Fit) -> Fit:
     """After the moves that add no path."""
     for _ in range(MAX_STEPS):
         fit = cleaned(fit)
@@ -89,6 +89,15 @@ def _settled(fit: Fit) -> Fit:
     return fit
 
 
+def with_candidates(fit: Fit, most: int) -> Fit:
+    """With up to `most` paths, of which the new ones need only stand out from the noise."""
+    for _ in range(min(most, moves.path_limit(fit.problem)) - fit.size):
+        if not fit.highest_peak or (added := moves.add_path(fit)) is None:
+            break
+        fit = settled(added)
+    return fit
+
+
 def _grown(fit: Fit, window: float, *, outside_bins: bool = False) -> Fit | None:
     """The first fit with more paths that is better. Paths that share a bin may only pay all together, so the search
     goes on through worse fits, within Occam's window."""
@@ -96,7 +105,7 @@ def _grown(fit: Fit, window: float, *, outside_bins: bool = False) -> Fit | None
     while trial.size < moves.path_limit(fit.problem) and not fit.problem.effort.is_spent and not moves.is_dense(trial):
         if (added := moves.add_path(trial, outside_bins=outside_bins)) is None:
             break
-        trial = _settled(added)
+        trial = settled(added)
         if has_common_phases(trial) and not has_common_phases(fit):
             return trial
         if is_plain(trial) and trial.problem.subframe is fit.problem.subframe:
@@ -118,7 +127,7 @@ def _simpler(fit: Fit) -> Iterator[Fit]:
             yield cleaned(problem.refine(fit.changed([path])))
     for members in _false_groups(fit)[:RIVALS]:
         if not problem.effort.is_spent:
-            yield _settled(moves.merged(fit, members))
+            yield settled(moves.merged(fit, members))
 
 
 def _false_groups(fit: Fit) -> list[list[int]]:

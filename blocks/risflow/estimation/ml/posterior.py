@@ -142,15 +142,22 @@ def weighed(
         COARSE_SHARE * left.at_ris, left.at_vehicle, left.dense
     )
     in_bins = (missed.in_clusters + missed.at_ris * is_crowded) / whole
-    causes = {"low_snr": noise_error * in_paths, "misfit": missed.total / whole - in_bins, "thin_training": in_bins}
+    causes = {"low_snr": 0.0, "misfit": missed.total / whole - in_bins, "thin_training": in_bins}
     causes["thin_training" if is_crowded else "misfit"] += random_error * in_paths
-    unresolved = "low_snr" if noise_error > 10 ** (space.settings.max_error_db / 10) else "thin_training"
+    # Paths that overlap make much of little noise: that is the training's doing.
+    if_apart = (fit.size + len(fit.refined.unknowns) / 2) * problem.noise / fit.explained
+    is_weak = (if_apart if is_crowded else noise_error) > 10 ** (space.settings.max_error_db / 10)
+    unresolved = "low_snr" if is_weak else "thin_training"
+    causes[unresolved if is_crowded else "low_snr"] += noise_error * in_paths
 
     odds = _odds_of_false_peaks(fit, covariance, accounts, COARSE_SHARE * noise_error)
     powers, hidden, lasting = np.abs(fit.gains[:, 0]) ** 2, noise_error + random_error, 0.0
     false_peaks = _probability(odds.max(axis=0))
     for path in np.flatnonzero(false_peaks).tolist():
-        axis, error = odds[:, path].argmax(), 2 * false_peaks[path] * powers[path] / max(energy, powers.sum()) * in_paths
+        axis, error = (
+            odds[:, path].argmax(),
+            2 * false_peaks[path] * powers[path] / max(energy, powers.sum()) * in_paths,
+        )
         is_copy, is_alone = axis in (PILOTS, SLOTS), accounts.groups[axis, path].sum() == 1
         is_misfit = is_copy or (is_alone and variances[axis, path] > 2 * variances[BOTH, path] and not is_crowded)
         causes["misfit" if is_misfit else unresolved] += error

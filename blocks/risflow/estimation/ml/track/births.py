@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from risflow.estimation.ml import initialise, moves, order
+from risflow.estimation.ml import initialise, order
 from risflow.estimation.ml.covariance import Covariance, log_odds
 from risflow.estimation.ml.observation import Subframe
 from risflow.estimation.ml.refine import Effort, Fit, Problem
 from risflow.estimation.ml.track.association import Prediction
 from risflow.estimation.ml.track.filter import Tracks
-from risflow.estimation.priors import LEFT_SHARE, OCCAM_WINDOW, RIVALS
+from risflow.estimation.priors import LEFT_SHARE, RIVALS
 
 
 def from_tracks(
@@ -24,17 +24,17 @@ def from_tracks(
         angles, doppler_hz = [subframe.first_guesses[0][0]], subframe.first_guesses[0][1]
     problem = Problem(subframe, angles, doppler_hz, wide=first > 1, effort=effort, prediction=prediction)
     gone = _faded(tracked, predicted) + (_refuted(tracked, covariance) if new_training else [])
-    # With new patterns the next subframe tells more than a search through worse fits could.
     start = problem.refine(tracked.changed(gone))
-    fit = order.improved(start, 0.0 if new_training else OCCAM_WINDOW)
-    if (
-        not fit.size
-        or fit.excess > fit.problem.signal / 2
-        or (order.is_doubtful(fit) and not (new_training or effort.is_spent))
-    ):
+    if new_training and start.size and start.excess < start.problem.signal / 2:
+        # The next subframe's patterns tell more than a search of this one could. They bear out or refute a few new
+        # paths at a time, which is all that a crowded bin can take before false ones bury the true.
+        fit = order.settled(start) if prediction.holds_paths else order.improved(start, 0.0)
+        return order.with_candidates(fit, start.size + RIVALS // 2)
+    fit = order.improved(start)
+    if not fit.size or fit.excess > fit.problem.signal / 2 or (order.is_doubtful(fit) and not effort.is_spent):
         cold = order.best_of(initialise.starts(subframe, effort))
         fit = cold if log_odds(cold, fit) > 0 else fit
-    return _with_candidates(fit, start.size + RIVALS // 2) if new_training else fit
+    return fit
 
 
 def from_nothing(subframe: Subframe, effort: Effort) -> Fit:
@@ -50,15 +50,5 @@ def _faded(fit: Fit, predicted: Tracks) -> list[int]:
 
 
 def _refuted(fit: Fit, covariance: Covariance) -> list[int]:
-    """The paths that explain no more of new patterns than chance would."""
-    least = fit.problem.space.known_threshold * (covariance.around + fit.problem.resolution)
-    return np.flatnonzero(fit.strengths < least).tolist()
-
-
-def _with_candidates(fit: Fit, most: int) -> Fit:
-    """With a few paths that one subframe cannot prove. The next one's patterns bear them out or refute them."""
-    while fit.size < min(most, moves.path_limit(fit.problem)) and fit.highest_peak:
-        if (added := moves.add_path(fit)) is None:
-            break
-        fit = added
-    return fit
+    """The paths that explain less of new patterns than chance does on average. One that is lucky is tested again."""
+    return np.flatnonzero(fit.strengths < covariance.around + fit.problem.resolution).tolist()

@@ -28,7 +28,9 @@ class Motion:
 
     def __init__(self, space: Space) -> None:
         self._space, link = space, space.link
-        passing = Passing(priors.SPEED_MPS, priors.DISTANCE_M, link.wavelength_m, link.carrier_hz)
+        passing = Passing(
+            priors.SPEED_MPS, priors.DISTANCE_M, priors.TYPICAL_ELEVATION_RAD, link.wavelength_m, link.carrier_hz
+        )
         walks, rates = priors.JITTER_RAD / (space.apertures + 1e-30), np.zeros((3, COLUMNS))
         walks[BS_ECHO, [LOG_GAIN, PHASE]] = priors.RATE_CHANGE
         for unknown in UNKNOWNS:
