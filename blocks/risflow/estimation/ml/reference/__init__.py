@@ -15,7 +15,7 @@ All but θ is linear and Gaussian, so one number, the evidence, weighs any two a
 It serves small links with a surveyed BS, one path from it, and a symbol to spare; others are refused. It leaves out
 tracking, lost samples, common phases, and any spectrum of the dense part, which is flat. The background holds still
 and is sent by the BS. A random part needs a path to mark its place. The search keeps to the settings' ranges, set or
-not.
+not. Two paths take about two seconds, and ten take minutes, so keep `max_paths` low on a diffuse channel.
 """
 
 from risflow.estimation.ml.reference.method import Reference, infer

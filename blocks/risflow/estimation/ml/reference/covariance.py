@@ -81,6 +81,8 @@ class Blocks:
 
     def __init__(self, seen: Observation, theta: np.ndarray) -> None:
         # The paths lie almost within the first symbol, so Householder's reflections hardly mix it with the others.
+        # They do where two paths differ more over the symbols than over the plane, which misplaces a row of the dense
+        # part and counts against that pair.
         self._basis = np.linalg.qr(_whole_tones(seen, theta).T, "complete").Q
         self._rank, plane = min(len(theta), seen.z.shape[1]), seen.z.shape[1]
         self._ends = [self._rank, plane, seen.sent * plane]
