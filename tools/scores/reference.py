@@ -79,7 +79,7 @@ def reference(options: argparse.Namespace) -> Rows:
     scored = []
     first_seed, fixed = FRESH_SEED + options.first_seed, {"patterns": PATTERNS, "paths": PATHS, "snr_db": SNR_DB}
     for scene in map(small, scenes(max(options.trials // 5, 1), first_seed, **fixed)):
-        settings = scene.settings | {"max_paths": MAX_PATHS}
+        settings: dict[str, Any] = scene.settings | {"max_paths": MAX_PATHS}
         methods = {"Reference": Reference(rf.EstimatorSettings(**settings)), "`ml`": rf.make_estimator(**settings)}
         group = next((name for name, mishaps in GROUPS.items() if scene.mishap in mishaps), OTHERS)
         scored.append((group, {name: score(estimator, scene) for name, estimator in methods.items()}))
