@@ -49,8 +49,11 @@ def hints_for(result: Result, link: LinkSetup, settings: EstimatorSettings) -> l
 
 def _worst_axis(findings: Findings, left: Unexplained) -> str | None:
     """The axis of the tensor along which the strongest path would gain most from a free response."""
-    if left.at_vehicle > left.total / 2:
+    # One bad stream also scatters its signal over the symbols, but bad symbols leave the streams alone.
+    if left.at_vehicle > (COARSE_SHARE if left.at_bs else max(left.at_ris, left.in_clusters, left.dense)):
         return "stream"
+    if left.at_bs > left.total / 2:
+        return "symbol"
     if not len(findings.paths):
         return "pattern" if left.at_ris > left.total / 2 else None
     strongest = findings.paths.take([int(np.argmax(np.abs(findings.paths.gain)))])
@@ -65,8 +68,5 @@ def _worst_axis(findings: Findings, left: Unexplained) -> str | None:
             along, energy = (np.moveaxis(each, axis, 0).reshape(shape[axis], -1).sum(axis=1) for each in halves)
             free = np.sum(np.abs(along) ** 2 / np.where(energy, energy, 1))
             shares.append(1 - abs(along.sum()) ** 2 / (energy.sum() * free + 1e-300))
-    # One bad stream also scatters its signal over the symbols.
-    if left.at_bs > left.total / 2 and shares[AXES.index("stream")] < 2 * COARSE_SHARE:
-        return "symbol"
     worst = int(np.argmax(shares))
     return AXES[worst] if shares[worst] > max(COARSE_SHARE, min(left.dense, LEFT_SHARE)) else None

@@ -30,7 +30,9 @@ class Findings(NamedTuple):
 def no_findings(y: np.ndarray, link: LinkSetup, settings: EstimatorSettings) -> Findings:
     """Of a tensor that was not fitted at all."""
     y, noise = y.reshape(five_axes(link)), np.zeros((link.streams, link.streams))
-    return Findings(link, settings, Estimate(status="no_signal").to_paths(), np.zeros_like(y), y, None, noise, False, 0.0, None)
+    return Findings(
+        link, settings, Estimate(status="no_signal").to_paths(), np.zeros_like(y), y, None, noise, False, 0.0, None
+    )
 
 
 class Unexplained(NamedTuple):

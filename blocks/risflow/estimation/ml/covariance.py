@@ -204,7 +204,8 @@ def at_places(fit: Fit, others: np.ndarray, unit: float) -> Covariance:
     outside_values = tables.size - len(tones) * tables.live_channels
     outside = fit.remains.first_energy - float(np.vdot(residual, residual).real)
     dense = outside - problem.noise * outside_values
-    dense = dense * tables.size / outside_values if outside_values > 0 and dense > problem.least_excess else 0.0
+    is_dense = outside_values > 0 and dense > problem.least_excess_of(tables.size)
+    dense = dense * tables.size / outside_values if is_dense else 0.0
     floor = max(outside / unit / outside_values, 1.0) if dense else 1.0
 
     has_path, at_vehicle = owners < count, places.streams[owners, VALUE]

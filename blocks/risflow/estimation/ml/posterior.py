@@ -133,7 +133,7 @@ def weighed(
         extra_errors(fit, covariance),
     )
     noise_error, random_error, energy = _fitting_errors(fit, accounts, variances, by_noise, extra)
-    noise_error /= problem.subframe.kept_share**2
+    noise_error = noise_error / problem.subframe.kept_share**2 + _too_weak_to_find(fit, left) / fit.explained
     # What is no path need not share the paths' luck with these beams and patterns.
     whole = min(fit.explained, energy * problem.projected.basis.first_energy) + left.total
     in_paths = 1 - left.total / whole
@@ -178,6 +178,17 @@ def weighed(
     hidden, lasting = float(hidden), float(lasting + at_bs)
     verdict = Posterior(causes, hidden, lasting, shares, false_peaks, may_lie_outside, copied_along)
     return Weighed(fit, summed(by_noise, extra), extra, verdict)
+
+
+def _too_weak_to_find(fit: Fit, left: Unexplained) -> float:
+    """The energy of the paths below the threshold. About as many lie there as just above it, each with half of it (Good
+    and Turing). Where there are any, or anything random, a residual above the noise is more of that, however little it
+    stands out."""
+    problem, threshold = fit.problem, fit.problem.space.path_threshold * fit.problem.resolution
+    if left.dense or (min(fit.strengths) > 2 * threshold and left.total == left.at_bs):
+        return 0.0
+    excess = fit.remains.first_energy - problem.noise * (fit.freedom - problem.size + problem.tables.size)
+    return max(sum(each < 2 * threshold for each in fit.strengths) * threshold / 2, excess - left.total + left.at_bs)
 
 
 def _odds_of_false_peaks(fit: Fit, covariance: Covariance, accounts: Accounts, negligible: float) -> np.ndarray:
