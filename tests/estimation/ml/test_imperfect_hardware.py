@@ -7,9 +7,7 @@ import pytest
 
 from reference import load_capture
 from risflow import Impairments, make_estimator, open_capture
-from risflow.estimation.ml.effort import costs_of
-from risflow.estimation.ml.method import one_subframe
-from risflow.estimation.ml.reduce import as_samples, prepared
+from risflow.estimation.ml.order import work_limit
 from risflow.model.metrics import match_paths
 from risflow.model.signal import pilot_tensor
 from trials import AT_SURVEY, SURVEY, Trial, complex_normal, draw_trial
@@ -103,10 +101,9 @@ def test_the_work_on_nonsense_is_bounded(kind):
     trial, rng = draw_trial(0, link={"physical": 1}, paths=40 if kind == "many paths" else 4), np.random.default_rng(0)
     y = rng.permuted(trial.y, axis=1) if kind == "shuffled" else trial.y
     y = y + (rng.random(y.shape) < 1e-3) * complex_normal(rng, *y.shape) * 100 * (kind == "impulses") * abs(y).mean()
-    tables = make_estimator(**SURVEY, ris_aod_range_rad=(-1.6, 0))._tables_for(trial.link)
-    subframe = prepared(tables, as_samples(y, trial.link), None)
-    one_subframe(subframe)
-    assert subframe.effort.spent < 28 * costs_of(tables.space).easy
+    estimator = make_estimator(**SURVEY, ris_aod_range_rad=(-1.6, 0))
+    problem = estimator.fit_behind(estimator.estimate(y, trial.link)).problem
+    assert problem.effort.spent < 1.5 * work_limit(problem.space)  # the moves that are under way may finish
 
 
 def test_a_still_background_is_removed_in_the_papers_model_too():
