@@ -39,9 +39,11 @@ def test_a_users_fit_becomes_a_whole_record():
     assert record.paths[0].std.delay_s is None
 
 
-def test_a_wrong_fit_is_not_ok():
-    estimator = GainsOnly(EstimatorSettings(options={"shift_s": 20e-9}))
-    assert estimator.estimate(TRIAL.y, TRIAL.link).status == "poor_fit"
+@pytest.mark.parametrize(("shift_s", "status"), [(5e-9, "ok"), (15e-9, "ok"), (30e-9, "poor_fit"), (80e-9, "poor_fit")])
+def test_a_wrong_fit_knows_its_error_and_is_not_ok_past_the_tolerance(shift_s, status):
+    record = GainsOnly(EstimatorSettings(options={"shift_s": shift_s})).estimate(TRIAL.y, TRIAL.link)
+    assert record.status == status
+    assert record.expected_error_db == pytest.approx(TRIAL.nmse_db(record, pilot_band=True), abs=2)
 
 
 @pytest.mark.parametrize(("lost_slots", "status"), [(1, "ok"), (3, "invalid")])

@@ -22,7 +22,7 @@ CASES = {
     "phase noise": ({"phase_noise_db": 0}, -30, {4}),  # no method can know the phase that a whole subframe shares
     "cells": (CELLS, -16, {3, 4, 5}),
     "antennas too": (CELLS | {"antenna_phase_error_rad": 0.087}, -12.5, {3, 4, 5}),
-    "diffuse": ({"diffuse_db": -10}, -13, {3, 4, 5, 6, 7, 8}),
+    "diffuse": ({"diffuse_db": -10}, -13, set(range(3, 13))),  # the strongest of the 60 rays are paths too
 }
 
 
@@ -52,7 +52,8 @@ def test_the_paths_are_found_and_no_others(name):
 def test_captures_of_the_independent_simulator(shared, name, settings, below_db):
     data, link, truth = load_capture(shared / f"air/{name}.npz")
     record = make_estimator(**SURVEY, **settings).estimate(data["Y"], link)
-    assert (record.status, len(record.paths)) == ("ok", 4)
+    # Cells that are 10° and 9% off put the channel itself 14 dB from any paths.
+    assert (record.status, len(record.paths)) == ("poor_fit" if name == "cell-errors" else "ok", 4)
     assert Trial(link, truth, data["Y"], 20).nmse_db(record, pilot_band=True) < below_db
 
 

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 from paper_jig import PAPER_METHODS, SMALL_LINK, draw, noise
 from reference import load_capture
-from risflow import InputError, LinkSettings, cascade_nmse, make_estimator, noise_variance_at, pilot_tensor
-from risflow.estimation.quality import judge
+from risflow import Estimator, InputError, LinkSettings, cascade_nmse, make_estimator, noise_variance_at, pilot_tensor
 from risflow.kernels.paper import admm, multilinear, peak_search, projection, ring_angles, smoothing
 from risflow.model.metrics import to_db
 
@@ -101,14 +100,21 @@ def test_noise_silence_and_nan(method):
     assert records[0].noise_variance == pytest.approx(2, rel=0.05)
 
 
-def test_the_quick_verdict_is_that_of_the_whole_model():
+def test_the_verdict_is_that_which_a_users_method_gets_for_the_same_paths():
     link, paths, y = draw(0)
     record = make_estimator("4dstdce", paths=4).estimate(y, link)
-    slow = judge(y, link, record.to_paths())
-    assert (record.noise_variance, record.snr_db) == pytest.approx((slow.noise_variance, slow.snr_db), rel=1e-4)
+
+    class Copy(Estimator):
+        def fit(self, y, link):
+            return record.to_paths().take(self.kept)
+
+    Copy.kept = [0, 1, 2, 3]
+    own = Copy().estimate(y, link)
+    assert (record.noise_variance, record.snr_db) == pytest.approx((own.noise_variance, own.snr_db), rel=1e-4)
     assert record.noise_variance == pytest.approx(noise_variance_at(link, paths, 20.0), rel=0.03)
     assert record.snr_db == pytest.approx(20, abs=0.1)
-    assert judge(y, link, record.to_paths().take([0, 1, 2])).status == "poor_fit"
+    Copy.kept = [1, 2, 3]
+    assert (own.status, Copy().estimate(y, link).status) == ("ok", "poor_fit")
 
 
 @shift_methods
