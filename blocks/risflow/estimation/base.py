@@ -262,7 +262,7 @@ def _is_built_in(estimator: Estimator) -> bool:
 
 
 def _is_mostly_missing(missing: np.ndarray | None) -> bool:
-    return missing is not None and np.count_nonzero(missing) > MAX_MISSING_SHARE * missing.size
+    return missing is not None and bool(np.count_nonzero(missing) > MAX_MISSING_SHARE * missing.size)
 
 
 def _is_finite(paths: Paths) -> bool:

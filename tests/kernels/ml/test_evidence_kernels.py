@@ -89,7 +89,11 @@ def groups_along(axis, fit, variances, costs, further, length):
             in_span = 1 - np.vdot(known[path], np.linalg.solve(covariance, known[path])).real
             if members and in_span < 0.5:
                 break
-            paid += costs[axis, path] + in_span * (costs[BOTH, path] - (0 if in_plane else costs[axis, path]))
+            if in_plane:
+                outside = (1 - in_span) * np.linalg.norm(paths[path]) ** 2
+                paid += costs[axis, path] + max(costs[BOTH, path] - outside, 0)
+            else:
+                paid += costs[axis, path] + in_span * (costs[BOTH, path] - costs[axis, path])
             members = [*members, path]
             if len(members) >= 3 or not in_plane:
                 as_paths = paid + log_det(paths[members]) + further * (len(members) - 1)

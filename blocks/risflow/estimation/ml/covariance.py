@@ -149,7 +149,7 @@ def _energies(values: np.ndarray) -> np.ndarray:
 def _parted(residual: np.ndarray, patterns: _Subspaces, streams: _Subspaces) -> list[np.ndarray]:
     """The energies along the patterns, along the streams and in the clusters. What subspaces share goes to the
     places that start a bin, and then to the patterns."""
-    along_patterns, along_streams = [], []
+    along_patterns, along_streams = list[np.ndarray](), list[np.ndarray]()
     for first in (True, False):
         for (basis, _, leading), found in ((patterns, along_patterns), (streams, along_streams)):
             part = basis[..., :leading] if first else basis[..., leading:]

@@ -49,7 +49,10 @@ class Outcome(NamedTuple):
         gain_scale, kept = subframe.samples.gain_scale, len(fit.rows) if self.record.paths else fit.bs_paths
         model = tables.tensor_of(fit.rows[:kept], fit.gains[: kept - fit.bs_paths], whole=True) / np.float64(gain_scale)
         missing = None if missing is None else missing.reshape(y.shape)
-        noise = report.at_input_scale(problem.noise / subframe.kept_share, gain_scale) or 0.0
+        # What the evidence has taken for noise is so, though the reference may have measured less by chance.
+        is_white = self.posterior is None or not self.posterior.left.total
+        noise = max(problem.noise, is_white * fit.residual_energy / fit.freedom)
+        noise = report.at_input_scale(noise / subframe.kept_share, gain_scale) or 0.0
         paths = self.record.to_paths()
         if not self.record.paths and self.posterior is not None:  # the BS's leg is known all the same
             paths = report.bs_leg_of(tables.space, fit.rows[0])

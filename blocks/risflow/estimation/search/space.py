@@ -110,10 +110,8 @@ class Space:
         self.departure_points = math.prod(axis.size for axis in self._ris_axes(VEHICLE_PATH))
         self.extents = self.spans * self.apertures
         """The phase that each unknown moves over its range, which is about the number of its lobes."""
-        self.path_ranges = Ranges(
-            *(each[VEHICLE_PATH].copy() for each in (self.spans * self.free, self.periods, self.apertures)),
-            -math.log(settings.false_alarm_rate),
-        )
+        spans, periods, apertures = np.array([self.spans * self.free, self.periods, self.apertures])[:, VEHICLE_PATH]
+        self.path_ranges = Ranges(spans, periods, apertures, -math.log(settings.false_alarm_rate))
         self.is_blind = bool(np.any(~self.free[::2, TERMINAL] & (self.extents[::2, TERMINAL] > 1)))
         """Whether a single beam hides the angle at an array of several antennas."""
         extents, rate = (self.extents * self.free).tolist(), settings.false_alarm_rate

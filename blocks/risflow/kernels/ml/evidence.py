@@ -1,6 +1,6 @@
 """Occam factors: what the evidence charges for a path's unknowns, and for a group of paths against random values.
 
-All are in nats, and energies in variances of what disturbs them. The twin is estimation/ml/reference.py.
+All are in nats, and energies in variances of what disturbs them. The twin is in tests/kernels/ml.
 """
 
 from typing import NamedTuple
@@ -133,8 +133,11 @@ def _worst_groups(
             in_span = 1 - np.expm1(values[size - 1]) / (whole[path, path].real / length + 1e-300)
             if size > 1 and in_span < 0.5:
                 break
-            others = costs[BOTH, path] - (costs[axis, path] if fewest == 1 else 0.0)
-            odds += costs[axis, path] + max(in_span * others, 0.0) + gains[size - 1] + further * (size > 1)
+            if fewest == 1:
+                place = in_span * (costs[BOTH, path] - costs[axis, path])
+            else:  # a copy has the very same direction: random values lose all of its energy that lies outside
+                place = costs[BOTH, path] - length * np.expm1(values[size - 1])
+            odds += costs[axis, path] + max(place, 0.0) + gains[size - 1] + further * (size > 1)
             odds -= length * values[size - 1]
             for member in order[: size if size >= fewest else 0]:
                 if odds > out.odds[axis, member]:

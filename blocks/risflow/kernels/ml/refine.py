@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt on all paths together. Start with its slow twin in estimation/ml/reference.py."""
+"""Levenberg-Marquardt on all paths together. Start with its slow twin in estimation/ml/reference."""
 
 from typing import NamedTuple
 
