@@ -105,9 +105,10 @@ def bs_leg_of(space: Space, row: np.ndarray) -> Paths:
 def rows_of(tables: Tables, paths: Paths, gain_scale: float) -> tuple[np.ndarray, np.ndarray]:
     """The rows and gains of a fit that would be reported as these paths."""
     space, first, reading = tables.space, len(paths.bs_echoes) + 1, reporter_of(tables.space).readout(tables)
-    rows, gains = np.zeros((first + len(paths), COLUMNS)), np.append(paths.bs_paths.gain, paths.gain)
+    rows, bs_paths = np.zeros((first + len(paths), COLUMNS)), paths.bs_paths
+    gains = np.append(bs_paths.gain, paths.gain)
     for part, leg, source, terminal in (
-        (rows[:first], "bs", paths.bs_paths, space.bs),
+        (rows[:first], "bs", bs_paths, space.bs),
         (rows[first:], "vehicle", paths, space.vehicle),
     ):
         for column, name in enumerate(names_of(leg)):  # type: ignore[arg-type]

@@ -121,6 +121,10 @@ def test_weigh(name, witness):
     tones = products(factors_of(fit)[0][PILOTS:])
     overlaps = np.abs(tones.conj() @ tones.T) ** 2
     assert accounts.crowding == pytest.approx((overlaps.sum(axis=1) / overlaps.diagonal()).max())
+    beams = factors_of(fit)[0][STREAMS]
+    beams = beams / np.linalg.norm(beams, axis=1, keepdims=True)
+    shared = overlaps * np.abs(beams.conj() @ beams.T) ** 2
+    assert accounts.sharing == pytest.approx((shared.sum(axis=1) / overlaps.diagonal()).max())
     for axis in range(AXES):
         groups = list(groups_along(axis, fit, variances, costs, ranges.further, lengths[axis]))
         assert max(len(members) for members, _ in groups) > 1

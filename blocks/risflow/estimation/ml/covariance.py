@@ -55,6 +55,7 @@ def pays(energy: float, freedom: float, threshold: float) -> bool:
     return energy > freedom > 0 and energy - freedom - freedom * math.log(energy / freedom) > threshold
 
 
+@lru_cache(maxsize=2)
 def is_white(fit: Fit) -> bool:
     """Whether no subspace could pay. It needs only what the search has at hand."""
     problem, space = fit.problem, fit.problem.space
@@ -268,7 +269,7 @@ def log_odds(fit: Fit, other: Fit) -> float:
     against = space.known_threshold - math.log1p(space.path_threshold) - 1
     total = 0.0
     for sign, each, places in ((1, fit, other.paths), (-1, other, fit.paths)):
-        found = at_places(each, places, unit)
+        found = Covariance(np.zeros((AXES, each.size))) if is_white(each) else at_places(each, places, unit)
         occam = accounts_of(each, found, unit).occam + against * each.size if each.size else 0.0
         cost = each.remains.energy + each.cost - each.residual_energy  # a rough fit's own is only foretold
         total += sign * (

@@ -47,7 +47,7 @@ def outcome_of(tables: Tables, y: np.ndarray, missing: np.ndarray | None, paths:
     angles = start.rows[:first, TERMINAL].tolist()
     doppler_hz = mean_doppler_hz(start.rows[first:], (np.abs(start.gains[:, 0]) ** 2).tolist())
     subframe = cleaning.prepared(tables, samples, missing, (angles[0], doppler_hz))
-    start = Start(*report.rows_of(subframe.tables, paths, samples.gain_scale))  # their scale follows the whitening
+    start = start._replace(gains=start.gains * (tables.gain_unit / subframe.tables.gain_unit))
     problem = cleaning.beside(Problem(subframe, angles, doppler_hz, wide=True), start)
     fit = cleaning.with_noise_between_paths(problem.at(start))
     random_parts = covariance.covariance_of(fit)

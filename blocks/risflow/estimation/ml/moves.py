@@ -40,7 +40,9 @@ def _worst_first(fit: Fit, factor: Unstructured) -> list[tuple[float, int]]:
 
 def _movable(fit: Fit, factor: Unstructured) -> list[tuple[float, int]]:
     """Of those, the paths that no prediction has borne out: they alone may sit on a false peak."""
-    witnessed = fit.problem.witnessed(fit.paths).tolist()
+    if fit.problem.prediction is None:
+        return _worst_first(fit, factor)
+    witnessed = fit.problem.witnessed(fit.paths)
     return [(gained, path) for gained, path in _worst_first(fit, factor) if not witnessed[path]]
 
 

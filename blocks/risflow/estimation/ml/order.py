@@ -6,6 +6,7 @@ The moves propose in white noise, which is cheap; `covariance.log_odds` decides 
 """
 
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -130,6 +131,7 @@ def _simpler(fit: Fit) -> Iterator[Fit]:
             yield settled(moves.merged(fit, members))
 
 
+@lru_cache(maxsize=1)
 def _false_groups(fit: Fit) -> list[list[int]]:
     """The groups of paths that may be random along the streams or the patterns, the likeliest first."""
     if fit.size < 2:
@@ -149,7 +151,9 @@ def chosen(fit: Fit) -> Fit:
     problem, rate = fit.problem, fit.problem.space.settings.false_alarm_rate
     if problem.space.settings.paths != "auto":
         return with_wanted_count(fit)
-    if not fit.size or is_plain(fit) or (found := _posterior(fit)).avoidable_error < COARSE_SHARE:
+    if not fit.size or is_plain(fit) or (is_white(fit) and not _false_groups(fit)):
+        return fit
+    if (found := _posterior(fit)).avoidable_error < COARSE_SHARE:
         return fit
     doubtful = np.flatnonzero(found.false_peaks > rate).tolist()
     if not doubtful and fit.remains.crowding < 1 + LEFT_SHARE:

@@ -2,9 +2,6 @@
 patterns:
 
     E‖H − Ĥ‖² = what the unknowns take in of the noise + what is no path + 2·Σ P(false peak)·energy of the path
-
-The odds of a false peak are the evidence that a group of paths is random values against the evidence that it is
-these paths, since some lobe fits anything that is random. Behind few beams the lobes are counted.
 """
 
 import math
@@ -14,27 +11,18 @@ import numpy as np
 
 from risflow.estimation.findings import Unexplained
 from risflow.estimation.ml.covariance import Covariance, accounts_of
+from risflow.estimation.ml.error_bars import extra_errors, summed
+from risflow.estimation.ml.false_peaks import odds_of, odds_of_a_lobe
 from risflow.estimation.ml.refine import Fit
 from risflow.estimation.priors import COARSE_SHARE, DISTINCT_RAD, FAULTY_PHASE_RAD, LEFT_SHARE, NEAR_RAD, RIVALS, SIGMAS
-from risflow.kernels.lanes import LANES
 from risflow.kernels.ml.evidence import BOTH, PATTERNS, PILOTS, SLOTS, STREAMS, Accounts
-from risflow.kernels.ml.factors import (
-    AZIMUTH,
-    CURVATURE,
-    DELAY,
-    DOPPLER,
-    FIRST_BS_PATH,
-    TERMINAL,
-    VALUE,
-    VEHICLE_PATH,
-    Plan,
-    path_factors,
-    spatial_signatures,
-)
+from risflow.kernels.ml.factors import DOPPLER, FIRST_BS_PATH, TERMINAL, Plan, path_factors
 from risflow.kernels.ml.linearise import Jacobian, column_gram
 from risflow.kernels.ml.readout import Errors
 from risflow.model.metrics import to_db
 from risflow.model.record import Estimate
+
+_COPIES = {PILOTS: "pilot", SLOTS: "slot"}
 
 
 class Converged(NamedTuple):
@@ -128,19 +116,16 @@ def weighed(
     """For a fit with paths. A tracker gives the covariance of x as it is `known` to it, and the `witnessed` paths."""
     problem, tables, space, (left, missed) = fit.problem, fit.problem.tables, fit.problem.space, covariance[2:]
     accounts, variances = accounts_of(fit, covariance, problem.resolution, witnessed), covariance.variances
-    by_noise, extra = (
-        fit.errors if known is None else Errors(known, np.full(fit.size, problem.noise)),
-        extra_errors(fit, covariance),
-    )
+    by_noise = fit.errors if known is None else Errors(known, np.full(fit.size, problem.noise))
+    extra = extra_errors(fit, covariance)
     noise_error, random_error, energy = _fitting_errors(fit, accounts, variances, by_noise, extra)
     noise_error = noise_error / problem.subframe.kept_share**2 + _too_weak_to_find(fit, left) / fit.explained
     # What is no path need not share the paths' luck with these beams and patterns.
     whole = min(fit.explained, energy * problem.projected.basis.first_energy) + left.total
     in_paths = 1 - left.total / whole
     # Random power is more paths where many share a bin, or where it comes from several angles. Else it is misfit.
-    is_crowded = accounts.crowding > 2 + LEFT_SHARE or left.in_clusters > max(
-        COARSE_SHARE * left.at_ris, left.at_vehicle, left.dense
-    )
+    has_angles = left.in_clusters > max(COARSE_SHARE * left.at_ris, left.at_vehicle, left.dense)
+    is_crowded = has_angles or accounts.crowding > 2 + LEFT_SHARE
     in_bins = (missed.in_clusters + missed.at_ris * is_crowded) / whole
     causes = {"low_snr": 0.0, "misfit": missed.total / whole - in_bins, "thin_training": in_bins}
     causes["thin_training" if is_crowded else "misfit"] += random_error * in_paths
@@ -150,33 +135,29 @@ def weighed(
     unresolved = "low_snr" if is_weak else "thin_training"
     causes[unresolved if is_crowded else "low_snr"] += noise_error * in_paths
 
-    odds = _odds_of_false_peaks(fit, covariance, accounts, COARSE_SHARE * noise_error)
-    powers, hidden, lasting = np.abs(fit.gains[:, 0]) ** 2, noise_error + random_error, 0.0
-    false_peaks = _probability(odds.max(axis=0))
-    for path in np.flatnonzero(false_peaks).tolist():
-        axis, error = (
-            odds[:, path].argmax(),
-            2 * false_peaks[path] * powers[path] / max(energy, powers.sum()) * in_paths,
-        )
-        is_copy, is_alone = axis in (PILOTS, SLOTS), accounts.groups[axis, path].sum() == 1
-        is_misfit = is_copy or (is_alone and variances[axis, path] > 2 * variances[BOTH, path] and not is_crowded)
-        causes["misfit" if is_misfit else unresolved] += error
-        hidden += error * (axis != STREAMS)
-        if is_copy or (is_alone and axis == STREAMS):
-            lasting, false_peaks[path] = lasting + error, 0.0
+    hidden, lasting, false_peaks, copied_along = noise_error + random_error, 0.0, np.zeros(fit.size), None
+    may_lie_outside = _may_lie_outside(fit, covariance, accounts)
+    if (odds := odds_of(fit, covariance, accounts, COARSE_SHARE * noise_error)) is not None:
+        powers, false_peaks, axes = np.abs(fit.gains[:, 0]) ** 2, 1 - 1 / (1 + odds.max(axis=0)), odds.argmax(axis=0)
+        errors = 2 * false_peaks * powers / max(energy, powers.sum()) * in_paths
+        may_lie_outside |= bool(false_peaks.max() > 0.5)
+        copied_along = _COPIES.get(axes[powers.argmax()]) if false_peaks[powers.argmax()] > 0.5 else None
+        for path, (axis, error) in enumerate(zip(axes.tolist(), errors.tolist(), strict=True)):
+            is_alone = accounts.groups[axis, path].sum() == 1
+            is_misfit = is_alone and variances[axis, path] > 2 * variances[BOTH, path] and not is_crowded
+            causes["misfit" if is_misfit or axis in _COPIES else unresolved] += error
+            hidden += error * (axis != STREAMS)
+            if axis in _COPIES or (is_alone and axis == STREAMS):
+                lasting, false_peaks[path] = lasting + error, 0.0
     if left.at_bs and space.free[FIRST_BS_PATH, TERMINAL]:
         snr = fit.explained * tables.bs_freedom / left.at_bs
-        bs_odds = max(bs_odds, _odds_of_a_lobe(snr, tables.bs_beams, space.extents[FIRST_BS_PATH, TERMINAL]))
+        bs_odds = max(bs_odds, odds_of_a_lobe(snr, tables.bs_beams, space.extents[FIRST_BS_PATH, TERMINAL]))
     at_bs = 2 * (1.0 if space.is_blind else bs_odds / (1 + bs_odds)) * in_paths
     causes["misfit" if left.at_bs else unresolved] += at_bs
     if (nuisances := problem.subframe.nuisances) is not None and nuisances.phase_variance > FAULTY_PHASE_RAD**2:
         causes["common_phase"] = nuisances.phase_variance + causes.pop("misfit")  # which they may well have caused
     shares = Unexplained(*(each / fit.explained for each in left)) if left.total else left
-    may_lie_outside = bool(odds.max() > 1) or _may_lie_outside(fit, covariance, accounts)
-    strongest = odds[:, powers.argmax()]
-    copied_along = {PILOTS: "pilot", SLOTS: "slot"}.get(int(strongest.argmax())) if strongest.max() > 1 else None
-    hidden, lasting = float(hidden), float(lasting + at_bs)
-    verdict = Posterior(causes, hidden, lasting, shares, false_peaks, may_lie_outside, copied_along)
+    verdict = Posterior(causes, hidden, lasting + at_bs, shares, false_peaks, may_lie_outside, copied_along)
     return Weighed(fit, summed(by_noise, extra), extra, verdict)
 
 
@@ -189,39 +170,6 @@ def _too_weak_to_find(fit: Fit, left: Unexplained) -> float:
         return 0.0
     excess = fit.remains.first_energy - problem.noise * (fit.freedom - problem.size + problem.tables.size)
     return max(sum(each < 2 * threshold for each in fit.strengths) * threshold / 2, excess - left.total + left.at_bs)
-
-
-def _odds_of_false_peaks(fit: Fit, covariance: Covariance, accounts: Accounts, negligible: float) -> np.ndarray:
-    """Along each axis, for each path."""
-    log_odds = _with_residual_of_copies(fit, covariance, accounts)
-    if log_odds.max() < math.log(negligible + 1e-300):
-        return np.zeros(log_odds.shape)
-    odds = np.exp(np.minimum(log_odds, -math.log(1e-300)))
-    odds[STREAMS] = _vehicle_odds(fit, covariance, odds[STREAMS], accounts.groups[STREAMS], negligible)
-    return odds
-
-
-def _probability(odds: np.ndarray) -> np.ndarray:
-    return 1 - 1 / (1 + odds)
-
-
-def _with_residual_of_copies(fit: Fit, covariance: Covariance, accounts: Accounts) -> np.ndarray:
-    """The log odds of each group. Paths that differ only in delay, or only in Doppler, may be one path with random
-    values along that axis, which would also explain what they leave there."""
-    if not covariance.left.total or not np.isfinite(accounts.odds[PILOTS : SLOTS + 1]).any():
-        return accounts.odds
-    odds, tables, factors = accounts.odds.copy(), fit.problem.tables, fit.refined.factors
-    packs, atoms = fit.remains.residual, len(factors.pilots) // fit.size
-    residual = (packs[..., :LANES] + 1j * packs[..., LANES:]).transpose(0, 3, 2, 1).reshape(-1, *packs.shape[2:0:-1])
-    signatures = spatial_signatures(factors, np.ones_like(fit.gains))[::atoms]
-    planes = np.tensordot(signatures.conj(), residual[: signatures.shape[1]], 1)
-    for axis, other, subscripts in ((PILOTS, factors.slots, "lkm,lm->lk"), (SLOTS, factors.pilots, "lkm,lk->lm")):
-        tones = other[:, VALUE].reshape(fit.size, atoms, -1).sum(axis=1)
-        norms = np.sum(np.abs(signatures) ** 2, axis=1) * np.sum(np.abs(tones) ** 2, axis=1) + 1e-300
-        means = np.sum(np.abs(np.einsum(subscripts, planes, tones.conj())) ** 2, axis=1) / norms / tables.lengths[axis]
-        ratios = np.maximum(means / (covariance.variances[BOTH] + fit.problem.resolution), 1)
-        odds[axis] += tables.lengths[axis] * (ratios - 1 - np.log(ratios))
-    return odds
 
 
 def _on_probes(fit: Fit, rows: np.ndarray, plan: Plan) -> tuple[Jacobian, np.ndarray]:
@@ -243,12 +191,15 @@ def _fitting_errors(
 ) -> tuple[float, float, float]:
     """The shares of the channel by which the noise and the random parts move the paths, on new beams and patterns;
     and the paths' energy there."""
-    problem, powers = fit.problem, np.abs(fit.gains[:, 0]) ** 2 + 1e-300
-    if accounts.crowding < 1 + LEFT_SHARE:
+    problem = fit.problem
+    if accounts.sharing < 1 + LEFT_SHARE and accounts.crowding < 2 + LEFT_SHARE:
         # Each complex unknown takes in one variance, which counts the more, the less these beams see of its path.
         unknowns = 1 + float(np.vdot(by_noise.covariance, fit.system.normal)) / problem.noise / fit.size
-        weights = powers / (accounts.energies + 1e-300) * (unknowns * problem.tables.extrapolation / powers.sum())
-        return float(weights.sum()) * problem.noise, float(weights @ variances[BOTH]), float(powers.sum())
+        powers = [abs(gain) ** 2 + 1e-300 for gain in fit.gains[:, 0].tolist()]
+        weights = [power / (energy + 1e-300) for power, energy in zip(powers, accounts.energies.tolist(), strict=True)]
+        scale = unknowns * problem.tables.extrapolation / sum(powers)
+        random_error = scale * float(variances[BOTH].dot(weights)) if extra else 0.0
+        return scale * sum(weights) * problem.noise, random_error, sum(powers)
     # Paths that overlap have errors that cancel on these beams and patterns, and need not on others.
     jacobian, among = _on_probes(fit, fit.rows, problem.plan)
     gains, size, slopes = fit.gains[:, 0], fit.size, np.zeros((len(among), len(jacobian.unknowns)), complex)
@@ -259,101 +210,18 @@ def _fitting_errors(
     normal, of_gains = (slopes.conj().T @ among @ slopes).real, (among[:size, :size].T * fit.system.gram_inverse).real
     energy = float((gains.conj() @ among[:size, :size] @ gains).real) + 1e-300
 
-    def error_of(errors: Errors | None) -> float:
-        return (
-            0.0
-            if errors is None
-            else float(
-                np.vdot(normal, errors.covariance) + np.sqrt(errors.gain_noise) @ of_gains @ np.sqrt(errors.gain_noise)
-            )
-            / energy
-        )
+    def error_of(errors: Errors) -> float:
+        stds = np.sqrt(errors.gain_noise)
+        return float(np.vdot(normal, errors.covariance) + stds @ of_gains @ stds) / energy
 
-    return error_of(by_noise), error_of(extra), energy / problem.projected.basis.first_energy
+    return error_of(by_noise), error_of(extra) if extra else 0.0, energy / problem.projected.basis.first_energy
 
 
 def _may_lie_outside(fit: Fit, covariance: Covariance, accounts: Accounts) -> bool:
     """A path outside the ranges that does not sit on a false peak fits badly, or has no path at its place."""
-    left, at_ris = covariance.left, covariance.variances[PATTERNS] * fit.problem.tables.freedom[0]
-    if not left.total:
+    if not (left := covariance.left).total:
         return False
+    at_ris = covariance.variances[PATTERNS] * fit.problem.tables.freedom[0]
     pathless = left.at_ris + left.in_clusters - at_ris.sum()
     is_off_at_terminal = max(left.at_bs, left.at_vehicle) > 2 * COARSE_SHARE * fit.explained
     return bool(is_off_at_terminal or pathless > left.total / 2 or (2 * at_ris > LEFT_SHARE * accounts.energies).any())
-
-
-def _odds_of_a_lobe(snr: float, beams: int, extent: float) -> float:
-    """That a response behind so many beams is random, against one path with an angle and a gain to pay for."""
-    return math.exp(
-        math.log1p(extent * math.sqrt(snr / math.pi)) + math.log1p(snr) - 0.5 - beams * math.log1p(snr / beams)
-    )
-
-
-def _vehicle_odds(
-    fit: Fit, covariance: Covariance, odds: np.ndarray, groups: np.ndarray, negligible: float
-) -> np.ndarray:
-    """Where a path fits the array, its rivals are few enough to be weighed one by one."""
-    tables, odds, variances = fit.problem.tables, odds.copy(), covariance.variances
-    for path in np.flatnonzero((odds > negligible) & (variances[STREAMS] <= variances[BOTH])).tolist():
-        if groups[path].sum() == 1 or tables.streams <= 2:
-            angles, energies = tables.vehicle_angles(fit.remains.streams.vectors[path : path + 1]).T
-            is_other = np.abs(angles - fit.paths[path, TERMINAL]) * tables.space.vehicle.azimuth_aperture > DISTINCT_RAD
-            weights = np.exp((energies - energies[0]) / (variances[BOTH, path] + fit.problem.resolution))
-            odds[path] = weights[is_other].sum() / (weights[~is_other].sum() + 1e-300)
-    return odds * bool(tables.space.free[VEHICLE_PATH, TERMINAL])
-
-
-class PhaseErrors(NamedTuple):
-    """What the paths take in of the common phases, which nothing can tell from them."""
-
-    quick: float = 0.0  # as noise at the RIS, for a path of unit energy
-    doppler_variance: float = 0.0  # of all paths together
-
-
-def phase_errors(fit: Fit) -> PhaseErrors:
-    """A random walk has about as much in its straight line as in all the rest."""
-    nuisances, link = fit.problem.subframe.nuisances, fit.problem.tables.link
-    if nuisances is None or nuisances.phases_rad is None:
-        return PhaseErrors()
-    by_half_slot = nuisances.phases_rad.mean(axis=0)
-    return PhaseErrors(
-        2 * float(np.var(by_half_slot - by_half_slot.mean(axis=0))) / (link.slots * link.half_slots),
-        2 * float(np.var(by_half_slot)) / (fit.problem.space.apertures[VEHICLE_PATH, DOPPLER] ** 2 + 1e-300),
-    )
-
-
-def extra_errors(fit: Fit, covariance: Covariance) -> Errors | None:
-    """What the random parts add to the errors that noise makes, if anything: the sandwich F⁻¹·JᴴCJ·F⁻¹, in which each
-    unknown meets the variance along its own axis."""
-    phases, variances = phase_errors(fit), covariance.variances
-    if not covariance.left.total and not any(phases):
-        return None
-    problem, tables, space, places = fit.problem, fit.problem.tables, fit.problem.space, fit.places
-    levels, energies = np.tile(variances[BOTH, :, None], (1, fit.rows.shape[1])), np.array(fit.strengths) + 1e-300
-    levels[:, AZIMUTH : CURVATURE + 1] = (variances[PATTERNS] + phases.quick * energies)[:, None]
-    levels[:, TERMINAL] = variances[STREAMS]
-    # The band and the running Doppler carry a little of the arrays' errors into the plane.
-    levels[:, DELAY] += space.band_share * (
-        variances[PATTERNS] * tables.half_slots + variances[STREAMS] * tables.streams
-    )
-    levels[:, DOPPLER] += space.ramp_share * levels[:, AZIMUTH]
-    of_bs = np.average(levels, axis=0, weights=energies)
-    of_bs[TERMINAL] = max(covariance.left.at_bs / tables.bs_freedom, variances[BOTH].mean())
-    scales = np.sqrt(
-        np.vstack([np.tile(of_bs, (fit.bs_paths, 1)), levels])[places.rows, places.columns] / problem.noise
-    )
-    # What the data leave open, a prior bounds once, and not for each variance again.
-    open_by_noise = fit.errors.covariance
-    by_data = open_by_noise @ fit.system.normal @ open_by_noise * (2 / problem.noise)
-    extra = by_data * np.outer(scales, scales)
-    extra += phases.doppler_variance * np.outer(places.columns == DOPPLER, places.columns == DOPPLER)
-    shrink = np.minimum(places.spans / np.sqrt(12 * np.abs(extra.diagonal()) + 1e-300), 1)
-    return Errors(extra * np.outer(shrink, shrink), levels[:, AZIMUTH] + levels[:, TERMINAL] - variances[BOTH])
-
-
-def summed(errors: Errors, extra: Errors | None) -> Errors:
-    """A tracker's errors also have those of the rates, which come last."""
-    if extra is None:
-        return errors
-    size = len(extra.covariance)
-    return Errors(errors.covariance[:size, :size] + extra.covariance, errors.gain_noise + extra.gain_noise)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from risflow.estimation.priors import DISTINCT_RAD, RIVALS, ROUGH_SHARE, WAVE_PEAKS
+from risflow.estimation.priors import DISTINCT_RAD, LEFT_SHARE, RIVALS, ROUGH_SHARE, WAVE_PEAKS
 from risflow.estimation.search.tables import Tables
 from risflow.kernels.direct import direct
 from risflow.kernels.ml.departures import SHARE, best_departures
@@ -101,7 +101,7 @@ def _from_wave_vectors(tables: Tables, vector: np.ndarray, doppler_hz: float, qu
     """
     space = tables.space
     weights, sure = space.allowed_waves if quick else tables.wave_weights, _sure_share(tables, space.allowed_waves.size)
-    effort = Thoroughness(WAVE_PEAKS, sure)
+    effort = Thoroughness(WAVE_PEAKS, 1 - LEFT_SHARE if quick else 0.5, sure)
     found = _arrivals(tables.finder, space.wave_grid, weights, space.legs[quick], vector, doppler_hz, effort)
     found = found[np.argsort(-found[:, SHARE])] if len(found) > 1 else found
     return found[:, :COLUMNS], len(found) > 0 and found.item(SHARE) > sure

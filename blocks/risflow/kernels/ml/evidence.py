@@ -33,6 +33,7 @@ class Accounts(NamedTuple):
     occam: float  # of all paths: their directions and gains, but not their delays and Dopplers
     energies: np.ndarray  # of each path alone
     crowding: float  # the most paths in one bin of the plane
+    sharing: float  # the most in one bin and one beam at the vehicle, which only the patterns can part
 
 
 @helper
@@ -154,17 +155,19 @@ def weigh(
     its cost. A path that is `witnessed` was predicted from other patterns, and has no direction to pay for."""
     gains, count = fit.system.gains, len(fit.system.gains)
     bs_paths, grams = len(fit.rows) - count, _grams(fit.factors, count, nodes)
-    sent, crowding, whole = 0.0, 0.0, np.empty((count, count), np.complex128)
+    sent, crowding, sharing, whole = 0.0, 0.0, 0.0, np.empty((count, count), np.complex128)
     for value in fit.factors.symbols[0, VALUE]:
         sent += value.real**2 + value.imag**2
     energies, snrs, scales = np.empty(count), np.empty(count), np.empty(count)
     for a in range(count):
         for b in range(count):
             whole[a, b] = sent * grams[STREAMS, a, b] * grams[PATTERNS, a, b] * grams[PILOTS, a, b] * grams[SLOTS, a, b]
-        overlap = 0.0
+        in_bin, in_beam = 0.0, 0.0
         for b in range(count):
-            overlap += abs(grams[PILOTS, a, b] * grams[SLOTS, a, b]) ** 2
-        crowding = max(crowding, overlap / abs(grams[PILOTS, a, a] * grams[SLOTS, a, a]) ** 2)
+            overlap = abs(grams[PILOTS, a, b] * grams[SLOTS, a, b] / (grams[PILOTS, a, a] * grams[SLOTS, a, a])) ** 2
+            in_bin += overlap
+            in_beam += overlap * abs(grams[STREAMS, a, b] ** 2 / (grams[STREAMS, a, a] * grams[STREAMS, b, b] + 1e-300))
+        crowding, sharing = max(crowding, in_bin), max(sharing, in_beam)
         energies[a] = abs(gains[a, 0]) ** 2 * whole[a, a].real
         scales[a] = abs(gains[a, 0]) / np.sqrt(variances[STREAMS, a] + variances[PATTERNS, a] - variances[BOTH, a])
         snrs[a] = scales[a] ** 2 * whole[a, a].real
@@ -189,7 +192,8 @@ def weigh(
         for axis, column in ((PILOTS, DELAY), (SLOTS, DOPPLER)):
             costs[axis, a] = np.log1p(ranges.spans[column] * ranges.apertures[column] * np.sqrt(snrs[a] / np.pi))
 
-    out = Accounts(np.full((AXES, count), -np.inf), np.zeros((AXES, count, count), np.bool_), occam, energies, crowding)
+    odds, groups = np.full((AXES, count), -np.inf), np.zeros((AXES, count, count), np.bool_)
+    out = Accounts(odds, groups, occam, energies, crowding, sharing)
     known, tested = np.empty((count, count), np.complex128), np.empty((count, count), np.complex128)
     for axis in range(AXES):
         for a in range(count):

@@ -46,9 +46,10 @@ class Legs(NamedTuple):
 
 
 class Thoroughness(NamedTuple):
-    """So many peaks of the map are ranked; one that explains most of the vector is polished, and may be `sure`."""
+    """So many peaks of the map are ranked; one whose share is `likely` is polished, and may then be `sure`."""
 
     peaks: int
+    likely: float
     sure: float
 
 
@@ -194,7 +195,10 @@ def arrivals(
             peak = peaks[n]
             x, y, first, sure = grid.first_x + grid.step * peak[0], grid.first_y + grid.step * peak[1], count, False
             for side in (1.0, -1.0):
-                if _split(x, y, side, legs, margin, rows) and _best_curvatures(finder, legs, rows, still) > 0.5:
+                if (
+                    _split(x, y, side, legs, margin, rows)
+                    and _best_curvatures(finder, legs, rows, still) > effort.likely
+                ):
                     found[count, SHARE] = polish(finder, rows, still, a_bool(True))
                     for column in range(COLUMNS):
                         found[count, column] = rows[0, column]

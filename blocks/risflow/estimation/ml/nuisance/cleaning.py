@@ -21,22 +21,24 @@ def prepared(
     link, rows = tables.link, NO_ROWS if missing is None else whole_rows(missing, tables.link)
     subframe = Subframe(tables.without(rows), samples)
     angle, doppler_hz = guess or subframe.first_guesses[0]
-    if jammed := noise.jammed_pilots(subframe, subframe.projected([angle], doppler_hz)):
+    if jammed := noise.jammed_pilots(subframe, projected := subframe.projected([angle], doppler_hz)):
         rows, tensor = rows._replace(pilots=tuple(sorted({*rows.pilots, *jammed}))), subframe.tensor.copy()
         tensor[..., jammed, :] = 0
         subframe = subframe.changed(tables.without(rows), tensor, None)
-    if (shape := noise.noise_shape(subframe, projected := subframe.projected([angle], doppler_hz))) is not None:
+        projected = subframe.projected([angle], doppler_hz)
+    if (shape := noise.noise_shape(subframe, projected)) is not None:
         subframe = Subframe(subframe.tables.in_noise(shape), subframe.samples)
-    holes = np.empty(0) if missing is None else np.flatnonzero(missing & ~rows.mask(link))
-    if not len(holes) and not tables.space.settings.direct_paths:
+    holes = None if missing is None else np.flatnonzero(missing & ~rows.mask(link))
+    holes = holes if holes is not None and len(holes) else None
+    if holes is None and not tables.space.settings.direct_paths:
         return subframe
     variance = projected.projection.reference_energy / subframe.tables.size * tables.noise_gain
     tables, tensor = subframe.tables, subframe.tensor.copy()
     if tables.without_background:
         tensor[:, :, tables.live_patterns] -= tensor[:, :, tables.live_patterns].mean(axis=2, keepdims=True)
     moves = tables.space.settings.direct_paths and not tables.without_background
-    nuisances = Nuisances(tensor, holes if len(holes) else None, np.zeros(1) if moves else None)
-    if len(holes) or moves:
+    nuisances = Nuisances(tensor, holes, np.zeros(1) if moves else None)
+    if holes is not None or moves:
         return _without(subframe, nuisances, np.zeros_like(tensor), variance, seek=True)
     return subframe.changed(tables, tensor, None)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.estimation import priors
-from risflow.estimation.ml.posterior import phase_errors
+from risflow.estimation.ml.error_bars import phase_errors
 from risflow.estimation.ml.refine import Fit, Problem, Start
 from risflow.estimation.search.plans import column_of, roles_of
 from risflow.estimation.search.space import Space

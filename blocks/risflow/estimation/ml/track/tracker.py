@@ -6,6 +6,7 @@ import numpy as np
 
 from risflow.estimation.ml import order, outcome, posterior
 from risflow.estimation.ml.covariance import Covariance, covariance_of
+from risflow.estimation.ml.error_bars import phase_errors, summed
 from risflow.estimation.ml.nuisance import cleaning
 from risflow.estimation.ml.observation import Subframe
 from risflow.estimation.ml.outcome import Outcome
@@ -62,7 +63,7 @@ class Tracker:
         assert self._tracks is not None
         problem = _problem_of(subframe, self._tracks)
         fit = problem.at(self._tracks.start_on(problem))
-        return fit, posterior.summed(Errors(self._tracks.state.covariance, fit.errors.gain_noise), self._extra)
+        return fit, summed(Errors(self._tracks.state.covariance, fit.errors.gain_noise), self._extra)
 
     def step(self, subframe: Subframe, time_s: float) -> Outcome:
         """That of the window that starts at `time_s`, after a check of its residual, and a search if need be."""
@@ -168,7 +169,7 @@ class Tracker:
         self._noise = problem.noise / tracks.gain_scale / tracks.gain_scale
         self._had_phases = nuisances is not None and nuisances.phase_variance > 0
         if not new_training:  # the elements' errors stay from subframe to subframe, but the rest changes
-            changing = float(covariance.variances[BOTH].max()) + posterior.phase_errors(fit).quick * max(fit.strengths)
+            changing = float(covariance.variances[BOTH].max()) + phase_errors(fit).quick * max(fit.strengths)
             self._noise_factor = 1 + changing / problem.noise
         limits = self._limits(problem, problem.least_excess_of(fit.bs_paths * problem.tables.size))
         if waits and found.record.reason:  # until the next search there is nothing to lose
