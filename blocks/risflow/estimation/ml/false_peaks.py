@@ -19,6 +19,7 @@ def odds_of(fit: Fit, covariance: Covariance, accounts: Accounts, negligible: fl
     if log_odds.max() < math.log(negligible + 1e-300):
         return None
     odds = np.exp(np.minimum(log_odds, -math.log(1e-300)))
+    odds[PILOTS : SLOTS + 1] *= fit.problem.space.settings.false_alarm_rate  # the prior odds of an axis out of order
     odds[STREAMS] = _vehicle_odds(fit, covariance, odds[STREAMS], accounts.groups[STREAMS], negligible)
     return odds
 

@@ -104,13 +104,14 @@ class Subframe:
     @cached_property
     def _strongest(self) -> np.ndarray:
         """The vector over the symbols with the most energy. With echoes it is a mixture, so then also the next."""
-        tables = self.tables
-        if tables.space.settings.max_bs_paths > 1 and tables.bs_beams > 3:
-            rows = self.tensor.reshape(tables.link.symbols, -1)
-            energies, vectors = np.linalg.eigh(rows @ rows.conj().T)
-            above = energies - energies[0]
-            return vectors.T[:-3:-1][above[:-3:-1] >= COARSE_SHARE * above[-1]].astype(complex)
-        return unit_vectors(symbols.strongest_symbols(self.samples.values))
+        tables, link = self.tables, self.tables.link
+        count = 1 + (tables.space.settings.max_bs_paths > 1 and tables.bs_beams > 3)
+        if count == 1 and tables.noise_shape is None:
+            return unit_vectors(symbols.strongest_symbols(self.samples.values))
+        rows = (tables.frame.whitener @ self.tensor.reshape(link.symbols, link.streams, -1)).reshape(link.symbols, -1)
+        energies, vectors = np.linalg.eigh(rows @ rows.conj().T)
+        above = (energies - energies[0])[::-1][:count]
+        return vectors.T[::-1][:count][above >= COARSE_SHARE * above[0]].astype(complex)
 
     def bs_peaks(self, doppler_hz: float) -> list[list[float]]:
         """The angles at the BS that explain the strongest vector over the symbols, given the paths' mean Doppler:

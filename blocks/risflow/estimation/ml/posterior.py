@@ -214,7 +214,10 @@ def _fitting_errors(
         stds = np.sqrt(errors.gain_noise)
         return float(np.vdot(normal, errors.covariance) + stds @ of_gains @ stds) / energy
 
-    return error_of(by_noise), error_of(extra) if extra else 0.0, energy / problem.projected.basis.first_energy
+    noise_error = error_of(by_noise)
+    # White noise of the largest variance would do no less, which bounds the sandwich where unknowns are degenerate.
+    random_error = min(error_of(extra), noise_error * extra.gain_noise.max() / problem.noise) if extra else 0.0
+    return noise_error, random_error, energy / problem.projected.basis.first_energy
 
 
 def _may_lie_outside(fit: Fit, covariance: Covariance, accounts: Accounts) -> bool:
