@@ -67,8 +67,8 @@ SPEED_MPS = 20.0
 """Of a road vehicle."""
 DISTANCE_M = 10.0
 """At which it passes the RIS or a wall. With the speed, this gives the rate of each unknown."""
-RATE_CHANGE = 0.2
-"""Of such a rate, by which it changes in a second: braking at 4 m/s²."""
+RATE_CHANGE = 0.15
+"""Of such a rate, by which it changes in a second: braking at 3 m/s²."""
 JITTER_RAD = 2.5e-3
 """By which an unknown wanders in a second apart from its rate, so that a filter never stops listening."""
 LONGEST_GAP_S = 1.0
