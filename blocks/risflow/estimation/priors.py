@@ -81,8 +81,8 @@ CHECK_EVERY = 16
 """Subframes between two checks of a tracker's residual for a path that is too weak to lift its energy."""
 SEARCH_EVERY = 128
 """The most subframes between two searches, which alone can move a path from a false peak."""
-SEARCH_INCOME = 100.0
-"""Passes times paths that a stream may spend on searches for each subframe: about four easy ones from cold."""
+SEARCH_INCOME = 200.0
+"""Passes times paths that a stream may spend on searches for each subframe: about eight easy ones from cold."""
 
 # The dense part
 EDGE_MARGIN_STD = 1.0

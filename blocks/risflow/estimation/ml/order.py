@@ -147,7 +147,7 @@ def _false_groups(fit: Fit) -> list[list[int]]:
 def chosen(fit: Fit) -> Fit:
     """What to report of a search's result: as many paths as the settings ask for, or those with the least expected
     error. A false path predicts worse than none, so those that may be false more often than the false-alarm rate have
-    to go. One that holds nearly all of the signal stays: its delay and Doppler are true, and its lobe the likeliest."""
+    to go. One that holds most of the signal stays: its delay and Doppler are true, and its lobe the likeliest."""
     problem, rate = fit.problem, fit.problem.space.settings.false_alarm_rate
     if problem.space.settings.paths != "auto":
         return with_wanted_count(fit)
@@ -164,8 +164,8 @@ def chosen(fit: Fit) -> Fit:
         trial, error = problem.refine(fit.changed(list(range(fit.size)))), 1.0
     while trial.size < max(fit.size - 1, 1) and (added := moves.add_path(trial, forced=True)):
         new = _posterior(added := moves.reseat(added) or added)
-        is_nearly_all = not trial.size and added.excess < LEFT_SHARE * problem.signal
-        if not is_nearly_all and (new.avoidable_error >= error or new.false_peaks[-1] > rate):
+        is_most = not trial.size and added.excess < problem.signal / 2
+        if not is_most and (new.avoidable_error >= error or new.false_peaks[-1] > rate):
             break
         trial, error = added, new.avoidable_error
     return trial if error < found.avoidable_error else fit

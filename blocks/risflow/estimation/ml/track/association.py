@@ -6,7 +6,7 @@ import numpy as np
 
 from risflow.estimation.priors import DISTINCT_RAD, GRID_STEP_RAD, JITTER_RAD
 from risflow.estimation.search.space import Space
-from risflow.kernels.ml.factors import BS_ECHO, DOPPLER, VEHICLE_PATH
+from risflow.kernels.ml.factors import BS_ECHO, DELAY, DOPPLER, VEHICLE_PATH
 
 
 class Prediction(NamedTuple):
@@ -42,6 +42,15 @@ class Prediction(NamedTuple):
             kept, nearest, _ = self._kept_to(paths)
             found[nearest] = self.is_witness[kept]
         return found
+
+
+def parted_by_doppler(space: Space, paths: np.ndarray, span_s: float) -> np.ndarray:
+    """The paths that share a bin, and have turned half round in this time against all others there. They have then
+    been seen in other mixtures, which false ones do not outlast."""
+    gaps = np.abs(space.gaps(paths[:, None], paths))
+    shared = np.linalg.norm((gaps * space.apertures[VEHICLE_PATH])[..., DELAY : DOPPLER + 1], axis=2) < GRID_STEP_RAD
+    np.fill_diagonal(shared, False)
+    return shared.any(axis=1) & ~(shared & (gaps[..., DOPPLER] * span_s < 0.5)).any(axis=1)
 
 
 def owners_of(

@@ -30,8 +30,11 @@ def from_tracks(
         # paths at a time, which is all that a crowded bin can take before false ones bury the true.
         fit = order.settled(start) if prediction.holds_paths else order.improved(start, 0.0)
         return order.with_candidates(fit, start.size + RIVALS // 2)
-    fit = order.improved(start)
-    if not fit.size or fit.excess > fit.problem.signal / 2 or (order.is_doubtful(fit) and not effort.is_spent):
+    # Where this sticks, a start from nothing is quicker than a way through worse fits, and gets most of the effort.
+    whole, effort.limit = effort.limit, LEFT_SHARE * effort.limit
+    fit = order.improved(start, 0.0)
+    is_stuck, effort.limit = effort.is_spent, whole
+    if is_stuck or not fit.size or fit.excess > fit.problem.signal / 2 or order.is_doubtful(fit):
         cold = order.best_of(initialise.starts(subframe, effort))
         fit = cold if log_odds(cold, fit) > 0 else fit
     return fit

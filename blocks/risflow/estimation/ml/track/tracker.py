@@ -12,7 +12,7 @@ from risflow.estimation.ml.observation import Subframe
 from risflow.estimation.ml.outcome import Outcome
 from risflow.estimation.ml.refine import Fit, Problem, mean_doppler_hz
 from risflow.estimation.ml.track import births
-from risflow.estimation.ml.track.association import owners_of
+from risflow.estimation.ml.track.association import owners_of, parted_by_doppler
 from risflow.estimation.ml.track.filter import Motion, Tracks, Updated
 from risflow.estimation.ml.track.following import Follower, Limits
 from risflow.estimation.ml.track.schedule import Schedule
@@ -37,6 +37,7 @@ class Tracker:
         self._noise = 0.0  # at the input's scale
         self._noise_factor = 1.0  # how many times the noise the paths seem to stray by, from subframe to subframe
         self._tolerated_share = 0.0  # of the signal: what the last search could not explain either
+        self._changed_s = 0.0  # when a path last came or went
         self._bs_odds, self._had_phases = 0.0, False
 
     def _overlap(self, link: LinkSetup, time_s: float) -> float | None:
@@ -80,6 +81,9 @@ class Tracker:
             if new_training:  # what the elements' errors leave is then new as well
                 self._noise_factor = 1 + float(covariance.variances.max()) / fit.problem.noise
                 tracks = tracks._replace(witnessed=np.full(fit.size, agrees))
+            elif agrees and not covariance.left.total:
+                parted = parted_by_doppler(fit.problem.space, fit.paths, time_s - self._changed_s)
+                predicted, tracks = (each._replace(witnessed=each.witnessed | parted) for each in (predicted, tracks))
             if agrees and not schedule.search_is_due and self._is_complete(fit, new_training):
                 return self._accept(fit, covariance, tracks, new_training)
             if not schedule.can_search and fit.excess < (self._tolerated_share + LEFT_SHARE) * fit.problem.signal:
@@ -97,7 +101,8 @@ class Tracker:
         self._tolerate(fit)
         fit, self._bs_odds = posterior.converged(fit)
         fit, tracks, _ = self._continue(fit, predicted, time_s, overlap or 1.0)
-        schedule.searched(effort, changed=predicted is None or set(tracks.ids) != set(predicted.ids))
+        schedule.searched(effort, changed=(changed := predicted is None or set(tracks.ids) != set(predicted.ids)))
+        self._changed_s = time_s if changed else self._changed_s
         return self._accept(fit, covariance_of(fit), tracks, new_training)._replace(was_searched=True)
 
     def _update(self, subframe: Subframe, predicted: Tracks, overlap: float) -> Updated:
