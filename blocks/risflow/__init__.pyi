@@ -46,6 +46,7 @@ from .model.signal import cascade_channel as cascade_channel
 from .model.signal import noise_variance_at as noise_variance_at
 from .model.signal import pilot_tensor as pilot_tensor
 from .model.signal import simulate as simulate
+from .model.steering import Pattern as Pattern
 from .plotting import plot_estimate as plot_estimate
 from .prediction import estimate_channel as estimate_channel
 from .runtime.block import Block as Block
@@ -58,6 +59,8 @@ from .runtime.harness import Harness as Harness
 from .runtime.join import Join as Join
 from .simulation.impairments import Impairments as Impairments
 from .simulation.scenario import Scenario as Scenario
+from .steering.call import steer as steer
+from .steering.picture import plot_pattern as plot_pattern
 from .studies.sweep import run_study as run_study
 from .subscriber import Subscriber as Subscriber
 from .sync.state import LockState as LockState

@@ -3,12 +3,13 @@ import pytest
 
 from radio_jig import SMALL_LINK, record_of
 from risflow.errors import InputError
-from risflow.link.beams import beam_loss_db
+from risflow.link.beams import beam_loss_db, received_power
 from risflow.link.controller import Controller
 from risflow.messages import Stream
 from risflow.model import packed
 from risflow.model.frame import Layout
 from risflow.model.record import Estimate
+from risflow.model.steering import steered_link
 from risflow.runtime import Harness
 from risflow.simulation.motion import MovingPaths, MovingScenario
 
@@ -75,3 +76,15 @@ def test_bad_estimates_are_bridged_until_the_last_good_one_is_stale():
 def test_a_stream_without_steered_subframes_is_refused():
     with pytest.raises(InputError, match="training_share below 1"):
         Harness(Controller, streams={"far": Stream(link=SMALL_LINK)})
+
+
+def test_with_one_vehicle_the_beams_are_all_its_own():
+    stream = Stream(link=SMALL_LINK, layout=Layout(data=True, training_share=0.25))
+    alone = Harness(Controller, streams={"far": stream}, unconnected=["near"])
+    alone.feed(record(0, 0))
+    steering, truth = alone.emitted["out"][-1], MOTIONS[0].paths(5)
+    assert (steering.subframe, len(steering.combiners), len(steering.predicted)) == (5, 1, 1)
+    shared = steer([record(0, 0)])[5].beams
+    assert received_power(SMALL_LINK, truth, steering.beams, 0) > 1.2 * received_power(SMALL_LINK, truth, shared, 0)
+    with pytest.raises(InputError, match="vehicle: the controller serves only vehicle 0"):
+        steered_link(SMALL_LINK, steering.beams, 1)

@@ -22,6 +22,7 @@ COMMANDS = {
     "subscribe": "Print the estimates that a running flowgraph publishes.",
     "estimate": "Estimate the channel in capture files.",
     "predict": "Predict what new RIS patterns would receive.",
+    "steer": "Choose the RIS pattern to load.",
     "calibrate": "Learn the gains of the cells and antennas from captures.",
     "sweep": "Run a Monte Carlo study and draw its figures.",
     "blocks": "List the blocks with their ports and parameters.",

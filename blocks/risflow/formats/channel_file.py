@@ -119,7 +119,7 @@ def _check_shapes(channel: Channel) -> None:
     link, scalar = channel.link, ()
     bs, ms = len(link.precoder), len(link.combiner)
     shapes: dict[str, tuple[int | None, ...]] = {"cell_variance": (link.ris_cells,), "bs_seen": (bs, None)}
-    shapes |= {"ms_seen": (ms, None), "expected_error_db": scalar, "time_s": scalar}
+    shapes |= {"ms_seen": (ms, None), "expected_error_db": scalar, "measured_power": scalar, "time_s": scalar}
     for name, cells in (("dense", link.ris_cells), ("background", 1)):
         if (part := getattr(channel, name)) is not None:
             if np.ndim(part.core) != 5:

@@ -150,29 +150,3 @@ def best_combiner(vehicle: Vehicle, pattern: np.ndarray) -> np.ndarray:
         for n in range(len(combiner)):
             combiner[n] += (share * antennas[path, n]).conjugate()
     return combiner
-
-
-@kernel
-def add_ascent(vehicle: Vehicle, pattern: np.ndarray, gradient: np.ndarray) -> None:
-    """Add the gradient of the log of the power by the pattern, with the combiner at its best."""
-    combined = _times(vehicle.antennas, best_combiner(vehicle, pattern))
-    through, power = _times(vehicle.cells, pattern), 1e-300
-    for path in range(len(through)):
-        through[path] *= combined[path]
-    pulled = _times(vehicle.gram, through)
-    for path in range(len(through)):
-        power += (through[path].conjugate() * pulled[path]).real
-    for path in range(len(through)):
-        weight = combined[path].conjugate() * pulled[path] * (1 / power)
-        for cell in range(len(gradient)):
-            gradient[cell] += vehicle.cells[path, cell].conjugate() * weight
-
-
-@kernel
-def unit_phasors(values: np.ndarray) -> np.ndarray:
-    """exp(j·angle(values))."""
-    out = np.empty(len(values), np.complex128)
-    for n, value in enumerate(values):
-        size = np.sqrt(value.real**2 + value.imag**2)
-        out[n] = value * (1 / size) if size > 0 else 1
-    return out

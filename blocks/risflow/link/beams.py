@@ -1,4 +1,4 @@
-"""Beams that serve two vehicles at once: one precoder, one RIS pattern, and a combiner each."""
+"""Beams that serve one vehicle, or two at once: one precoder, one RIS pattern, and a combiner each."""
 
 import math
 from collections.abc import Sequence
@@ -11,25 +11,26 @@ from msgspec import Meta
 
 from risflow.kernels import serving
 from risflow.kernels.direct import direct
+from risflow.kernels.patterns import Powers
 from risflow.model import packed
 from risflow.model.frame import data_subcarriers
-from risflow.model.link import LinkSetup, quantised_phases
+from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
 from risflow.model.metrics import measuring_nodes, to_db
 from risflow.model.paths import Paths
 from risflow.model.signal import doppler_response
 from risflow.model.steering import Beams
 from risflow.simulation.air import places_of
+from risflow.steering.optimiser import ANY_PHASE, climbed, even_states, nearest_states
 
 Channel = Paths | np.ndarray
 """A vehicle's paths, which may be packed."""
 
-_ROUNDS = 8  # the start is close already, unless paths overlap
+_ROUNDS = 3  # of the combiners and the pattern in turn. The start is close already, unless paths overlap
 _BAND_TOLERANCE = 1e-4
 
 _through_beams, _mean_power = direct(serving.through_beams), direct(serving.mean_power)
-_vehicle_of, _add_ascent = direct(serving.vehicle_of), direct(serving.add_ascent)
-_best_combiner = direct(serving.best_combiner)
+_vehicle_of, _best_combiner = direct(serving.vehicle_of), direct(serving.best_combiner)
 
 
 @lru_cache(maxsize=4)
@@ -37,6 +38,11 @@ def _data_grid(link: LinkSetup) -> serving.DataGrid:
     subcarriers = data_subcarriers(link)
     nodes, middle = measuring_nodes(link, subcarriers, _BAND_TOLERANCE), link.frequency_ratios(subcarriers).mean()
     return serving.DataGrid(places_of(link), *nodes, subcarriers * link.scs_hz, link.symbol_times().slots_s, middle)
+
+
+@lru_cache(maxsize=4)
+def _states_of(link: LinkSetup) -> np.ndarray:
+    return even_states(link.ris_bits) if link.physical and link.ris_bits else ANY_PHASE
 
 
 def _rows(paths: Channel) -> np.ndarray:
@@ -86,17 +92,24 @@ def _seen(link: LinkSetup, paths: Channel) -> serving.Vehicle | None:
     return _vehicle_of(rows, _data_grid(link))
 
 
-def _best_pattern(vehicles: list[serving.Vehicle]) -> np.ndarray:
-    total = np.zeros(vehicles[0].cells.shape[1], complex)
+def _powers(vehicles: list[serving.Vehicle], pattern: np.ndarray) -> Powers:
+    """Through the combiners that are best for this pattern."""
+    count, width = len(vehicles), max(len(vehicle.gram) for vehicle in vehicles)
+    cells = np.zeros((count, len(pattern), width), complex)
+    for own, vehicle in zip(cells, vehicles, strict=True):
+        values, vectors = np.linalg.eigh(vehicle.gram)
+        combined = vehicle.antennas @ _best_combiner(vehicle, pattern)
+        own[:, : len(values)] = vehicle.cells.T @ (combined[:, None] * vectors.conj() * np.sqrt(np.abs(values)))
+    return Powers(cells, np.zeros((count, width), complex), np.zeros(cells.shape[:2]))
+
+
+def _best_pattern(vehicles: list[serving.Vehicle], table: np.ndarray) -> np.ndarray:
+    pattern = np.zeros(vehicles[0].cells.shape[1], complex)
     for vehicle in vehicles:
         aim = vehicle.cells[vehicle.gram.diagonal().real.argmax()].conj()
-        total += aim * np.exp(1j * np.angle(np.vdot(aim, total)))
-    pattern = serving.unit_phasors(total)
+        pattern += aim * np.exp(1j * np.angle(np.vdot(aim, pattern)))
     for _ in range(_ROUNDS):
-        gradient = pattern * (len(vehicles) / len(pattern))  # half steps: full ones swing between the vehicles
-        for vehicle in vehicles:
-            _add_ascent(vehicle, pattern, gradient)
-        pattern = serving.unit_phasors(gradient)
+        pattern = climbed(_powers(vehicles, pattern), table, [pattern])
     return pattern
 
 
@@ -117,8 +130,8 @@ def choose_beams(link: LinkSetup, vehicles: Sequence[Channel], pattern: np.ndarr
             _unit(link.precoder[:, 0]), link.ris_patterns[:, 0], np.array([_unit(link.combiner[:, 0])] * len(seen))
         )
     precoder = np.linalg.svd([vehicle.towards_ris[0] for vehicle in known], full_matrices=False).Vh[0].conj()
-    pattern = _best_pattern(known) if pattern is None else np.array(pattern, complex)
-    pattern = quantised_phases(pattern, link.ris_bits if link.physical else None)
+    table = _states_of(link)
+    pattern = _best_pattern(known, table) if pattern is None else nearest_states(np.array(pattern, complex), table)
     combiners = [link.combiner[:, 0] if vehicle is None else _best_combiner(vehicle, pattern) for vehicle in seen]
     return Beams(precoder, pattern, np.array([_unit(combiner) for combiner in combiners]))
 

@@ -1,4 +1,4 @@
-"""Both vehicles' estimates into the beams of each steered subframe, fed back to the channels.
+"""One or two vehicles' estimates into the beams of each steered subframe, fed back to the channels.
 
 far, near: Estimate    out: Steering
 """
@@ -39,11 +39,11 @@ class _Knowledge:
 
 
 class Controller(Block):
-    """Chooses a precoder, a RIS pattern and two combiners for each steered subframe, from earlier estimates."""
+    """Chooses the precoder, the RIS pattern and the combiners for each steered subframe, from earlier estimates."""
 
     inputs: ClassVar = {
         "far": Port(Estimate, "Estimates of vehicle 0, which has the larger power share"),
-        "near": Port(Estimate, "Estimates of vehicle 1"),
+        "near": Port(Estimate, "Estimates of vehicle 1; without them the beams serve vehicle 0 alone", optional=True),
     }
     outputs: ClassVar = {"out": Port(Steering, "Beams, and the paths that they were chosen for")}
 
@@ -57,7 +57,7 @@ class Controller(Block):
         self._link, self._layout = stream.link, stream.layout
 
     def start(self) -> None:
-        self._vehicles = _Knowledge(), _Knowledge()
+        self._vehicles = [_Knowledge() for _ in range(1 + ("near" in self.context.connected))]
         self._rng = np.random.default_rng(self.context.seed)
         self._next = 0
         warm_up()

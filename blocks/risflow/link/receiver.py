@@ -11,6 +11,7 @@ from msgspec import Meta
 from risflow.link.beams import SteeredChannel, steered_channel, warm_up
 from risflow.link.detection import decide
 from risflow.messages import Payload, Steering, Symbols
+from risflow.model.steering import check_vehicle
 from risflow.runtime import Block, Join, Parameters, Port
 
 
@@ -49,6 +50,7 @@ class Receiver(Block):
             if steering is None:
                 self.counters["subframes_without_steering"] += 1
                 continue
+            check_vehicle(steering.beams, vehicle)
             amplitude = payload.layout.data_amplitude
             channel = steered_channel(payload.link, steering.predicted[vehicle], steering.beams, vehicle, amplitude)
             numbers = decide(payload.samples[..., 0, :], channel, vehicle, payload.layout.power_share)

@@ -80,6 +80,7 @@ class Channel(msgspec.Struct, frozen=True, kw_only=True, eq=False):
     bs_seen: np.ndarray  # (N_BS, ·): orthonormal columns that span the beams F·X that were measured
     ms_seen: np.ndarray  # (N_MS, ·): the same for W
     expected_error_db: float  # for new patterns and the same beams, against the part that the RIS makes
+    measured_power: float = 0.0  # the mean over the samples that were measured
     path_covariance: PathCovariance | None = None  # of the record's values: `names` and `matrix`
     gains: ElementGains | None = None  # of the calibration; they are applied to new beams and patterns too
     hermitian_combiner: bool = False  # a new W is conjugated, as the measured one was

@@ -1,12 +1,28 @@
-"""The beams of a steered subframe, and the link set-up that they make."""
+"""The pattern to load; the beams of a steered subframe, and the link set-up that they make."""
 
 import copy
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from risflow.errors import InputError
 from risflow.model.link import LinkSetup
+
+PATTERN_VERSION = 1
+
+
+class Pattern(msgspec.Struct, kw_only=True, eq=False):
+    """The RIS's pattern to load, with the beams at both ends, which are as strong as the measured ones on average."""
+
+    version: int = PATTERN_VERSION
+    subframe: int = 0  # of the channel that it was chosen for
+    pattern: np.ndarray  # (N_R,): complex weights, as a column of Ξ
+    states: np.ndarray  # (N_R,): each weight's place in the table of states; for any phase, that phase in degrees
+    precoder: np.ndarray  # (N_BS,)
+    combiner: np.ndarray  # (N_MS,)
+    expected_gain_db: float  # the received power over the band, against its mean in the measurement
+    index: int | None = None  # of the chosen column of a codebook, from 0
 
 
 class Beams(NamedTuple):
@@ -17,8 +33,15 @@ class Beams(NamedTuple):
     combiners: np.ndarray  # (vehicles, N_MS)
 
 
+def check_vehicle(beams: Beams, vehicle: int) -> None:
+    """Refuse one that the controller does not serve."""
+    if vehicle >= len(beams.combiners):
+        raise InputError(f"vehicle: the controller serves only vehicle 0, not {vehicle}; connect its input `near`")
+
+
 def steered_link(link: LinkSetup, beams: Beams, vehicle: int) -> LinkSetup:
     """The set-up of a steered subframe: the beams on the first stream, and one pattern in every half slot."""
+    check_vehicle(beams, vehicle)
     first, steered = np.eye(1, link.streams), copy.copy(link)  # the checks of a new set-up would take too long
     for name, matrix in (
         ("precoder", beams.precoder[:, None] * first),

@@ -1,6 +1,6 @@
 """Estimates to any number of ZeroMQ subscribers: two frames, the topic and the record as JSON.
 
-in: Estimate    position: any record
+in: Estimate    position: any record    pattern: Pattern
 """
 
 import time
@@ -13,6 +13,7 @@ from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.model.record import RECORD_VERSION, Estimate
+from risflow.model.steering import Pattern
 from risflow.runtime import Block, Parameters, Port
 from risflow.runtime.launch.summary import Meter
 from risflow.runtime.log import tell
@@ -23,12 +24,17 @@ _HURRIED_LINGER_S = 0.3
 _STATS_PERIOD_S = 0.25
 
 
+def _as_json(value: Any) -> Any:
+    return [value.real, value.imag] if isinstance(value, complex) else value.tolist()
+
+
 class Publisher(Block):
     """Publishes each record under its topic, and `end` at last. A slow subscriber loses records, and slows nobody."""
 
     inputs: ClassVar = {
         "in": Port(Estimate, "Published as `estimate`"),
         "position": Port(msgspec.Struct, "Published as `position`", optional=True),
+        "pattern": Port(Pattern, "Published as `pattern`", optional=True),
     }
 
     class Params(Parameters, frozen=True, kw_only=True):
@@ -53,8 +59,8 @@ class Publisher(Block):
         options[zmq.MAXMSGSIZE] = _MAX_SUBSCRIPTION_BYTES
         self._server = Server(zmq.XPUB, self.params.endpoint, self.context.access, options=options)
         self._socket, self.endpoint = self._server.socket, self._server.endpoint
-        self._encode = msgspec.json.Encoder(enc_hook=lambda value: value.tolist()).encode
-        self._subscribers = self._stats_subscribers = self._records = 0
+        self._encode = msgspec.json.Encoder(enc_hook=_as_json).encode
+        self._subscribers = self._drivers = self._stats_subscribers = self._records = 0
         self._recent, self._stats_due_s = Meter(), 0.0
         self._complete = False
         wanted = self.params.wait_subscribers
@@ -63,7 +69,7 @@ class Publisher(Block):
 
     def ready(self) -> bool:
         self._count_subscribers()
-        return self._subscribers >= self.params.wait_subscribers
+        return max(self._subscribers, self._drivers) >= self.params.wait_subscribers
 
     def idle(self) -> None:
         self._count_subscribers()
@@ -81,6 +87,8 @@ class Publisher(Block):
                 self.counters["malformed_messages"] += 1
             elif b"estimate".startswith(news[1:]):  # one who asks for `end` too is still one subscriber
                 self._subscribers += 1 if news[0] else -1
+            elif news[1:] == b"pattern" and "pattern" in self.context.connected:
+                self._drivers += 1 if news[0] else -1
             elif news[1:] == b"stats":
                 self._stats_subscribers += 1 if news[0] else -1
 
@@ -97,6 +105,9 @@ class Publisher(Block):
 
     def on_position(self, position: msgspec.Struct) -> None:
         self._publish(b"position", position)
+
+    def on_pattern(self, pattern: Pattern) -> None:
+        self._publish(b"pattern", pattern)
 
     def finish(self) -> None:
         self._complete = True

@@ -41,10 +41,13 @@ class _Dense(NamedTuple):
 def channel_of(findings: Findings) -> Channel:
     """The paths, the posterior means of the dense part and the background, and the error to expect of their sum."""
     link, settings, moves = findings.link, findings.settings, _moves(findings)
+    heard = findings.model + findings.residual
+    heard = heard if findings.missing is None else heard[~findings.missing]
     findings = findings if moves else compressed_findings(findings)
     channel = _fitted(findings if findings.missing is None else _filled(findings, findings.missing, moves), moves)
     gains = None if settings.calibration is None else read_gains(settings.calibration)
-    return msgspec.structs.replace(channel, link=link, gains=gains, hermitian_combiner=settings.hermitian_combiner)
+    known = {"measured_power": energy(heard) / heard.size, "hermitian_combiner": settings.hermitian_combiner}
+    return msgspec.structs.replace(channel, link=link, gains=gains, **known)
 
 
 def _moves(findings: Findings) -> bool:
