@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from risflow.errors import InputError, hushed, warn
-from risflow.estimation.diagnose import hints_for
+from risflow.estimation.diagnose import conjugate_hints, hints_for, may_be_conjugate
 from risflow.estimation.findings import Result, no_findings
 from risflow.estimation.holes import missing_samples, whole_rows
 from risflow.estimation.measurement import Measurement, compressed, holds_still
@@ -155,10 +155,11 @@ class Estimator:
         time_s: float,
         few: Measurement | None,
     ) -> Estimate:
+        y = y if missing is None else np.where(missing, 0, y)
         if _is_mostly_missing(missing):
             result = Result(Estimate(status="invalid", reason="too_much_missing"))
         else:
-            result = self._in_best_ranges(y if missing is None else np.where(missing, 0, y), link, time_s, missing)
+            result = self._in_best_ranges(y, link, time_s, missing)
         record, before = result.record, self._last
         record.subframe, record.time_s, record.method, record.relative = subframe, time_s, self.method, link.relative
         self._last, self._last_measurement, self._last_channel = result, few, None
@@ -171,7 +172,11 @@ class Estimator:
             or (result.was_searched and link is not self._hinted)
         ):
             self._hinted = link
-            for hint in hints_for(result, link, self.settings):
+            hints = hints_for(result, link, self.settings)
+            if _is_built_in(self) and may_be_conjugate(record, link):
+                other = type(self)(self.settings)._in_best_ranges(np.conj(y), link, time_s, missing)
+                hints = conjugate_hints(record, other.record) or hints
+            for hint in hints:
                 warn(hint)
         if result.left.total:  # between its searches a tracker leaves much the same
             held_db = None if result.was_searched or before is None else before.record.channel_error_db

@@ -4,9 +4,11 @@ import numpy as np
 
 from risflow.estimation.findings import Findings, Result, Unexplained
 from risflow.estimation.holes import AXES
-from risflow.estimation.priors import COARSE_SHARE, LEFT_SHARE, ROUGH_SHARE
+from risflow.estimation.priors import COARSE_SHARE, LEFT_SHARE, ROUGH_SHARE, SIGMAS
 from risflow.estimation.settings import EstimatorSettings
 from risflow.model.link import LinkSetup
+from risflow.model.metrics import to_db
+from risflow.model.record import Estimate
 from risflow.model.signal import pilot_tensor
 
 _CAUSES = {
@@ -45,6 +47,21 @@ def hints_for(result: Result, link: LinkSetup, settings: EstimatorSettings) -> l
         return ["paths: much is left besides the paths that were asked for; try more, or auto", *model]
     axis = result.copied_along or _worst_axis(result.findings(), left)
     return [f"the paths do not fit along {_CAUSES[axis]}", *model] if axis else model
+
+
+def may_be_conjugate(record: Estimate, link: LinkSetup) -> bool:
+    """Whether a sweep's strongest path seems to come before it is sent, as with the physicists' sign of time."""
+    is_sweep = link.physical and link.symbols * link.slots == 1 and link.pilots > 1
+    return bool(is_sweep and record.paths and record.paths[0].delay_s / link.delay_limit_s % 1 > 0.5)
+
+
+def conjugate_hints(record: Estimate, conjugate: Estimate) -> list[str]:
+    """The records are those of a tensor and of its conjugate, whose waves are curved the other way."""
+    gain_db = (record.expected_error_db or 0.0) - (conjugate.expected_error_db or 0.0)
+    return [
+        f"Y: its conjugate fits {gain_db:.0f} dB better. risflow takes a delay as exp(−j2πfτ), as instruments do; "
+        "conjugate data that have the physicists' sign"
+    ] * (gain_db > to_db(SIGMAS**2))
 
 
 def _worst_axis(findings: Findings, left: Unexplained) -> str | None:

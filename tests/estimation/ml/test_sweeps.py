@@ -1,12 +1,14 @@
 """A network analyser's sweeps as a capture, with only the settings that docs/sweeps.md calls for."""
 
 import os
+import warnings
 
 import numpy as np
 import pytest
 
 import analyser
-from risflow import LinkSetup, make_estimator
+from risflow import LinkSetup, make_estimator, open_capture
+from risflow.errors import told
 
 TRIALS = int(os.environ.get("SWEEP_TRIALS", "30"))
 
@@ -45,3 +47,27 @@ def test_the_strongest_path_points_at_the_receiver(steered, rough):
     assert median_deg < 0.6
     assert within >= 0.9
     assert covered >= 0.75
+
+
+def estimate_file(shared, name, ris_aoa_rad):
+    """The record of one of the faulty sweeps, and the warnings."""
+    settings = {"ris_aod_range_rad": analyser.FRONT_RAD, "direct_paths": True, "doppler_range_hz": (0, 0)}
+    with open_capture(shared / f"faults/sweep-{name}.npz") as capture, warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        told.clear()
+        (sweeps,) = capture.subframes()
+        record = make_estimator(ris_aoa_rad=ris_aoa_rad, bs_distance_m=4, **settings).estimate(sweeps.y, capture.link)
+    return record, " ".join(str(each.message) for each in said)
+
+
+def test_the_physicists_sign_gets_a_hint_and_the_right_one_none(shared):
+    assert "its conjugate fits 23 dB better" in estimate_file(shared, "conjugate", -1.5708)[1]
+    record, said = estimate_file(shared, "reference", -1.5708)
+    assert ([path.ris_aod_rad for path in record.paths], said) == ([pytest.approx(-0.9, abs=1e-3)], "")
+
+
+def test_traces_that_belong_to_the_pattern_before_give_no_path(shared):
+    record, said = estimate_file(shared, "stale", -2.0)
+    assert (record.status, record.paths) == ("poor_fit", [])
+    assert "the order of Xi's rows and columns" in said
+    assert "source." not in said
