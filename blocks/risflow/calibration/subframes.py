@@ -57,6 +57,8 @@ def gather(captures: Iterable[Given], estimator: Estimator, most: int, link: str
     for name, source in sources:
         with naming(name):
             _check_elements(source.link, first_name, first_source.link)
+            if source.link.frequencies_hz is not None:
+                raise InputError("frequencies_hz: a calibration needs frequencies that rise evenly")
             estimator.check(source.link)
     counts = [len(source) if isinstance(source, Capture) else 1 for _, source in sources]
     largest = max(math.prod(source.link.tensor_shape) for _, source in sources)

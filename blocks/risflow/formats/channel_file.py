@@ -26,7 +26,7 @@ CHANNEL_VERSION = 1
 _GROUPS: dict[str, Any] = {"link": LinkSetup, "paths": Paths, "paths.bs_echoes": BsPaths, "gains": ElementGains}
 _GROUPS |= {"dense": Part, "background": Part, "path_covariance": PathCovariance}
 _OPTIONAL = {"gains", "dense", "background", "path_covariance", "link.cyclic_prefix_samples", "link.redraw_seed"}
-_OPTIONAL |= {f"link.{end}_positions_wavelengths" for end in ("ris", "bs", "ms")}
+_OPTIONAL |= {f"link.{end}_positions_wavelengths" for end in ("ris", "bs", "ms")} | {"link.frequencies_hz"}
 _COMPLEX = {"precoder", "combiner", "pilot_symbols", "ris_patterns", "gain", "bs_seen", "ms_seen"}
 _COMPLEX |= {*ElementGains._fields, "core", "bs", "ms", "cells", "pilots", "slots"}
 # A covariance's row is stored as three numbers: its list, its place there, and its field.

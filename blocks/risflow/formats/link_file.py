@@ -16,7 +16,7 @@ _VERSION_KEY, _VERSION = "risflow_link_version", 1
 
 def write_link(path: Path, link: LinkSetup) -> None:
     """As .npz."""
-    names = MATRICES | {key: key for key in (*SCALARS, *POSITIONS, PREFIX_KEY, "pilots", "slots")}
+    names = MATRICES | {key: key for key in (*SCALARS, *POSITIONS, PREFIX_KEY, "frequencies_hz", "pilots", "slots")}
     values = {key: value for key, name in names.items() if (value := getattr(link, name)) is not None}
     with replacing(path) as file:
         np.savez(file, **values, **{_VERSION_KEY: _VERSION})  # type: ignore[arg-type]

@@ -18,7 +18,7 @@ EXTENSION_VERSION = 1
 LOST_LABEL = "lost"
 
 _NUMBERS = (*SCALARS, "pilots", "slots", "relative")
-_LISTS = (*POSITIONS, PREFIX_KEY)
+_LISTS = (*POSITIONS, PREFIX_KEY, "frequencies_hz")
 
 Count = Annotated[int, Meta(ge=0, le=2**53)]
 
@@ -53,6 +53,7 @@ class Link(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
     ms_positions_wavelengths: list[list[float]] | None = None
     cyclic_prefix_samples: float | list[float] | None = None
     relative: bool = False
+    frequencies_hz: list[float] | None = None
 
     @classmethod
     def of(cls, link: LinkSetup) -> "Link":

@@ -101,7 +101,10 @@ def checked_positions(value: Any, key: str, elements: int, wavelength_m: float) 
     if not np.isfinite(positions).all():
         raise InputError(f"{key}: expected finite values, found NaN or infinity")
     if (farthest := np.abs(positions).max()) > limits.MAX_RIS_RADIUS_WAVELENGTHS:
-        raise InputError(f"{key}: {farthest:g} wavelengths is past the limit of {limits.MAX_RIS_RADIUS_WAVELENGTHS:g}")
+        hint = "; the unit is metres, not mm" * key.endswith("_m")
+        raise InputError(
+            f"{key}: {farthest:g} wavelengths is past the limit of {limits.MAX_RIS_RADIUS_WAVELENGTHS:g}{hint}"
+        )
     gaps = np.linalg.norm(positions[:: max(elements // 8, 1), None] - positions, axis=2)
     spacing = float(np.median(np.where(gaps > 0, gaps, np.inf).min(axis=1)))
     doubt_spacing(key, spacing, wavelength_m)

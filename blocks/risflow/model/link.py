@@ -10,7 +10,8 @@ import numpy as np
 from risflow.errors import InputError
 from risflow.inputs import limits
 from risflow.model.arrays import ElementArray, checked_positions, line_positions, ring_positions
-from risflow.model.plausible import PAPER_RADIUS_WAVELENGTHS, doubt_grid, doubt_matrix, doubt_ring
+from risflow.model.plausible import PAPER_RADIUS_WAVELENGTHS, doubt_carrier, doubt_grid, doubt_matrix, doubt_ring
+from risflow.model.raster import checked_frequencies, typical_step_hz
 
 SPEED_OF_LIGHT_MPS = 299_792_458.0
 
@@ -45,6 +46,7 @@ class LinkSetup:
 
     The received tensor has the axes (symbol·N_s + stream, half slot, pilot, slot).
     Pilot i = 1..K sits on subcarrier `pilot_offset` + i·`pilot_stride`; slots count from 1 as well.
+    With `frequencies_hz` the pilots have those instead, in any order, and the subcarriers are a raster under them.
     Positions are (elements, 3) in wavelengths; unset, the RIS is a ring and the other two are half-wavelength lines.
     With `physical` = 1 the link has all `Effects`, and with 0 it follows the paper's model.
     """
@@ -69,6 +71,7 @@ class LinkSetup:
     cyclic_prefix_samples: tuple[int, ...] | None = None  # of each OFDM symbol from the start of a slot; it repeats
     relative: bool = False  # the receiver has its own clock: the paths' common delay, Doppler and gain are not known
     redraw_seed: int | None = None  # if set, F, W and Ξ are those of subframe 0, and `redrawn` gives any other's
+    frequencies_hz: np.ndarray | None = None  # (K,), of pilots that do not rise in even steps
 
     def __post_init__(self) -> None:
         for name, symbol in _MATRICES.items():
@@ -98,7 +101,18 @@ class LinkSetup:
             if (given := getattr(self, key)) is not None:
                 positions = checked_positions(given, key, len(getattr(self, matrix)), self.wavelength_m)
                 object.__setattr__(self, key, positions)
+        if self.frequencies_hz is not None:
+            self._check_frequencies()
         self._check_units()
+
+    def _check_frequencies(self) -> None:
+        object.__setattr__(self, "frequencies_hz", checked_frequencies(self.frequencies_hz, self.pilots))
+        places = np.round(self.pilot_subcarriers)
+        if self.pilot_stride != 1 or not self.pilot_offset < places.min() < places.max() <= self.subcarriers:
+            raise InputError(
+                "frequencies_hz: expected different frequencies within the subcarriers above pilot_offset, "
+                "and a pilot_stride of 1"
+            )
 
     def _check_units(self) -> None:
         if self.physical and self.carrier_hz <= self.subcarriers * self.scs_hz / 2:
@@ -106,7 +120,10 @@ class LinkSetup:
                 f"carrier_hz: around {self.carrier_hz:g} Hz, {self.subcarriers} subcarriers at scs_hz = "
                 f"{self.scs_hz:g} would reach below 0 Hz; both are in Hz, and not in GHz, MHz or kHz"
             )
-        doubt_grid(self.carrier_hz, self.scs_hz, self.subcarriers, self.slot_period_s, self.symbols * self.half_slots)
+        doubt_carrier(self.carrier_hz)
+        if self.frequencies_hz is None:
+            slot_symbols = None if self.is_sweep else self.symbols * self.half_slots
+            doubt_grid(self.carrier_hz, self.scs_hz, self.subcarriers, self.slot_period_s, slot_symbols)
         if self.ris_positions_wavelengths is None:
             doubt_ring(self.ris_radius_wavelengths, self.ris_cells, self.wavelength_m)
         for name, symbol in _MATRICES.items():
@@ -117,7 +134,8 @@ class LinkSetup:
             raise InputError(f"W: expected {self.streams} columns (N_s, as F has), got shape {self.combiner.shape}")
         if self.pilot_symbols.shape[0] != self.streams:
             raise InputError(f"X: expected {self.streams} rows (N_s, as F has), got shape {self.pilot_symbols.shape}")
-        if (last := self.pilot_offset + self.pilots * self.pilot_stride) > self.subcarriers:
+        last = self.pilot_offset + self.pilots * self.pilot_stride
+        if last > self.subcarriers and self.frequencies_hz is None:
             offset = f" and pilot_offset {self.pilot_offset}" if self.pilot_offset else ""
             raise InputError(
                 f"subcarriers: {self.pilots} pilots at pilot_stride {self.pilot_stride}{offset} need "
@@ -166,8 +184,20 @@ class LinkSetup:
 
     @property
     def pilot_subcarriers(self) -> np.ndarray:
-        """The subcarrier number k of each pilot."""
+        """The subcarrier number k of each pilot. With `frequencies_hz` it need not be whole."""
+        if self.frequencies_hz is not None:
+            return (self.frequencies_hz - self.carrier_hz) / self.scs_hz + self.subcarriers / 2
         return self.pilot_offset + np.arange(1, self.pilots + 1) * self.pilot_stride
+
+    @property
+    def pilot_frequencies_hz(self) -> np.ndarray:
+        """The frequency of each pilot."""
+        return self.carrier_hz + (self.pilot_subcarriers - self.subcarriers / 2) * self.scs_hz
+
+    @property
+    def is_sweep(self) -> bool:
+        """Whether each pattern has one reading at each pilot, as from a network analyser."""
+        return self.streams == self.symbols == self.slots == 1
 
     @property
     def wavelength_m(self) -> float:
@@ -226,7 +256,9 @@ class LinkSetup:
 
     @property
     def delay_limit_s(self) -> float:
-        """Delays wrap at this value."""
+        """Delays wrap at this value; at uneven frequencies, most of the steps cannot tell longer ones."""
+        if self.frequencies_hz is not None:
+            return 1 / typical_step_hz(self.frequencies_hz)
         return 1 / (self.scs_hz * self.pilot_stride)
 
     @property

@@ -14,6 +14,7 @@ _LEAST_CARRIER_HZ, _MOST_CARRIER_HZ = 1e8, 1e13
 _LEAST_SCS_HZ, _MOST_SCS_HZ = 3e3, 2e7
 _MOST_IDLE = 500  # a slot's period over the time of its symbols; milliseconds for seconds give 1000 or more
 _CLOSEST_WAVELENGTHS, _WIDEST_WAVELENGTHS = 0.1, 2.0  # between the neighbours of a real array
+_WIDEST_IN_METRES = 4.0  # wavelengths, where the lengths were given in metres
 _SETTINGS = {
     ".*_rad": (math.tau + 0.02, "is past a full turn; angles are in radians, not degrees"),
     ".*delay.*_s": (1e-3, "is implausible in seconds; is it in ns or microseconds?"),
@@ -31,24 +32,34 @@ def _unit_guess(value: float, below: dict[float, str]) -> str:
     return next(unit for limit, unit in below.items() if value <= limit)
 
 
-def doubt_grid(carrier_hz: float, scs_hz: float, subcarriers: int, slot_period_s: float, slot_symbols: int) -> None:
-    """Warn of frequencies and times in another unit. `slot_symbols` counts the OFDM symbols of an aggregated slot."""
+def doubt_carrier(carrier_hz: float) -> None:
+    """Warn of a carrier in another unit."""
     if carrier_hz < _LEAST_CARRIER_HZ:
         unit = _unit_guess(carrier_hz, {500: "GHz", 5e5: "MHz", math.inf: "kHz, or an intermediate frequency"})
         warn(f"carrier_hz: {carrier_hz:g} Hz is very low for a carrier, and looks like {unit}; the unit is Hz")
     elif carrier_hz > _MOST_CARRIER_HZ:
         warn(f"carrier_hz: {carrier_hz:g} Hz is no radio frequency, and seems scaled twice; the unit is Hz")
 
-    symbols_s = slot_symbols / scs_hz
+
+def doubt_grid(
+    carrier_hz: float, scs_hz: float, subcarriers: int, slot_period_s: float, slot_symbols: int | None
+) -> None:
+    """Warn of a spacing and times in another unit.
+
+    `slot_symbols` counts the OFDM symbols of an aggregated slot. A sweep has none, and any steps and pace.
+    """
+    is_wide = subcarriers * scs_hz > carrier_hz * (1 if slot_symbols else 2) and carrier_hz >= _LEAST_CARRIER_HZ
     if scs_hz < _LEAST_SCS_HZ:
         unit = _unit_guess(scs_hz, {7: "MHz, or the number of a numerology", math.inf: "kHz"})
         warn(f"scs_hz: {scs_hz:g} Hz is very narrow for a subcarrier spacing, and looks like {unit}; the unit is Hz")
-    elif scs_hz > _MOST_SCS_HZ or subcarriers * scs_hz > carrier_hz >= _LEAST_CARRIER_HZ:
+    elif is_wide or (slot_symbols and scs_hz > _MOST_SCS_HZ):
         warn(
             f"scs_hz: {subcarriers} subcarriers of {scs_hz:g} Hz span {subcarriers * scs_hz / 1e9:.3g} GHz, so this "
             "looks like the bandwidth or the sample rate; it is the spacing of two subcarriers, in Hz"
         )
-    elif slot_period_s > _MOST_IDLE * symbols_s:
+    elif slot_symbols is None:
+        return
+    elif slot_period_s > _MOST_IDLE * (symbols_s := slot_symbols / scs_hz):
         unit = _unit_guess(slot_period_s / symbols_s, {1e3 * _MOST_IDLE: "ms", math.inf: "microseconds or samples"})
         warn(
             f"slot_period_s: {slot_period_s:g} s is very long for a slot whose symbols take {symbols_s:.3g} s, "
@@ -64,6 +75,13 @@ def doubt_grid(carrier_hz: float, scs_hz: float, subcarriers: int, slot_period_s
 def doubt_spacing(key: str, spacing_wavelengths: float, wavelength_m: float) -> None:
     """Warn of an array whose elements would have a usual spacing if the lengths under `key` were in a metric unit."""
     if _CLOSEST_WAVELENGTHS <= spacing_wavelengths <= _WIDEST_WAVELENGTHS:
+        return
+    if key.endswith("_m"):
+        if spacing_wavelengths < math.inf and not _CLOSEST_WAVELENGTHS / 2 < spacing_wavelengths < _WIDEST_IN_METRES:
+            warn(
+                f"{key}: neighbours are {spacing_wavelengths * wavelength_m:.3g} m apart, which is "
+                f"{spacing_wavelengths:.2g} wavelengths; the unit is metres, not cm, mm or wavelengths"
+            )
         return
     too_close = spacing_wavelengths < _CLOSEST_WAVELENGTHS
     for unit, metres, widest in [("metres", 1.0, 2.0)] if too_close else [("mm", 1e-3, 1.1), ("cm", 1e-2, 1.1)]:
