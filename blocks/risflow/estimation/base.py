@@ -15,6 +15,7 @@ from risflow.estimation.findings import Result, no_findings
 from risflow.estimation.holes import missing_samples, whole_rows
 from risflow.estimation.measurement import Measurement, compressed, holds_still
 from risflow.estimation.priors import CHECK_EVERY, MAX_STEPS
+from risflow.estimation.raster import Raster
 from risflow.estimation.settings import EstimatorSettings
 from risflow.inputs import limits
 from risflow.kernels.ahead import compile_ahead
@@ -48,6 +49,7 @@ class Estimator:
     _hinted: LinkSetup | None = None  # the link of the last tensor that was examined for hints
     _wide: "Estimator | None" = None  # this method with the whole for each unset range
     _stays_wide = False
+    _even: "tuple[Raster, Estimator] | None" = None  # this method on the raster under uneven frequencies
 
     def __init__(self, settings: EstimatorSettings | None = None) -> None:
         self.settings = settings or EstimatorSettings()
@@ -158,7 +160,8 @@ class Estimator:
         if _is_mostly_missing(missing):
             result = Result(Estimate(status="invalid", reason="too_much_missing"))
         else:
-            result = self._in_best_ranges(y if missing is None else np.where(missing, 0, y), link, time_s, missing)
+            fit = self._in_best_ranges if link.frequencies_hz is None else self._on_raster
+            result = fit(y if missing is None else np.where(missing, 0, y), link, time_s, missing)
         record, before = result.record, self._last
         record.subframe, record.time_s, record.method, record.relative = subframe, time_s, self.method, link.relative
         self._last, self._last_measurement, self._last_channel = result, few, None
@@ -177,6 +180,14 @@ class Estimator:
             held_db = None if result.was_searched or before is None else before.record.channel_error_db
             record.channel_error_db = self.last_channel().expected_error_db if held_db is None else held_db
         return record
+
+    def _on_raster(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Result:
+        if self._even is None or not self._even[0].uneven.same_as(link):
+            raster = Raster(link, self.settings)
+            self._even = raster, type(self)(raster.settings)
+        raster, estimator = self._even
+        spread, left_out = raster.spread(y, missing)
+        return raster.gathered(estimator._in_best_ranges(spread, raster.link, time_s, left_out), y, missing)
 
     def _in_best_ranges(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Result:
         """In the paper's ranges where they are unset, and in the whole if that at least halves the expected error. A
