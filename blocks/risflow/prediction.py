@@ -3,19 +3,20 @@
 import math
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import msgspec
 import numpy as np
 
 from risflow.calibration.subframes import Given, is_pair, naming
-from risflow.errors import InputError, about, hushed
+from risflow.errors import InputError, hushed
 from risflow.estimation.base import Estimator, record_of_measurement
 from risflow.estimation.measurement import Measurement
 from risflow.estimation.methods import estimator_for
 from risflow.estimation.settings import EstimatorSettings
 from risflow.formats.captures import Capture, open_capture
-from risflow.formats.joining import Piece, joined, piece_of
+from risflow.formats.joining import Piece, Strengths, joined, piece_of
 from risflow.formats.stored import Subframe
 from risflow.inputs import limits
 from risflow.inputs.parameters import convert
@@ -61,8 +62,28 @@ def record_of(pieces: list[Piece], settings: EstimatorSettings) -> Estimate:
     """One record for the whole measurement."""
     measurement, _ = joined(pieces, settings := _still(pieces, settings))
     estimator = _checked(settings, measurement, pieces[0].name)
-    with about(pieces[0].name):
-        return record_of_measurement(estimator, measurement)
+    with naming(pieces[0].name):
+        return _record(estimator, measurement)
+
+
+def sweep_settings(link: LinkSetup, settings: EstimatorSettings, given: set[str]) -> EstimatorSettings:
+    """Those with which `estimate` takes a laboratory's sweeps: the first that `channel_in` would try."""
+    for choice in _choices(settings.corrected(link), settings)[0], {}:
+        chosen = msgspec.structs.replace(settings, **_not_given(choice, given))
+        with suppress(InputError), hushed():  # the wider grids may be too large, or the method know no background
+            estimator_for(chosen).check(link)
+            return chosen
+    return settings
+
+
+def _not_given(choice: dict[str, Any], given: set[str]) -> dict[str, Any]:
+    return {key: value for key, value in ({"direct_paths": True} | choice).items() if key not in given}
+
+
+def _record(estimator: Estimator, measurement: Measurement | Strengths) -> Estimate:
+    if isinstance(measurement, Strengths):
+        return estimator.estimate_powers(*measurement)  # type: ignore[attr-defined]
+    return record_of_measurement(estimator, measurement)
 
 
 def channel_in(pieces: list[Piece], settings: EstimatorSettings, given: set[str]) -> Channel:
@@ -74,7 +95,7 @@ def channel_in(pieces: list[Piece], settings: EstimatorSettings, given: set[str]
     for choice in [*_choices(settings.corrected(first), settings), None]:
         if choice is None and channels:
             break
-        chosen = {key: value for key, value in ({"direct_paths": True} | (choice or {})).items() if key not in given}
+        chosen = _not_given(choice or {}, given)
         if chosen in tried and choice is not None:
             continue
         tried.append(chosen)
@@ -84,9 +105,9 @@ def channel_in(pieces: list[Piece], settings: EstimatorSettings, given: set[str]
             if choice is None:  # the cause is not that the wider grids would be too large
                 raise
             continue
-        with hushed():  # advice on the paths: the channel does not hang on them
-            record = record_of_measurement(estimator, measurement)
         with naming(name):
+            with hushed():  # advice on the paths: the channel does not hang on them
+                record = _record(estimator, measurement)
             channels.append(estimator.last_channel())
         if record.status == "ok":
             break
@@ -121,7 +142,7 @@ def _still(pieces: list[Piece], settings: EstimatorSettings) -> EstimatorSetting
     return msgspec.structs.replace(settings, track=False)
 
 
-def _checked(settings: EstimatorSettings, measurement: Measurement, name: str) -> Estimator:
+def _checked(settings: EstimatorSettings, measurement: Measurement | Strengths, name: str) -> Estimator:
     estimator = estimator_for(settings)
     with naming(name):
         estimator.check(measurement.link)

@@ -70,3 +70,22 @@ def measure(rng, *, steered, rough=False, snr_db=30.0):
     background = background * (1 + 0.03 * rough * rng.standard_normal((PATTERNS, 1)))
     noise = rng.standard_normal((*signal.shape, 2)) @ [1, 1j] * np.sqrt(power / 2 * 10 ** (-snr_db / 10))
     return Sweeps(signal + background + noise, bits, transmitter, receiver)
+
+
+def still_room(frequencies_hz, patterns, *, side=8, seed=0, snr_db=30.0):
+    """The keys of a laboratory's capture, and what any patterns (N_R, ·) would receive without noise.
+
+    The transmitter is at −2 rad and 4 m, and the receiver at −0.9 rad and 7 m, so the delay is 36.7 ns.
+    """
+    rng, (column, row) = np.random.default_rng(seed), np.divmod(np.arange(side**2), side) - np.float64(side - 1) / 2
+    cells_m = PITCH_M * np.column_stack([column, 0 * row, row])
+    ends_m = [[length_m * np.cos(rad), length_m * np.sin(rad), 0] for rad, length_m in ((-2.0, 4), (-0.9, 7))]
+    lengths_m = sum(np.linalg.norm(cells_m - end_m, axis=1) for end_m in ends_m)
+    cells = np.exp(-2j * np.pi * np.outer(lengths_m, frequencies_hz) / LIGHT_MPS) / side * 1e-3
+
+    def received(xi):
+        return xi.T @ cells + 1e-3 * np.exp(-2j * np.pi * np.asarray(frequencies_hz) * 15e-9)
+
+    y = received(xi := rng.choice([-1.0, 1.0], (side**2, patterns)))
+    y += rng.standard_normal((*y.shape, 2)) @ [1, 1j] * 1e-3 * np.sqrt(10 ** (-snr_db / 10) / 2)
+    return {"Y": y, "Xi": xi, "ris_positions_m": cells_m, "frequencies_hz": np.asarray(frequencies_hz)}, received

@@ -2,8 +2,9 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager
+from itertools import chain, groupby, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,7 +17,8 @@ from risflow.runtime.tuning import keep_freed_memory
 if TYPE_CHECKING:
     from risflow.estimation.settings import EstimatorSettings
     from risflow.estimator import EstimatorBlock
-    from risflow.studies.campaign import NamedCapture, Record
+    from risflow.formats.captures import Capture
+    from risflow.studies.campaign import NamedCapture, OwnSettings, Record
 
 _LINK_HELP = (
     "The link set-up (.npz or .mat) of a recording that has none. With cyclic_prefix_samples, the recording is raw "
@@ -61,7 +63,6 @@ def command(
 
     from risflow.formats.estimate_arrays import EstimateArrays
     from risflow.formats.output import refuse_inputs
-    from risflow.studies.campaign import campaign
     from risflow.studies.workers import check_scheduler
 
     keep_freed_memory()
@@ -76,15 +77,21 @@ def command(
         check_scheduler(scheduler)
     recordings = [[file] for file in files] if sample_format is None else [files]
     captures = open_all(recordings, settings, link=link, sample_format=sample_format, sample_rate_hz=sample_rate_hz)
+    own = _own_settings(captures, settings, set(estimator_table(assignments or [])))
     if not join:
-        _check_all(captures, settings)
+        _check_all(captures, settings, own)
     if out is not None:
         refuse_inputs(Path(out).expanduser(), [settings.calibration])
     arrays = None if out is None else EstimateArrays(out)
     try:
-        run = _joined(captures, settings) if join else campaign(captures, settings, params.replicas, scheduler)
-        with run as records, _progress(captures) as advance:
-            for file, estimate in records:
+        run = (
+            _joined(captures, settings, own)
+            if join
+            else _one_by_one(captures, settings, own, params.replicas, scheduler)
+        )
+        first = list(islice(run, 1))  # before the bar's thread starts, since workers are forked only without one
+        with closing(run), _progress(captures) as advance:
+            for file, estimate in chain(first, run):
                 if arrays is not None:
                     arrays.add(estimate, file)
                 is_read = _print(msgspec.json.encode({"file": file, **msgspec.structs.asdict(estimate)}))
@@ -137,27 +144,61 @@ def open_all(recordings: list[list[str]], settings: "EstimatorSettings", **form:
     ]
 
 
-def _check_all(captures: list["NamedCapture"], settings: "EstimatorSettings") -> None:
+def _own_settings(captures: list["NamedCapture"], settings: "EstimatorSettings", given: set[str]) -> "OwnSettings":
+    """A laboratory's sweeps need no setting."""
+    from risflow.prediction import sweep_settings
+
+    return {each: sweep_settings(each.link, settings, given) for _, each in captures if each.sweeps is not None}
+
+
+def _check_all(captures: list["NamedCapture"], settings: "EstimatorSettings", own: "OwnSettings") -> None:
     from risflow.estimation.methods import estimator_for
+    from risflow.formats.joining import joined, piece_of
 
     estimator = estimator_for(settings)
     for file, capture in captures:
         try:
             with about(file):
-                estimator.check(capture.link)
+                (estimator_for(own[capture]) if capture in own else estimator).check(capture.link)
         except InputError as error:
             raise InputError(f"{file}: {error}") from None
+        if _has_strengths(capture):
+            joined([piece_of(file, capture)], settings)  # which refuses those that never change
 
 
-@contextmanager
-def _joined(captures: list["NamedCapture"], settings: "EstimatorSettings") -> Iterator[Iterator["Record"]]:
+def _has_strengths(capture: "Capture") -> bool:
+    return capture.sweeps is not None and capture.sweeps.power_dbm is not None
+
+
+def _one_by_one(
+    captures: list["NamedCapture"],
+    settings: "EstimatorSettings",
+    own: "OwnSettings",
+    replicas: int,
+    scheduler: str | None,
+) -> Generator["Record", None, None]:
+    """A file of strengths is one measurement, and is estimated in this process when its turn comes."""
+    from risflow.studies.campaign import campaign
+
+    for are_strengths, files in groupby(captures, lambda each: _has_strengths(each.capture)):
+        if are_strengths:
+            for each in files:
+                yield from _joined([each], settings, own)
+        else:
+            with campaign(list(files), settings, replicas, scheduler, own) as records:
+                yield from records
+
+
+def _joined(
+    captures: list["NamedCapture"], settings: "EstimatorSettings", own: "OwnSettings"
+) -> Generator["Record", None, None]:
     from risflow.formats.joining import piece_of
     from risflow.prediction import record_of
     from risflow.studies.campaign import Record, ready_estimator
 
     ready_estimator(settings)
-    record = record_of([piece_of(*each) for each in captures], settings)
-    yield iter([Record(captures[0].file, record)])
+    file, first = captures[0]
+    yield Record(file, record_of([piece_of(*each) for each in captures], own.get(first, settings)))
 
 
 @contextmanager

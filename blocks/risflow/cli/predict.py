@@ -1,13 +1,18 @@
 """`risflow predict`: what other patterns would receive of the channel that the captures measure."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from risflow.cli.estimate import estimator_parameters, estimator_table, open_all
 from risflow.errors import InputError, about, warn
 from risflow.runtime.log import tell
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from risflow.formats.stored import Sweeps
 
 _VERSION = 1
 
@@ -46,13 +51,29 @@ def command(
     captures = open_all([[file] for file in files], settings, link=link)
     matrices = read_matrices(new, captures[0].capture.link)
     ready_estimator(settings)
-    channel = channel_in([piece_of(*each) for each in captures], settings, set(estimator_table(assignments or [])))
+    pieces = [piece_of(*each) for each in captures]
+    channel = channel_in(pieces, settings, set(estimator_table(assignments or [])))
     try:
         with about(new):
             y, expected_error_db = channel.predict(**matrices)
     except InputError as error:
         raise InputError(f"{new}: {error}") from None
-    save_arrays(path, {"version": _VERSION, "Y": y, "expected_error_db": expected_error_db})
+    save_arrays(
+        path, {"version": _VERSION, **_as_captured(y, pieces[0].sweeps), "expected_error_db": expected_error_db}
+    )
     if not len(channel.paths) and channel.dense is None:
         warn(f"{files[0]}: Y: nothing above the noise changes with the patterns, so this predicts only the background")
     tell(f"wrote {path}: {y.shape[1]} patterns, with an expected error of {expected_error_db:.1f} dB")
+
+
+def _as_captured(y: "np.ndarray", sweeps: "Sweeps | None") -> dict[str, "np.ndarray"]:
+    """Y in the layout of the capture's readings, and as strengths too if it had those."""
+    import numpy as np
+
+    if sweeps is None:
+        return {"Y": y}
+    if sweeps.row_shape is not None and len(y) == 1:
+        y = y.reshape(-1, *sweeps.row_shape)
+    if sweeps.power_dbm is None:
+        return {"Y": y}
+    return {"Y": y, "power_dbm": 20 * np.log10(np.maximum(np.abs(y), np.finfo(np.float32).tiny))}

@@ -102,6 +102,15 @@ def missing_samples(y: np.ndarray, link: LinkSetup, given: Any, masked: Any = np
     return missing if missing is not None and missing.any() else None
 
 
+def with_bad_points(y: np.ndarray, missing: np.ndarray | None) -> np.ndarray | None:
+    """The mask, and with a warning any other samples that are NaN or infinite."""
+    bad = ~np.isfinite(y) if missing is None else ~np.isfinite(y) & ~missing
+    if not bad.any():
+        return missing
+    warn("Y: some samples are NaN or infinite; taken as missing")
+    return bad if missing is None else missing | bad
+
+
 @lru_cache(maxsize=8)
 def _probes(tensor_shape: tuple[int, ...], streams: int) -> np.ndarray:
     """A diagonal that meets every row of every axis: if none of these samples is zero, no row is."""

@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from risflow.errors import InputError, warn
+from risflow.estimation.holes import with_bad_points
 from risflow.formats.stored import Subframe, Variable, check_expansion
 from risflow.model.link import LinkSetup
 
@@ -100,7 +101,7 @@ def doubt_real(y: Stack) -> None:
     )
 
 
-def mask_stack(mask: Variable, y: Stack) -> Stack | None:
+def mask_stack(mask: Variable, y: Stack, *, is_table: bool = False) -> Stack | None:
     """`missing` has the shape of Y or of one subframe, with any axes of length 1. Axes that it lacks are the last
     ones in MATLAB's habit and the first ones in NumPy's, so only one of the two may fit."""
     given = mask.shape
@@ -116,7 +117,12 @@ def mask_stack(mask: Variable, y: Stack) -> Stack | None:
         ]
 
     shapes = {padded(given, 4), (1,) * (4 - len(given)) + given}
-    found = fitting([Stack(mask, shape, y.axis, 1) for shape in shapes] if given != y.variable.shape else [])
+    if is_table:
+        vectors = [given[::-1]] if given == y.variable.shape == (1, y.shape[1]) else [given]
+        shapes = {(1, *each, 1) for each in ([(1, *given), (*given, 1)] if len(given) == 1 else vectors)}
+    found = fitting(
+        [Stack(mask, shape, y.axis, 1) for shape in shapes] if is_table or given != y.variable.shape else []
+    )
     found = found or fitting([_stack(mask, y.axis)] if len(given) <= 5 else [])
     if len(found) != 1:
         cause = "ambiguous: its axes may be the first ones or the last; " if found else ""
@@ -130,11 +136,12 @@ def mask_stack(mask: Variable, y: Stack) -> Stack | None:
     except InputError as error:
         raise InputError(f"{mask.label}: {error}") from None
     if found[0].count == 1:
-        next(_masks(found[0], y))  # a bad value is told before any record
+        next(masks(found[0], y))  # a bad value is told before any record
     return found[0]
 
 
-def _masks(mask: Stack | None, y: Stack) -> Iterator[np.ndarray | None]:
+def masks(mask: Stack | None, y: Stack) -> Iterator[np.ndarray | None]:
+    """That of each subframe in turn; None where nothing is missing."""
     if mask is None:
         yield from repeat(None)
         return
@@ -147,5 +154,7 @@ def _masks(mask: Stack | None, y: Stack) -> Iterator[np.ndarray | None]:
 
 def subframes(y: Stack, mask: Stack | None, link: LinkSetup) -> Generator[Subframe, None, None]:
     """Each subframe in turn."""
-    for number, (tensor, missing) in enumerate(zip(y.arrays(), _masks(mask, y), strict=False)):
+    for number, (tensor, missing) in enumerate(zip(y.arrays(), masks(mask, y), strict=False)):
+        if link.is_sweep and np.isfinite(tensor).any():  # an analyser writes NaN for a point that overloads it
+            missing = with_bad_points(tensor, missing)
         yield Subframe(number, number * link.slots * link.slot_period_s, tensor, missing)

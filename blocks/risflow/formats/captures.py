@@ -3,6 +3,7 @@
 import lzma
 import math
 import os
+import re
 import struct
 import tarfile
 import zipfile
@@ -30,6 +31,10 @@ if TYPE_CHECKING:
 File = str | os.PathLike
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _EXPECTED = "expected a capture: .npz, MATLAB v5 to v7.3, or SigMF"
+_MAKE = (
+    "Make one from the readings and the RIS's patterns: risflow capture FILE... --patterns PATTERNS.csv "
+    "--panel COLUMNSxROWS --pitch METRES --out CAPTURE.npz"
+)
 # What zipfile, zlib, lzma, tarfile and h5py raise on damaged input.
 _DAMAGE = (
     *(zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, struct.error),
@@ -48,6 +53,8 @@ class Capture:
         self._name, self._content = name, content
         self.raw: RawContent | None = content if hasattr(content, "samples") else None  # type: ignore[assignment]
         """A radio's samples as they were recorded, and the receiver's `state`; None for a capture of pilots."""
+        self.sweeps = content.sweeps
+        """Of a laboratory's sweeps: the `row_shape` of a pattern's readings, and any `power_dbm`; otherwise None."""
         self._reading: list[Generator[Subframe, None, None]] = []
 
     def __len__(self) -> int:
@@ -201,7 +208,17 @@ def _open(path: Path, hint: str = "") -> Recording | Iterable[Variable]:
         from risflow.formats.npz import npz_variables
 
         return npz_variables(path)
+    if (text := _text_form(head)) is not None:
+        raise InputError(f"this is {text}, and no capture yet. {_MAKE}")
     raise InputError(f"{_describe(head)}; {_EXPECTED}{hint}")
+
+
+def _text_form(head: bytes) -> str | None:
+    if b"\0" in head or (not head.isascii() and not head.startswith((b"!", b"\xef\xbb\xbf"))):
+        return None
+    if re.search(rb"(?im)^\s*(#.*\b[kMG]?Hz\b.*\b(RI|MA|DB)\b|\[Version\] 2)|\A!", head):
+        return "a Touchstone file"
+    return "a table of text" if re.search(rb"[,;\t] *[-+]?\d.*[\r\n]", head) else None
 
 
 def _describe(head: bytes) -> str:

@@ -3,16 +3,18 @@
 import math
 import os
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from risflow.errors import InputError, about, warn
-from risflow.estimation.holes import five_axes, missing_samples
+from risflow.errors import InputError, about, hushed, warn
+from risflow.estimation.holes import five_axes, missing_samples, with_bad_points
 from risflow.estimation.measurement import Folder, Measurement, holds_still
 from risflow.estimation.settings import EstimatorSettings
 from risflow.formats.captures import Capture
-from risflow.formats.stored import Subframe
+from risflow.formats.stored import Subframe, Sweeps
+from risflow.formats.sweep_keys import POWER_KEY, check_changing
 from risflow.inputs import limits
 from risflow.model.channel import along
 from risflow.model.link import LinkSetup
@@ -30,6 +32,19 @@ class Piece(NamedTuple):
     link: LinkSetup
     length: int
     subframes: Iterable[Subframe]
+    sweeps: Sweeps | None = None
+
+    @property
+    def power_dbm(self) -> np.ndarray | None:
+        """The strengths that it has in place of subframes, (N_st, K)."""
+        return None if self.sweeps is None else self.sweeps.power_dbm
+
+
+class Strengths(NamedTuple):
+    """A measurement without phases."""
+
+    power_dbm: np.ndarray  # (N_st, K), with NaN where a reading is missing
+    link: LinkSetup
 
 
 def piece_of(name: str, capture: Capture) -> Piece:
@@ -39,21 +54,23 @@ def piece_of(name: str, capture: Capture) -> Piece:
         with capture:
             yield from capture.subframes()
 
-    return Piece(os.fsdecode(name), capture.link, len(capture), subframes())
+    return Piece(os.fsdecode(name), capture.link, len(capture), subframes(), capture.sweeps)
 
 
-def joined(pieces: list[Piece], settings: EstimatorSettings) -> tuple[Measurement, LinkSetup]:
+def joined(pieces: list[Piece], settings: EstimatorSettings) -> tuple[Measurement | Strengths, LinkSetup]:
     """The measurement, in at most N_R + 1 patterns, and the set-up of its first subframe.
 
     It has the beams of the piece with the most patterns. Subframes with other beams are turned into those where that
     loses nothing, and else left out with a warning. A lone subframe through which a Doppler may run stays as it is.
+    Strengths are set end to end.
     """
     first = redrawn(pieces[0].link, 0)
     for piece in pieces[1:]:
         _check_alike(piece, pieces[0])
     if (total := sum(piece.length * piece.link.half_slots for piece in pieces)) > limits.MAX_PATTERNS:
-        name = pieces[0].name + " and the other files" * (len(pieces) > 1)
-        raise InputError(f"{name}: Xi: {total} patterns in all are past the limit of {limits.MAX_PATTERNS}")
+        raise InputError(f"{_names(pieces)}: Xi: {total} patterns in all are past the limit of {limits.MAX_PATTERNS}")
+    if pieces[0].power_dbm is not None:
+        return _end_to_end(pieces), first
     main = max(pieces, key=lambda each: each.link.half_slots * (each.length if each.link.redraw_seed is None else 1))
     elements = min(total, first.ris_cells + 1) * math.prod(main.link.tensor_shape) // main.link.half_slots
     if elements > limits.MAX_TENSOR_ELEMENTS:
@@ -86,10 +103,31 @@ def joined(pieces: list[Piece], settings: EstimatorSettings) -> tuple[Measuremen
     return rows.measurement(), first
 
 
+def _names(pieces: list[Piece]) -> str:
+    return pieces[0].name + " and the other files" * (len(pieces) > 1)
+
+
+def _end_to_end(pieces: list[Piece]) -> Strengths:
+    power_dbm = np.concatenate([piece.power_dbm for piece in pieces if piece.power_dbm is not None])
+    try:
+        check_changing(power_dbm, POWER_KEY)
+        with hushed():
+            link = replace(pieces[0].link, ris_patterns=np.hstack([piece.link.ris_patterns for piece in pieces]))
+    except InputError as error:
+        raise InputError(f"{_names(pieces)}: {error}") from None
+    return Strengths(power_dbm, link)
+
+
 def _check_alike(piece: Piece, first: Piece) -> None:
     def refuse(key: str, what: str) -> InputError:
         return InputError(f"{piece.name}: {key}: {what}; one measurement has one set of arrays and one grid")
 
+    if (piece.power_dbm is None) != (first.power_dbm is None):
+        strengths, samples = (first, piece) if piece.power_dbm is None else (piece, first)
+        raise InputError(
+            f"{strengths.name}: power_dbm: it holds strengths, and {samples.name} holds samples (Y); one measurement "
+            "has one kind, so leave one out, or turn the samples into strengths"
+        )
     for end, matrix in _ARRAYS.items():
         own, other = (getattr(each.link, f"{end}_array").positions for each in (piece, first))
         if len(own) != len(other):
@@ -102,6 +140,9 @@ def _check_alike(piece: Piece, first: Piece) -> None:
             continue
         if not math.isclose(own, other, rel_tol=float(np.finfo(np.float32).eps)):
             raise refuse(key, f"{own:.10g}, and {first.name} has {other:.10g}")
+    gaps_hz = piece.link.pilot_frequencies_hz - first.link.pilot_frequencies_hz
+    if np.abs(gaps_hz).max() > np.finfo(np.float32).eps * 2 * first.link.carrier_hz:
+        raise refuse("frequencies_hz", f"they differ from those of {first.name}, or stand in another order")
     for end in _ARRAYS:
         own, other = (getattr(each.link, f"{end}_array").positions for each in (piece, first))
         if np.abs(own - other).max() > _ROUNDING * max(np.abs(other).max(), 1):
@@ -114,11 +155,7 @@ def _missing(y: np.ndarray, link: LinkSetup, given: Any) -> np.ndarray | None:
     if not y.any():
         warn("Y: a subframe is all zero; taken as missing")
         return np.ones(y.shape, bool)
-    bad = ~np.isfinite(y) if missing is None else ~np.isfinite(y) & ~missing
-    if not bad.any():
-        return missing
-    warn("Y: some samples are NaN or infinite; taken as missing")
-    return bad if missing is None else missing | bad
+    return with_bad_points(y, missing)
 
 
 def _in_beams(

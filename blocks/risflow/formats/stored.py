@@ -4,7 +4,7 @@ import math
 import tempfile
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -29,6 +29,13 @@ class Subframe(NamedTuple):
     missing: np.ndarray | None = None
 
 
+class Sweeps(NamedTuple):
+    """What is particular to a capture of sweeps that has a laboratory's keys."""
+
+    row_shape: tuple[int, ...] | None  # of one pattern's readings in the file, () or (K,); None if Y is a tensor
+    power_dbm: np.ndarray | None = None  # (N_st, K), in place of subframes
+
+
 @dataclass
 class Content:
     """What each format's reader makes of a file."""
@@ -36,6 +43,7 @@ class Content:
     link: LinkSetup
     count: int
     read: Callable[[], Generator[Subframe, None, None]]
+    sweeps: Sweeps | None = field(default=None, kw_only=True)
 
 
 class Reader(Protocol):

@@ -7,7 +7,7 @@ import itertools
 import math
 import sys
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -30,6 +30,9 @@ _JOB_BYTES = 2**22
 _LONGEST_TRACK_BYTES = 2**28  # a track cannot be cut, so it travels whole
 
 _thread = threading.local()
+
+OwnSettings = Mapping[Capture, EstimatorSettings]
+"""Those that some captures have in place of the campaign's."""
 
 
 class NamedCapture(NamedTuple):
@@ -56,6 +59,7 @@ class _Piece(NamedTuple):
     file: str
     link: LinkSetup
     subframes: Iterable[Subframe]
+    settings: EstimatorSettings
 
 
 class _Job(NamedTuple):
@@ -64,8 +68,8 @@ class _Job(NamedTuple):
 
 
 def _estimated(estimator: Estimator, piece: _Piece) -> Iterator[Record]:
-    if estimator.settings.track:
-        estimator = estimator_for(estimator.settings)
+    if piece.settings != estimator.settings or piece.settings.track:
+        estimator = estimator_for(piece.settings)
     for number, time_s, y, missing in piece.subframes:
         with about(piece.file):
             estimate = estimator.estimate(y, piece.link, subframe=number, time_s=time_s, missing=missing)
@@ -90,7 +94,9 @@ def _do(job: _Job) -> list[Record]:
 _WORK = workers.Work(_do, lambda job: [job.settings.method], in_order=True, what_is_kept="the records so far are whole")
 
 
-def _jobs(captures: Sequence[NamedCapture], settings: EstimatorSettings, most_subframes: int) -> Iterator[_Job]:
+def _jobs(
+    captures: Sequence[NamedCapture], settings: EstimatorSettings, own: OwnSettings, most_subframes: int
+) -> Iterator[_Job]:
     pieces: list[_Piece] = []
     share = 0.0  # of a full job
     try:
@@ -99,7 +105,7 @@ def _jobs(captures: Sequence[NamedCapture], settings: EstimatorSettings, most_su
             full = max(min(most_subframes, _JOB_BYTES // named.tensor_bytes), 1)
             with capture:
                 for first in (reading := capture.subframes()):
-                    pieces.append(_Piece(file, capture.link, subframes := [first]))
+                    pieces.append(_Piece(file, capture.link, subframes := [first], own.get(capture, settings)))
                     subframes.extend(itertools.islice(reading, None if settings.track else full - 1))
                     if (share := share + len(subframes) / full) > 1 - 1e-9:
                         yield _Job(settings, pieces)
@@ -111,10 +117,11 @@ def _jobs(captures: Sequence[NamedCapture], settings: EstimatorSettings, most_su
         yield _Job(settings, pieces)
 
 
-def _in_this_process(captures: Sequence[NamedCapture], estimator: Estimator) -> Iterator[Record]:
+def _in_this_process(captures: Sequence[NamedCapture], estimator: Estimator, own: OwnSettings) -> Iterator[Record]:
     for file, capture in captures:
         with capture:
-            yield from _estimated(estimator, _Piece(file, capture.link, capture.subframes()))
+            piece = _Piece(file, capture.link, capture.subframes(), own.get(capture, estimator.settings))
+            yield from _estimated(estimator, piece)
 
 
 @contextmanager
@@ -143,7 +150,11 @@ def _own_module(method: str) -> dict[str, Path]:
 
 @contextmanager
 def campaign(
-    captures: Sequence[NamedCapture], settings: EstimatorSettings, replicas: int = 1, scheduler: str | None = None
+    captures: Sequence[NamedCapture],
+    settings: EstimatorSettings,
+    replicas: int = 1,
+    scheduler: str | None = None,
+    own: OwnSettings | None = None,
 ) -> Iterator[Iterator[Record]]:
     """The records in the order of the files, wherever they are made. With `track`, each file is a track of its own."""
     total = sum(len(each.capture) for each in captures)
@@ -156,9 +167,9 @@ def campaign(
     else:
         estimator = ready_estimator(settings)
         if (replicas := min(replicas, len(captures) if settings.track else total)) <= 1:
-            yield _in_this_process(captures, estimator)
+            yield _in_this_process(captures, estimator, own or {})
             return
         backend = workers.local(replicas, (), _WORK)
     with backend as run:
         most_subframes = min(_JOB_SUBFRAMES, math.ceil(total / (4 * max(replicas, 2))))
-        yield itertools.chain.from_iterable(run(_jobs(captures, settings, most_subframes)))
+        yield itertools.chain.from_iterable(run(_jobs(captures, settings, own or {}, most_subframes)))
