@@ -20,6 +20,8 @@ from risflow.errors import InputError, RunError, printable
 COMMANDS = {
     "run": "Run a flowgraph, one process a block.",
     "subscribe": "Print the estimates that a running flowgraph publishes.",
+    "patterns": "Write RIS patterns to measure with, as CSV.",
+    "capture": "Make a capture from Touchstone or CSV files and the patterns.",
     "estimate": "Estimate the channel in capture files.",
     "predict": "Predict what new RIS patterns would receive.",
     "calibrate": "Learn the gains of the cells and antennas from captures.",

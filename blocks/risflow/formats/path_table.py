@@ -1,7 +1,5 @@
 """Path tables as ray tracers, scripts and spreadsheets save them."""
 
-import csv
-import math
 import os
 import re
 from array import array
@@ -13,10 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from risflow.errors import InputError, about
+from risflow.formats.csv_cells import PLAIN, column_name, csv_text, decimal_marks, lines_of, number_in, split
 from risflow.formats.output import check_writable, replacing
 from risflow.inputs import limits
 from risflow.inputs.parameters import suggest
-from risflow.inputs.text import decode_text, read_bytes
+from risflow.inputs.text import read_bytes
 from risflow.model.path_table import PathTable
 
 REQUIRED_COLUMNS = ("time_s", "path", "gain_re", "gain_im", "delay_s", "doppler_hz", "aod_az_rad", "aoa_az_rad")
@@ -24,10 +23,6 @@ OPTIONAL_COLUMNS = ("aod_zenith_rad", "aoa_zenith_rad")
 
 _COLUMNS = REQUIRED_COLUMNS + OPTIONAL_COLUMNS
 _MAX_TITLE_LINES = 1000
-_MAX_LINE_CHARACTERS = 2**16
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
-_PLAIN = re.compile(r"[+-]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eE][+-]?\d+)?", re.ASCII)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?", re.ASCII)
 
 
 @dataclass
@@ -57,10 +52,7 @@ def write_path_table(path: str | os.PathLike[str], table: PathTable) -> None:
 
 def parse_path_table(data: bytes, where: str = "path table") -> PathTable:
     """`read_path_table` for a file's content."""
-    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{where}: this is a workbook or an archive; save the sheet as CSV")
-    # Names and numbers are ASCII, so a wrong code page can only spoil text that is ignored.
-    text = decode_text(data, where, fallback="cp1252")
+    text = csv_text(data, where)
     try:
         with about(where):
             return _parse(text)
@@ -76,48 +68,22 @@ def _parse(text: str) -> PathTable:
     for line, cells in _rows(text, header, places):
         for name, place in places.items():
             try:
-                numbers.append(_number(cells[place], marks))
+                numbers.append(number_in(cells[place], marks))
             except InputError as error:
                 raise InputError(f"line {line}: {name}: {error}") from None
     columns = dict(zip(places, np.asarray(numbers).reshape(-1, len(places)).T, strict=True))
     return PathTable(gain=columns.pop("gain_re") + 1j * columns.pop("gain_im"), **columns)
 
 
-def _lines(text: str) -> Iterator[str]:
-    start = number = 0
-    while start < len(text):
-        stop, number = text.find("\n", start) + 1 or len(text), number + 1
-        if stop - start > _MAX_LINE_CHARACTERS:
-            raise InputError(f"line {number} is longer than the limit of {_MAX_LINE_CHARACTERS} characters")
-        yield text[start:stop]
-        start = stop
-
-
-def _split(lines: Iterator[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    if delimiter == " ":
-        lines = (line.strip() for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for cells in reader:
-            yield reader.line_num, cells
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: not valid CSV: {error}") from None
-
-
-def _column_name(cell: str) -> str:
-    """`Delay (s)`, `# delay_s` and `DELAY-S` are all delay_s."""
-    return "_".join(re.findall(r"[^\W_]+", cell.lower()))
-
-
 def _find_header(text: str) -> _Header:
     """The first line that names every column, or else the one that names most."""
     best, most = None, 0
-    for number, line in enumerate(islice(_lines(text), _MAX_TITLE_LINES), 1):
+    for number, line in enumerate(islice(lines_of(text), _MAX_TITLE_LINES), 1):
         if not re.search(r"time|gain|delay|doppler", line, re.IGNORECASE):
             continue
         for delimiter in ",;\t| ":
-            _, cells = next(_split(iter([line.removeprefix("#")]), delimiter))
-            names = [_column_name(cell) for cell in cells]
+            _, cells = next(split(iter([line.removeprefix("#")]), delimiter))
+            names = [column_name(cell) for cell in cells]
             if (known := len(set(REQUIRED_COLUMNS).intersection(names))) > most:
                 best, most = _Header(number, delimiter, names), known
         if most == len(REQUIRED_COLUMNS):
@@ -145,7 +111,7 @@ def _place_columns(header: _Header) -> dict[str, int]:
 
 def _rows(text: str, header: _Header, places: dict[str, int]) -> Iterator[tuple[int, list[str]]]:
     width, least = len(header.names), 0
-    for line, cells in _split(islice(_lines(text), header.line, None), header.delimiter):
+    for line, cells in split(islice(lines_of(text), header.line, None), header.delimiter):
         line += header.line
         if not "".join(cells).strip():
             continue
@@ -155,7 +121,7 @@ def _rows(text: str, header: _Header, places: dict[str, int]) -> Iterator[tuple[
         if len(cells) == width and cells[places["path"]].strip().lower() == "path":  # tables joined end to end
             continue
         # Trailing remarks may be left out, but a row that lacks a number has been cut or shifted.
-        least = least or 1 + max([*places.values(), *(i for i, c in enumerate(cells[:width]) if _PLAIN.fullmatch(c))])
+        least = least or 1 + max([*places.values(), *(i for i, c in enumerate(cells[:width]) if PLAIN.fullmatch(c))])
         if len(cells) < least or "".join(cells[width:]).strip():
             hint = "; with decimal commas, part the columns by semicolons" if len(cells) > width + 3 else ""
             raise InputError(f"line {line}: expected {width} values, as the header has, got {len(cells)}{hint}")
@@ -166,26 +132,4 @@ def _decimal_marks(text: str, header: _Header, places: dict[str, int]) -> set[st
     """The marks that the file uses where they cannot be separators of thousands."""
     if header.delimiter == "," and '"' not in text:
         return {"."}
-    marks = set()
-    for _, cells in _rows(text, header, places):
-        for place in places.values():
-            cell = cells[place].translate(_TYPOGRAPHY).strip()
-            if grouped := _GROUPED.fullmatch(cell):
-                marks.add(grouped[2])
-            elif plain := _PLAIN.fullmatch(cell):
-                marks.add(plain[1] or plain[2])
-    return marks - {None}
-
-
-def _number(cell: str, marks: set[str]) -> float:
-    text = (cell if cell.isascii() else cell.translate(_TYPOGRAPHY)).strip()
-    plain, grouped = _PLAIN.fullmatch(text), _GROUPED.fullmatch(text)
-    if plain and grouped and len(marks) != 1:
-        raise InputError(f"{cell!r} may hold a decimal mark or a separator of thousands; write it with an exponent")
-    if grouped and not (plain and grouped[1] in marks):
-        text = text.replace(grouped[1], "")
-    elif not plain:
-        raise InputError(f"expected a number, got {cell[:40]!r}" if text else "expected a number, but it is empty")
-    if not math.isfinite(value := float(text.replace(",", "."))):
-        raise InputError(f"expected a finite number, got {cell[:40]!r}")
-    return value
+    return decimal_marks(cells[place] for _, cells in _rows(text, header, places) for place in places.values())
