@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import msgspec
@@ -12,6 +13,7 @@ import numpy as np
 from risflow.calibration.subframes import Given, is_pair, naming
 from risflow.errors import InputError, hushed
 from risflow.estimation.base import Estimator, record_of_measurement
+from risflow.estimation.findings import Result, no_findings
 from risflow.estimation.measurement import Measurement
 from risflow.estimation.methods import estimator_for
 from risflow.estimation.settings import EstimatorSettings
@@ -25,6 +27,17 @@ from risflow.model.link import LinkSetup
 from risflow.model.record import Estimate
 
 
+class _WithoutPaths(Estimator):
+    """Leaves all to the dense part."""
+
+    def _result(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Result:
+        if not np.isfinite(y).all():
+            return Result(Estimate(status="invalid", reason="not_finite"))
+        return Result(
+            Estimate(status="poor_fit", reason="misfit"), partial(no_findings, y, link, self.settings, missing)
+        )
+
+
 def estimate_channel(captures: Given | Iterable[Given], **settings: Any) -> Channel:
     """The channel that all subframes of all captures measure together, as `risflow predict` finds it.
 
@@ -36,11 +49,16 @@ def estimate_channel(captures: Given | Iterable[Given], **settings: Any) -> Chan
         settings: Any fields of `EstimatorSettings`, such as a survey.
     """
     checked = convert(settings, EstimatorSettings, "estimate_channel")
+    return channel_in(pieces_of(captures, checked), checked, set(settings))
+
+
+def pieces_of(captures: Given | Iterable[Given], settings: EstimatorSettings) -> list[Piece]:
+    """Of one capture or several."""
     is_one = isinstance(captures, str | os.PathLike | Capture) or is_pair(captures)
     listed: list[Any] = [captures] if is_one else list(captures)  # type: ignore[arg-type]
     if not listed:
         raise InputError("captures: expected one or more")
-    return channel_in([_piece(each, number, checked) for number, each in enumerate(listed)], checked, set(settings))
+    return [_piece(each, number, settings) for number, each in enumerate(listed)]
 
 
 def _piece(given: Any, number: int, settings: EstimatorSettings) -> Piece:
@@ -86,10 +104,27 @@ def _record(estimator: Estimator, measurement: Measurement | Strengths) -> Estim
     return record_of_measurement(estimator, measurement)
 
 
-def channel_in(pieces: list[Piece], settings: EstimatorSettings, given: set[str]) -> Channel:
-    """The measurement's channel. `given` names the settings that the user has chosen; the others are chosen here."""
+def channel_in(
+    pieces: list[Piece], settings: EstimatorSettings, given: set[str], enough_db: float | None = None
+) -> Channel:
+    """The measurement's channel. `given` names the settings that the user has chosen; the others are chosen here.
+
+    Between two single antennas no paths are sought if the dense part alone has an expected error below `enough_db`.
+    """
     name, (measurement, first) = pieces[0].name, joined(pieces, settings := _still(pieces, settings))
     settings.doubt_units(first)
+    if (
+        enough_db is not None
+        and isinstance(measurement, Measurement)
+        and first.precoder.size * first.combiner.size == 1
+    ):
+        chosen = _not_given(_choices(settings.corrected(first), settings)[0], given)
+        with naming(name), hushed():
+            record = record_of_measurement(
+                dense := _WithoutPaths(msgspec.structs.replace(settings, **chosen)), measurement
+            )
+            if record.status == "poor_fit" and dense.last_channel().expected_error_db < enough_db:
+                return msgspec.structs.replace(dense.last_channel(), link=settings.corrected(first))
     channels: list[Channel] = []
     tried = []
     for choice in [*_choices(settings.corrected(first), settings), None]:

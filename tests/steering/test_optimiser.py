@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from risflow.kernels.patterns import Powers, climb
-from risflow.steering.optimiser import ANY_PHASE, best_pattern, even_states, one_receiver, received
+from risflow.model.steering import even_states
+from risflow.steering.optimiser import ANY_PHASE, best_pattern, one_receiver, received
 from room_jig import gaussian
 
 ODD_STATES = np.array([0.1, 0.9 * np.exp(2.6j), 0.7j])

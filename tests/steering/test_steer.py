@@ -7,7 +7,8 @@ import pytest
 
 import risflow as rf
 from risflow.errors import told
-from risflow.steering.optimiser import best_pattern, even_states, one_receiver
+from risflow.model.steering import even_states
+from risflow.steering.optimiser import best_pattern, one_receiver
 from risflow.steering.picture import radiated_db
 from risflow.steering.states import states_in
 from room_jig import gaussian, room

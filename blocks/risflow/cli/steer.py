@@ -25,7 +25,7 @@ def command(
         typer.Option(metavar="N", help="Of a cell's phase, or 0 for any phase. By default, the measured states."),
     ] = None,
     states: Annotated[
-        str | None, typer.Option(metavar="STATES", help="The complex weights that a cell can take, as in capture.")
+        str | None, typer.Option(metavar="LIST|FILE", help="Each state's reflection, as in capture.")
     ] = None,
     among: Annotated[
         str | None, typer.Option(metavar="CODEBOOK.npz", help="Choose one column of this file's Xi.")
@@ -49,20 +49,22 @@ def command(
     from risflow.formats.joining import piece_of
     from risflow.formats.output import refuse_inputs
     from risflow.formats.pattern_file import check_pattern_path, write_pattern
+    from risflow.formats.state_table import read_states
     from risflow.prediction import channel_in
-    from risflow.steering.call import steered
+    from risflow.steering.call import ENOUGH_DB, steered
     from risflow.steering.states import given_states
     from risflow.studies.campaign import ready_estimator
 
     settings = estimator_parameters(assignments or [], None).settings(Path)
-    table = given_states(bits, None)
+    table = given_states(bits, None if states is None else read_states(states))
     for name in filter(None, (out, plot)):
         refuse_inputs(Path(name).expanduser(), [*files, among, link, states, settings.calibration])
     path, picture = check_pattern_path(out), None if plot is None else _picture_path(plot)
     captures = open_all([[file] for file in files], settings, link=link)
     codebook = None if among is None else read_matrices(among, captures[0].capture.link)["ris_patterns"]
     ready_estimator(settings)
-    channel = channel_in([piece_of(*each) for each in captures], settings, set(estimator_table(assignments or [])))
+    given = set(estimator_table(assignments or []))
+    channel = channel_in([piece_of(*each) for each in captures], settings, given, ENOUGH_DB)
     write_pattern(path, pattern := steered(channel, table, codebook, files[0]))
     if picture is not None:
         _draw(picture, pattern, channel)

@@ -1,6 +1,8 @@
 """What an estimator has learnt of one tensor besides its record."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +29,19 @@ class Findings(NamedTuple):
     path_covariance: PathCovariance | None
 
 
-def no_findings(y: np.ndarray, link: LinkSetup, settings: EstimatorSettings) -> Findings:
-    """Of a tensor that was not fitted at all."""
+def no_findings(
+    y: np.ndarray, link: LinkSetup, settings: EstimatorSettings, missing: np.ndarray | None = None
+) -> Findings:
+    """Of a tensor that was not fitted at all. The BS is where it was surveyed, or else faces the RIS's front."""
     y, noise = y.reshape(five_axes(link)), np.zeros((link.streams, link.streams))
-    return Findings(
-        link, settings, Estimate(status="no_signal").to_paths(), np.zeros_like(y), y, None, noise, False, 0.0, None
+    paths = replace(
+        Estimate(status="no_signal").to_paths(),
+        ris_aoa_rad=sum(settings.ris_aod_range_rad) / 2 if settings.ris_aoa_rad is None else settings.ris_aoa_rad,
+        ris_aoa_elevation_rad=settings.ris_aoa_elevation_rad or 0.0,
+        bs_curvature_per_m=link.physical / (settings.bs_distance_m or math.inf),
     )
+    missing = None if missing is None else missing.reshape(y.shape)
+    return Findings(link, settings, paths, np.zeros_like(y), y, missing, noise, False, 0.0, None)
 
 
 class Unexplained(NamedTuple):

@@ -8,6 +8,7 @@ import msgspec
 from risflow.errors import InputError
 from risflow.formats.estimate_arrays import check_arrays_path, save_arrays
 from risflow.formats.output import check_writable
+from risflow.formats.pattern_table import write_pattern_table
 from risflow.model.steering import Pattern
 
 
@@ -23,5 +24,8 @@ def check_pattern_path(name: str | os.PathLike[str]) -> Path:
 
 def write_pattern(path: Path, pattern: Pattern) -> None:
     """An older file stays until the new one is whole."""
+    if path.suffix.lower() == ".csv":
+        write_pattern_table(path, pattern.states)
+        return
     fields = msgspec.structs.asdict(pattern)
     save_arrays(path, {key: value for key, value in fields.items() if value is not None and key != "subframe"})

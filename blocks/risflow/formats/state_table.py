@@ -11,15 +11,14 @@ from risflow.formats.captures import blaming
 from risflow.formats.complex_columns import complex_values, role_of
 from risflow.formats.number_table import complex_in, parse_number_table, read_text_of
 from risflow.formats.output import check_writable, replacing
-
-MOST_BITS = 8
+from risflow.model.steering import MOST_BITS, even_states
 
 
 def states_of_bits(bits: int) -> np.ndarray:
     """State n turns the phase by n / 2^bits of a circle."""
     if not 1 <= bits <= MOST_BITS:
         raise InputError(f"--bits: expected 1 to {MOST_BITS}, got {bits}")
-    return np.exp(2j * np.pi * np.arange(2**bits) / 2**bits).round(15)
+    return even_states(bits)
 
 
 def read_states(given: str) -> np.ndarray:

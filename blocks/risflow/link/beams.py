@@ -19,9 +19,9 @@ from risflow.model.link_settings import LinkSettings
 from risflow.model.metrics import measuring_nodes, to_db
 from risflow.model.paths import Paths
 from risflow.model.signal import doppler_response
-from risflow.model.steering import Beams
+from risflow.model.steering import Beams, even_states
 from risflow.simulation.air import places_of
-from risflow.steering.optimiser import ANY_PHASE, climbed, even_states, nearest_states
+from risflow.steering.optimiser import ANY_PHASE, climbed, nearest_states
 
 Channel = Paths | np.ndarray
 """A vehicle's paths, which may be packed."""

@@ -10,6 +10,12 @@ from risflow.errors import InputError
 from risflow.model.link import LinkSetup
 
 PATTERN_VERSION = 1
+MOST_BITS = 8
+
+
+def even_states(bits: int) -> np.ndarray:
+    """State s has the phase 2π·s / 2**bits."""
+    return np.exp(2j * np.pi * np.arange(2**bits) / 2**bits).round(15) + 0.0
 
 
 class Pattern(msgspec.Struct, kw_only=True, eq=False):

@@ -63,7 +63,7 @@ class Room:
         if not ((self._walls_m[0] < self._bs_m) & (self._bs_m < self._walls_m[1])).all():
             raise InputError(f"bs_position_m: {list(settings.bs_position_m)} lies outside {self._walls_m.tolist()}")
         self._cells_m = link.ris_array.positions * link.wavelength_m
-        self._frequencies_hz = link.carrier_hz + (link.pilot_subcarriers - link.subcarriers / 2) * link.scs_hz
+        self._frequencies_hz = link.pilot_frequencies_hz
         self._scatterers_m = rng.uniform(low_m, high_m, (settings.scatterers, 3))
         errors = np.exp(1j * settings.cell_phase_error_rad * rng.standard_normal((link.ris_cells, 1)))
         self._lit = errors * self._field(self._bs_m, self._cells_m)

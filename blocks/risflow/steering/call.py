@@ -8,11 +8,16 @@ from numpy.typing import ArrayLike
 
 from risflow.calibration.subframes import Given
 from risflow.errors import InputError, warn
+from risflow.estimation.settings import EstimatorSettings
+from risflow.inputs.parameters import convert
 from risflow.model.channel import Channel
 from risflow.model.steering import Pattern
-from risflow.prediction import estimate_channel
+from risflow.prediction import channel_in, pieces_of
 from risflow.steering.choice import pattern_for
 from risflow.steering.states import given_states
+
+ENOUGH_DB = -3.0
+"""With most of the channel known, its strong waves are, and they make the pattern. Paths then add time and no power."""
 
 
 def steer(
@@ -37,8 +42,12 @@ def steer(
     table = given_states(bits, states)
     if isinstance(captures, Channel) and settings:
         raise InputError(f"{next(iter(settings))}: a Channel is already estimated, and takes no settings")
-    channel = captures if isinstance(captures, Channel) else estimate_channel(captures, **settings)
-    return steered(channel, table, among, "captures")
+    if isinstance(captures, Channel):
+        return steered(captures, table, among, "captures")
+    checked = convert(settings, EstimatorSettings, "steer")
+    return steered(
+        channel_in(pieces_of(captures, checked), checked, set(settings), ENOUGH_DB), table, among, "captures"
+    )
 
 
 def steered(channel: Channel, table: np.ndarray | None, among: ArrayLike | None, name: str) -> Pattern:
@@ -51,7 +60,7 @@ def steered(channel: Channel, table: np.ndarray | None, among: ArrayLike | None,
 
 def doubt_about(channel: Channel) -> str | None:
     """Why no pattern for this channel is any good, if that is so."""
-    if channel.dense is None and not channel.paths.gain.any():
+    if channel.dense is None and not np.any(channel.paths.gain):
         return (
             "nothing above the noise changes with the patterns, so this pattern is no better than any other; "
             "check that the RIS switches, and that the readings are in the patterns' order"

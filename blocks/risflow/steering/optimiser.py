@@ -14,11 +14,6 @@ _TURNS = 16  # of such a start against the background and the states. Half a ste
 _MIXTURES = 64  # random starts besides, for a band in which no direction stands out
 
 
-def even_states(bits: int) -> np.ndarray:
-    """State s has the phase 2π·s / 2**bits."""
-    return np.exp(2j * np.pi * np.arange(2**bits) / 2**bits).round(15) + 0.0
-
-
 def nearest_states(aims: np.ndarray, table: np.ndarray) -> np.ndarray:
     """For each of `aims`, the state that reaches farthest in its direction."""
     if not len(table):

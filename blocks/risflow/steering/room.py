@@ -14,9 +14,9 @@ from risflow.inputs import limits
 from risflow.messages import Stream, Tensor
 from risflow.model.arrays import panel_positions
 from risflow.model.link import LinkSetup
+from risflow.model.steering import even_states
 from risflow.runtime import Port, Source
 from risflow.simulation.room import Room, RoomSettings
-from risflow.steering.optimiser import even_states
 
 Cells = Annotated[int, Meta(ge=2, le=64)]
 

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from risflow.errors import InputError
-from risflow.steering.optimiser import ANY_PHASE, even_states
+from risflow.model.steering import MOST_BITS, even_states
+from risflow.steering.optimiser import ANY_PHASE
 
-MOST_BITS = 8
 WHOLE_DEGREES = np.exp(1j * np.radians(np.arange(360)))
 """Cells of any phase are set to these, which loses a ten-thousandth of a dB."""
 

@@ -9,12 +9,12 @@ import numpy as np
 from msgspec import Meta
 
 from risflow.model.channel import Channel
-from risflow.model.steering import Pattern
+from risflow.model.steering import MOST_BITS, Pattern
 from risflow.runtime import Block, Parameters, Port
 from risflow.steering.call import doubt_about
 from risflow.steering.choice import pattern_for
 from risflow.steering.optimiser import ANY_PHASE, best_pattern, one_receiver
-from risflow.steering.states import MOST_BITS, given_states
+from risflow.steering.states import given_states
 
 
 class Steerer(Block):
