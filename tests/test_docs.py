@@ -1,5 +1,6 @@
 """The docs' Python examples run, and their links lead somewhere. A block marked `py` is only an excerpt."""
 
+import json
 import os
 import re
 import runpy
@@ -32,7 +33,7 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page) and page.name != "sweeps.md"], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
     (tmp_path / "example.py").write_text("\n".join(examples(page)), encoding="utf-8")
     commands = [["example.py"]]
@@ -42,6 +43,17 @@ def test_examples_run(page, tmp_path):
     for command in commands:
         done = subprocess.run([sys.executable, *command], check=False, **options)
         assert done.returncode == 0, done.stderr
+
+
+def test_the_way_from_a_measurement_to_a_pattern_runs_step_by_step(tmp_path):
+    text = (ROOT / "docs/sweeps.md").read_text(encoding="utf-8")
+    options = {"cwd": tmp_path, "env": os.environ | {"MPLBACKEND": "agg"}, "capture_output": True, "text": True}
+    for language, step in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        command = ["-c", step] if language == "python" else ["-m", *shlex.split(step)]
+        done = subprocess.run([sys.executable, *command], check=False, **options)
+        assert (done.returncode, "warning" in done.stderr) == (0, False), done.stderr
+    assert json.loads(done.stdout)["paths"][0]["ris_aod_rad"] == pytest.approx(-0.9, abs=1e-3)
+    assert (tmp_path / "best.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

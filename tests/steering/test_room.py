@@ -1,16 +1,18 @@
 """The simulated room, and the loop that it closes."""
 
 import json
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
-import zmq
 
 from risflow import Harness, InputError
 from risflow.steering.room import RoomSource
 
+MANUAL = Path(__file__).resolve().parents[2] / "docs/sweeps.md"
 SMALL = {"panel": (8, 8), "patterns": 24}
 
 
@@ -55,21 +57,15 @@ def test_a_room_that_cannot_be_is_refused_by_its_key(params):
         soundings(1, **params)
 
 
-def test_the_flowgraph_steers_near_the_ideal_and_a_driver_gets_each_pattern(tmp_path):
+def test_the_flowgraph_steers_near_the_ideal_and_the_manuals_driver_gets_each_pattern(tmp_path):
     endpoint, summary = f"ipc://{tmp_path}/p", tmp_path / "summary.json"
     changes = "room.panel=[8,8]", "room.patterns=32", f"patterns.endpoint={endpoint}", "patterns.wait_subscribers=1"
     command = [sys.executable, "-m", "risflow", "run", "room", "--subframes", "4", "--summary", summary]
-    with zmq.Context() as context, context.socket(zmq.SUB) as driver:
-        driver.rcvtimeo, records = 300_000, []
-        driver.connect(endpoint)
-        driver.subscribe("end")
-        driver.subscribe("pattern")
-        with subprocess.Popen([*command, *(f"--set={each}" for each in changes)]) as run:
-            while (frames := driver.recv_multipart())[0] == b"pattern":
-                records.append(json.loads(frames[1]))
-    assert (run.returncode, [record["subframe"] for record in records]) == (0, [0, 1, 2, 3])
-    for record in records:
-        assert record["pattern"] == [[1 - 2 * state, 0] for state in record["states"]]
+    (driver,) = re.findall(r"^```py\n(.*?)^```", MANUAL.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    with subprocess.Popen([*command, *(f"--set={each}" for each in changes)]) as run:
+        loaded = subprocess.check_output([sys.executable, "-c", driver, endpoint], text=True, timeout=300).split()
+    assert (run.returncode, len(set(loaded)), len(driver.splitlines()) <= 20) == (0, 4, True)
+    assert all(re.fullmatch("[01]{64}", each) for each in loaded)
     metrics = json.loads(summary.read_text())["metrics"]
     assert metrics["ideal_gain_db"] - 1 < metrics["gain_db"] <= metrics["ideal_gain_db"]
     assert metrics["expected_gain_db"] == pytest.approx(metrics["gain_db"], abs=1.5)

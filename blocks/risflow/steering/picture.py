@@ -79,7 +79,9 @@ def _draw_directions(figure: "Figure", axes: "Axes", pattern: Pattern, channel: 
         np.degrees(azimuths_rad),
         np.degrees(low_rad + (paths.ris_aod_rad - low_rad) % (2 * np.pi)),
     )
-    axes.set(title="Where its power goes", xlabel="Azimuth (°)")
+    lit_deg = np.degrees([paths.ris_aoa_rad, paths.ris_aoa_elevation_rad]).round().astype(int)
+    title = f"Where its power goes, lit from azimuth {lit_deg[0]}° and elevation {lit_deg[1]}°".replace("-", "−")
+    axes.set(title=title, xlabel="Azimuth (°)")
     label = "Against all cells in phase (dB)"
     if array.is_level:
         elevations_rad = paths.ris_elevation_rad[:1] if len(paths) else np.zeros(1)
