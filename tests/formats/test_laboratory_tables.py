@@ -27,6 +27,11 @@ def lines(text):
         ("RSSI / -50,5 / -52 / -54,25", [[-50.5], [-52], [-54.25]], None),
         ("1,-50 / 2,NaN / 3,-54", [[-50], [np.nan], [-54]], None),
         ("Time,Pattern,Tx power (dBm),RSSI / 10:01,1,10,-52 dBm / 10:00,0,10,-50 dBm", [[-50], [-52]], None),
+        ('Messung,3.4E+09,"3,500,000,000" / 1,-50.5,-51 / 2,-52,-53 / 3,-54,-55', DBM, HZ),
+        ("step,freq,level / ,GHz,dBm / 1,3.4,-50.5 / 1,3.5,-51 / 2,3.4,-52 / 2,3.5,-53", DBM[:2], HZ),
+        ("f,rssi / 3.4 GHz,-50.5 dBm / 3.5 GHz,-51 dBm", DBM[:1], HZ),
+        ("3.4 GHz,3.5 GHz / -50.5,-51 / -52,-53", DBM[:2], HZ),
+        ("pattern,rssi / -,- / 0,-50 / 1,- / 2,-52", [[-50], [np.nan], [-52]], None),
         ("-50.5 -51 / -52 -53 / -54 -55", DBM, None),
         ("3.4e9,3.5e9 / -50.5,-51 / -52,-53 / -54,-55", DBM, HZ),
         (",3400000000,3500000000 / 0,-50.5,-51 / 1,-52,-53 / 2,-54,-55", DBM, HZ),
@@ -97,6 +102,14 @@ def test_readings_that_are_broken_or_ambiguous(text, message):
 def test_layouts_of_patterns(tmp_path, text, options):
     (path := tmp_path / "p.csv").write_text(lines(text))
     np.testing.assert_allclose(read_pattern_table(path, 5, **options), 1 - 2 * BITS.T, atol=1e-12)
+
+
+@pytest.mark.parametrize("first", ["", "NaN", "#DIV/0!", "about 1"])
+@pytest.mark.parametrize("header", ["pattern,a,b", "a,b,c"])
+def test_a_spoilt_first_row_is_no_header(tmp_path, header, first):
+    (path := tmp_path / "p.csv").write_text(lines(f"{header} / {first},1,0 / 1,1,1 / 0,0,1"))
+    with pytest.raises(InputError, match=r"p\.csv: line 2: "):
+        read_pattern_table(path, 3 - header.count("pattern"))
 
 
 @pytest.mark.parametrize("header", [False, True])

@@ -47,7 +47,7 @@ def read_places_m(path: str | os.PathLike[str]) -> np.ndarray:
         if any("wavelength" in each.name or "lambda" in each.name for each in kept):
             raise InputError("expected lengths in m, cm or mm, and not in wavelengths")
         places_m = np.column_stack([each.values * (unit_in(each.title, METRES) or 1.0) for each in kept])
-        if not (is_whole := np.isfinite(places_m).all(axis=1)).all():
+        if not (is_whole := np.isfinite(places_m.sum(axis=1) + (counter.values if counter else 0))).all():
             raise InputError(f"line {lines[int(np.argmin(is_whole))]}: expected a number, but it is empty")
         if len(np.unique(places_m, axis=0)) < len(places_m):
             raise InputError("two cells have the same place")

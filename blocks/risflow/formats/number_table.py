@@ -135,11 +135,10 @@ def _without_unit(cell: str) -> str:
 
 
 def _is_number(cell: str) -> bool:
-    """Frequencies with their unit are the titles of columns more often than values, so they do not count."""
     if PLAIN.fullmatch(cell) or GROUPED.fullmatch(cell) or (lower := cell.lower()) in _TRUTHS:
         return True
     if found := _WITH_UNIT.fullmatch(cell):
-        return not lower.endswith("hz") and _is_number(found[1])
+        return _is_number(found[1])
     if len(polar := re.split("[@∠]", cell)) == 2:
         return all(map(_is_number, polar))
     return lower not in "ij" and bool(_COMPLEX.fullmatch(lower.replace(" ", "").replace("+-", "-")))
@@ -178,12 +177,21 @@ def _numeric_places(rows: list[Row]) -> tuple[int, list[int]]:
 
 
 def _holds_numbers(cells: list[str], width: int, places: list[int]) -> bool:
+    """Whether this is a row of values, however spoilt, and no title, header or footer."""
     own = [cells[place] for place in places[:_SAMPLED_ROWS] if place < len(cells)]
-    texts = sum(not _is_number(cell) and cell.lower() not in _MISSING for cell in own)
-    is_titled = not own[0:1] or (not _is_number(own[0]) and own[0].lower() not in _MISSING - {""})
-    if 2 * len(cells) <= width or (is_titled and (texts or len(own) > 1) and len(places) > 1):
+    numbers = [cell for cell in own if _is_number(cell)]
+    texts = [cell for cell in own if not _is_number(cell) and cell.lower() not in _MISSING]
+    if 2 * len(cells) <= width or not own or (not numbers and (texts or "-" in own)):
         return False
-    return 2 * texts < len(own) or (len(own) > 1 and _is_number(own[0]))
+    if sum(cell.lower().endswith("hz") for cell in numbers) >= min(2, len(own)):
+        return False
+    if _is_number(own[0]) or not numbers:
+        return True
+    # The corner of a header whose other titles are numbers: those of the columns, or their frequencies.
+    is_word = own[0] in texts and not re.search(r"^#.|\d", own[0])
+    are_titles = all(re.fullmatch(r"\d{7,}([.,]\d*)?|.*e\+?\d+|\d+(\D\d{3}){2,}", cell.lower()) for cell in numbers)
+    are_counted = len(numbers) > 2 and all(map(str.isdecimal, numbers)) and counts(np.array(numbers, float))
+    return not (is_word or are_titles or are_counted or 2 * len(texts) > len(own))
 
 
 def _header(above: list[Row], comments: set[int], places: list[int]) -> list[str]:
@@ -193,8 +201,8 @@ def _header(above: list[Row], comments: set[int], places: list[int]) -> list[str
         for line, cells in sorted(above)
         if len(cells) > places[-1] or (line not in comments and sum(map(bool, cells)) > 1)
     ]
-    if len(rows) > 1 and all(not cell or _WITH_UNIT.fullmatch("1" + cell.strip("[]()")) for cell in rows[-1]):
-        return [f"{title} {unit}" for title, unit in zip(rows[-2], rows[-1], strict=False)]
+    if len(rows) > 1 and all(cell in ("", "-") or _WITH_UNIT.fullmatch("1" + cell.strip("[]()")) for cell in rows[-1]):
+        return [f"{title} {unit.strip('-')}" for title, unit in zip(rows[-2], rows[-1], strict=False)]
     return rows[-1] if rows else []
 
 

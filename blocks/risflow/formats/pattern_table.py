@@ -75,6 +75,8 @@ def _by_cell(columns: list[Column], lines: list[int], cells: int) -> tuple[np.nd
     values = np.column_stack([each.values for each in columns])
     if counter is None:
         return values, lines
+    if not (is_given := np.isfinite(counter.values)).all():
+        raise InputError(f"line {lines[int(np.argmin(is_given))]}: {counter.title}: expected the pattern's number")
     order = np.argsort(counter.values, kind="stable")
     if (np.diff(counter.values[order]) == 0).any():
         raise InputError(f"{counter.title}: a number stands twice; expected one row a pattern, or no such column")

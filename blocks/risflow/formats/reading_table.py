@@ -29,9 +29,10 @@ def parse_reading_table(text: str, parameter: str | None, form: str | None) -> t
         if not (is_given := np.isfinite(key.values)).all() or np.iscomplexobj(key.values):
             raise InputError(f"line {lines[int(np.argmin(is_given))]}: {key.title or 'a key'}: expected a real number")
     if frequency is None:
-        if values.shape[1] > 1 and len({re.sub(r"[\d_]+", "", each.name) for each in firsts}) > 1:
+        titled_hz = _frequencies_in(firsts)
+        if titled_hz is None and len({re.sub(r"[\d_]+", "", each.name) for each in firsts}) > 1:
             raise _several(firsts)
-        return _by_number(values, counter, lines), _frequencies_in(firsts)
+        return _by_number(values, counter, lines), titled_hz
     frequencies_hz = frequency.values * (unit_in(frequency.title, HERTZ) or 1.0)
     if frequencies_hz.max() < _LEAST_HZ:
         raise InputError(
@@ -67,7 +68,7 @@ def _keys(columns: list[Column]) -> tuple[Column | None, Column | None]:
     if frequency is None:
         frequency = next((each for each in columns[:2] if not each.title and each.values.real.min() >= _LEAST_HZ), None)
     counters = [each for each in columns if each.is_counter]
-    if not counters and len(columns) > 1 and not columns[0].title and columns[0] is not frequency:
+    if not counters and len(columns) > 1 and role_of(columns[0]) is None and columns[0] is not frequency:
         is_counter = columns[1] is frequency or (columns[0].counts and len(columns[0].values) > 2)
         counters = columns[:1] * is_counter
     # Beside the patterns' numbers there may be those of the rows.
@@ -85,8 +86,10 @@ def _chosen(columns: list[Column], parameter: str | None) -> list[Column]:
     else:
         chosen = [each for each in columns if column_name(parameter) in each.name]
     if not chosen:
-        titles = ", ".join(each.title for each in columns[:8] if each.title) or "none"
-        raise InputError(f"expected a column of {parameter or 'readings'}; the titles are: {titles}")
+        titles = ", ".join(each.title for each in columns[:8] if each.title) or "untitled"
+        raise InputError(
+            f"expected a column of {parameter or 'readings'} that holds numbers; those that do are: {titles}"
+        )
     return chosen
 
 
@@ -104,7 +107,8 @@ def _frequencies_in(columns: list[Column]) -> np.ndarray | None:
     """Those that the titles name, if all do."""
     frequencies_hz = []
     for column in columns:
-        found = [(float(number.replace(",", ".")), unit) for number, unit in _IN_TITLE.findall(column.title.lower())]
+        title = re.sub(r"\b\d{1,3}([., '])\d{3}(\1\d{3})+", lambda each: each[0].replace(each[1], ""), column.title)
+        found = [(float(number.replace(",", ".")), unit) for number, unit in _IN_TITLE.findall(title.lower())]
         frequencies_hz.append(max((number * HERTZ.get(unit, 1.0) for number, unit in found), default=0.0))
     return np.array(frequencies_hz) if min(frequencies_hz) >= _LEAST_HZ else None
 
