@@ -77,6 +77,7 @@ def test_options_say_what_titles_do_not():
         ("freq,dbm / 3.4,-50 / 3.5,-51", "name the unit"),
         ("db,phase / -50,1.2 / -51,-3", "degrees or radians"),
         ("-50,-51,-52 / -53,-54,-55 / -56,-57,-58 / -59", "line 4: expected 3 values"),
+        ("3.4 GHz,3.5 GHz", "found only their titles"),
         ("nothing here", "found none"),
     ],
 )

@@ -88,8 +88,8 @@ def parse_number_table(text: str) -> NumberTable:
     rows = [(line, [cell.strip() for cell in cells]) for line, cells in split(iter(body), delimiter)]
     rows = [(line, cells) for line, cells in rows if any(cells)]
     width, places = _numeric_places(rows)
-    holds = [_holds_numbers(cells, width, places) for _, cells in rows]
-    first, last = holds.index(True), len(rows) - holds[::-1].index(True)
+    first, last = (_first_of_numbers(each, width, places) for each in (rows, rows[::-1]))
+    last = len(rows) - last
     remarks = [(n, next(split(iter([lines[n - 1].lstrip("#!%/ ")]), delimiter), (0, []))[1]) for n in comments]
     header = _header([*rows[:first], *(each for each in remarks if each[0] < rows[first][0])], comments, places)
     # A last row that is cut or spoilt is no footer.
@@ -108,8 +108,9 @@ def parse_number_table(text: str) -> NumberTable:
     if len(header) == places[-1]:  # R leaves the column of the rows' names without a title
         header = ["", *header]
     header = header if len(header) > places[-1] else [""] * width
-    spelt = {cells[place] for _, cells in data for place in places}
-    marks = {"."} if delimiter == "," and '"' not in text else decimal_marks(map(_without_unit, spelt))
+    marks = {"."}
+    if delimiter != "," or '"' in text:
+        marks = decimal_marks(map(_without_unit, {cells[place] for _, cells in data for place in places}))
     known: dict[str, complex] = {}
     columns = [_column(header[place].strip(), place, data, marks or _likely(delimiter), known) for place in places]
     return NumberTable(columns, [line for line, _ in data])
@@ -122,6 +123,8 @@ def _likely(delimiter: str) -> set[str]:
 
 def complex_in(cell: str, marks: set[str]) -> complex:
     """A real number, or a complex one as NumPy, MATLAB and spreadsheets write it, or as MAGNITUDE@DEGREES."""
+    if cell[-1:].isdigit() and "@" not in cell and cell.isascii():
+        return number_in(cell, marks)
     text = cell.lower().replace(" ", "").replace("+-", "-")
     if len(polar := re.split("[@∠]", text)) == 2:
         return cmath.rect(number_in(polar[0], marks), math.radians(number_in(polar[1].rstrip("°"), marks)))
@@ -131,7 +134,7 @@ def complex_in(cell: str, marks: set[str]) -> complex:
 
 
 def _without_unit(cell: str) -> str:
-    return found[1] if (found := _WITH_UNIT.fullmatch(cell)) else cell
+    return found[1] if not cell[-1:].isdigit() and (found := _WITH_UNIT.fullmatch(cell)) else cell
 
 
 def _is_number(cell: str) -> bool:
@@ -176,6 +179,13 @@ def _numeric_places(rows: list[Row]) -> tuple[int, list[int]]:
     return width, np.flatnonzero(shares >= shares.max() / 2).tolist()
 
 
+def _first_of_numbers(rows: list[Row], width: int, places: list[int]) -> int:
+    for index, (_, cells) in enumerate(rows):
+        if _holds_numbers(cells, width, places):
+            return index
+    raise InputError("expected rows of numbers, and found only their titles")
+
+
 def _holds_numbers(cells: list[str], width: int, places: list[int]) -> bool:
     """Whether this is a row of values, however spoilt, and no title, header or footer."""
     own = [cells[place] for place in places[:_SAMPLED_ROWS] if place < len(cells)]
@@ -217,7 +227,8 @@ def _column(title: str, place: int, rows: list[Row], marks: set[str], known: dic
                 known[cell] = complex_in(_without_unit(cell), marks)
         except InputError as error:
             raise InputError(f"line {line}: {title or f'column {place + 1}'}: {error}") from None
-    units = {found[2].lower() for cell in {cells[place] for _, cells in rows} if (found := _WITH_UNIT.fullmatch(cell))}
+    worded = {cells[place] for _, cells in rows if not cells[place][-1:].isdigit()}
+    units = {found[2].lower() for cell in worded if (found := _WITH_UNIT.fullmatch(cell))}
     if len(units) > 1:
         raise InputError(f"{title or f'column {place + 1}'}: expected one unit, got {' and '.join(sorted(units))}")
     return Column(" ".join([title, *units]).strip(), np.array([known[cells[place]] for _, cells in rows]))
