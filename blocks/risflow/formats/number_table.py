@@ -88,8 +88,8 @@ def parse_number_table(text: str) -> NumberTable:
     rows = [(line, [cell.strip() for cell in cells]) for line, cells in split(iter(body), delimiter)]
     rows = [(line, cells) for line, cells in rows if any(cells)]
     width, places = _numeric_places(rows)
-    holds = [_holds_numbers(cells, width, places) for _, cells in rows]
-    first, last = holds.index(True), len(rows) - holds[::-1].index(True)
+    first, last = (_first_of_numbers(each, width, places) for each in (rows, rows[::-1]))
+    last = len(rows) - last
     remarks = [(n, next(split(iter([lines[n - 1].lstrip("#!%/ ")]), delimiter), (0, []))[1]) for n in comments]
     header = _header([*rows[:first], *(each for each in remarks if each[0] < rows[first][0])], comments, places)
     # A last row that is cut or spoilt is no footer.
@@ -108,8 +108,9 @@ def parse_number_table(text: str) -> NumberTable:
     if len(header) == places[-1]:  # R leaves the column of the rows' names without a title
         header = ["", *header]
     header = header if len(header) > places[-1] else [""] * width
-    spelt = {cells[place] for _, cells in data for place in places}
-    marks = {"."} if delimiter == "," and '"' not in text else decimal_marks(map(_without_unit, spelt))
+    marks = {"."}
+    if delimiter != "," or '"' in text:
+        marks = decimal_marks(map(_without_unit, {cells[place] for _, cells in data for place in places}))
     known: dict[str, complex] = {}
     columns = [_column(header[place].strip(), place, data, marks or _likely(delimiter), known) for place in places]
     return NumberTable(columns, [line for line, _ in data])
@@ -122,6 +123,8 @@ def _likely(delimiter: str) -> set[str]:
 
 def complex_in(cell: str, marks: set[str]) -> complex:
     """A real number, or a complex one as NumPy, MATLAB and spreadsheets write it, or as MAGNITUDE@DEGREES."""
+    if cell[-1:].isdigit() and "@" not in cell and cell.isascii():
+        return number_in(cell, marks)
     text = cell.lower().replace(" ", "").replace("+-", "-")
     if len(polar := re.split("[@∠]", text)) == 2:
         return cmath.rect(number_in(polar[0], marks), math.radians(number_in(polar[1].rstrip("°"), marks)))
@@ -131,15 +134,14 @@ def complex_in(cell: str, marks: set[str]) -> complex:
 
 
 def _without_unit(cell: str) -> str:
-    return found[1] if (found := _WITH_UNIT.fullmatch(cell)) else cell
+    return found[1] if not cell[-1:].isdigit() and (found := _WITH_UNIT.fullmatch(cell)) else cell
 
 
 def _is_number(cell: str) -> bool:
-    """Frequencies with their unit are the titles of columns more often than values, so they do not count."""
     if PLAIN.fullmatch(cell) or GROUPED.fullmatch(cell) or (lower := cell.lower()) in _TRUTHS:
         return True
     if found := _WITH_UNIT.fullmatch(cell):
-        return not lower.endswith("hz") and _is_number(found[1])
+        return _is_number(found[1])
     if len(polar := re.split("[@∠]", cell)) == 2:
         return all(map(_is_number, polar))
     return lower not in "ij" and bool(_COMPLEX.fullmatch(lower.replace(" ", "").replace("+-", "-")))
@@ -177,13 +179,29 @@ def _numeric_places(rows: list[Row]) -> tuple[int, list[int]]:
     return width, np.flatnonzero(shares >= shares.max() / 2).tolist()
 
 
+def _first_of_numbers(rows: list[Row], width: int, places: list[int]) -> int:
+    for index, (_, cells) in enumerate(rows):
+        if _holds_numbers(cells, width, places):
+            return index
+    raise InputError("expected rows of numbers, and found only their titles")
+
+
 def _holds_numbers(cells: list[str], width: int, places: list[int]) -> bool:
+    """Whether this is a row of values, however spoilt, and no title, header or footer."""
     own = [cells[place] for place in places[:_SAMPLED_ROWS] if place < len(cells)]
-    texts = sum(not _is_number(cell) and cell.lower() not in _MISSING for cell in own)
-    is_titled = not own[0:1] or (not _is_number(own[0]) and own[0].lower() not in _MISSING - {""})
-    if 2 * len(cells) <= width or (is_titled and (texts or len(own) > 1) and len(places) > 1):
+    numbers = [cell for cell in own if _is_number(cell)]
+    texts = [cell for cell in own if not _is_number(cell) and cell.lower() not in _MISSING]
+    if 2 * len(cells) <= width or not own or (not numbers and (texts or "-" in own)):
         return False
-    return 2 * texts < len(own) or (len(own) > 1 and _is_number(own[0]))
+    if sum(cell.lower().endswith("hz") for cell in numbers) >= min(2, len(own)):
+        return False
+    if _is_number(own[0]) or not numbers:
+        return True
+    # The corner of a header whose other titles are numbers: those of the columns, or their frequencies.
+    is_word = own[0] in texts and not re.search(r"^#.|\d", own[0])
+    are_titles = all(re.fullmatch(r"\d{7,}([.,]\d*)?|.*e\+?\d+|\d+(\D\d{3}){2,}", cell.lower()) for cell in numbers)
+    are_counted = len(numbers) > 2 and all(map(str.isdecimal, numbers)) and counts(np.array(numbers, float))
+    return not (is_word or are_titles or are_counted or 2 * len(texts) > len(own))
 
 
 def _header(above: list[Row], comments: set[int], places: list[int]) -> list[str]:
@@ -193,8 +211,8 @@ def _header(above: list[Row], comments: set[int], places: list[int]) -> list[str
         for line, cells in sorted(above)
         if len(cells) > places[-1] or (line not in comments and sum(map(bool, cells)) > 1)
     ]
-    if len(rows) > 1 and all(not cell or _WITH_UNIT.fullmatch("1" + cell.strip("[]()")) for cell in rows[-1]):
-        return [f"{title} {unit}" for title, unit in zip(rows[-2], rows[-1], strict=False)]
+    if len(rows) > 1 and all(cell in ("", "-") or _WITH_UNIT.fullmatch("1" + cell.strip("[]()")) for cell in rows[-1]):
+        return [f"{title} {unit.strip('-')}" for title, unit in zip(rows[-2], rows[-1], strict=False)]
     return rows[-1] if rows else []
 
 
@@ -209,7 +227,8 @@ def _column(title: str, place: int, rows: list[Row], marks: set[str], known: dic
                 known[cell] = complex_in(_without_unit(cell), marks)
         except InputError as error:
             raise InputError(f"line {line}: {title or f'column {place + 1}'}: {error}") from None
-    units = {found[2].lower() for cell in {cells[place] for _, cells in rows} if (found := _WITH_UNIT.fullmatch(cell))}
+    worded = {cells[place] for _, cells in rows if not cells[place][-1:].isdigit()}
+    units = {found[2].lower() for cell in worded if (found := _WITH_UNIT.fullmatch(cell))}
     if len(units) > 1:
         raise InputError(f"{title or f'column {place + 1}'}: expected one unit, got {' and '.join(sorted(units))}")
     return Column(" ".join([title, *units]).strip(), np.array([known[cells[place]] for _, cells in rows]))
