@@ -46,7 +46,8 @@ def _one_line(estimate: Estimate) -> str:
         words.append(f"SNR {estimate.snr_db:.1f} dB")
     words.append(f"{len(estimate.paths)} path{'s' * (len(estimate.paths) != 1)}")
     for path in estimate.paths[:1]:
-        gain_db = 20 * math.log10(max(math.hypot(*path.gain), 1e-30))
+        gain_db = 20 * math.log10(max(math.hypot(path.gain[0], path.gain[1] or 0.0), 1e-30))
         doppler = "" if path.doppler_hz is None else f"{path.doppler_hz:.1f} Hz, "
-        words.append(f"strongest: {path.delay_s * 1e9:.2f} ns, {doppler}{gain_db:.1f} dB")
+        delay = "" if path.delay_s is None else f"{path.delay_s * 1e9:.2f} ns, "
+        words.append(f"strongest: {delay}{doppler}{gain_db:.1f} dB")
     return "  ".join(words)

@@ -33,7 +33,7 @@ def colour(path_id: int) -> str:
 
 def gain_db(path: PathEstimate | BsPathEstimate) -> float:
     """20·log10 of the magnitude."""
-    return 20 * math.log10(min(max(math.hypot(*path.gain), 1e-300), 1e300))
+    return 20 * math.log10(min(max(math.hypot(path.gain[0], path.gain[1] or 0.0), 1e-300), 1e300))
 
 
 def track_columns(estimates: Iterable[Estimate], only: int | None = None) -> Columns:

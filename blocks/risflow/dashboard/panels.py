@@ -115,7 +115,8 @@ def path_table(estimate: Estimate | None) -> str:
             std, decimals = getattr(path.std, name), _DECIMALS[name]
             bar = "" if std is None else f" <small>± {factor * SIGMAS_95 * std:.2g}</small>"
             cells.append(_UNKNOWN if (value := getattr(path, name)) is None else f"{factor * value:.{decimals}f}{bar}")
-        cells += [f"{path.ris_elevation_rad:.3f}", f"{path.ris_curvature_per_m:.4f}", f"{gain_db(path):.1f}"]
+        for value, spec in ((path.ris_elevation_rad, ".3f"), (path.ris_curvature_per_m, ".4f"), (gain_db(path), ".1f")):
+            cells.append(_UNKNOWN if value is None else format(value, spec))
         rows.append("".join(f"<td>{cell}</td>" for cell in cells))
     for number, leg in enumerate(estimate.bs_paths if estimate else ()):
         cells = [f"From the BS{f', echo {number}' * bool(number)}", f"{leg.delay_s * 1e9:.3f}", _UNKNOWN]

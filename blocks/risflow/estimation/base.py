@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import msgspec
 import numpy as np
+from numpy.typing import ArrayLike
 
 from risflow.errors import InputError, hushed, warn
 from risflow.estimation.diagnose import hints_for
@@ -111,6 +112,23 @@ class Estimator:
         record.compute_s = time.perf_counter() - started
         return record
 
+    def estimate_powers(self, power_dbm: ArrayLike, link: LinkSetup) -> Estimate:
+        """One record for received strengths, which have no phase. Every method fits them as `ml` does.
+
+        `last_channel` is then in √mW, with an arbitrary common phase at each pilot.
+
+        Args:
+            power_dbm: Real, (N_st, K) or (N_st,). NaN, or a masked array's mask, marks a missing reading.
+            link: The link set-up, with one antenna at each end, one symbol and one slot.
+        """
+        from risflow.estimation.ml.strengths import estimated
+
+        started = time.perf_counter()
+        record, channel = estimated(power_dbm, self._corrected(link), self.settings)
+        self._last, self._last_measurement, self._last_channel = Result(record), None, channel
+        record.method, record.compute_s = "ml", time.perf_counter() - started
+        return record
+
     def last_channel(self) -> Channel:
         """The whole channel behind the last record: its paths, the dense part and the background.
 
@@ -118,9 +136,9 @@ class Estimator:
         """
         if (last := self._last) is None:
             raise InputError("last_channel: nothing has been estimated yet")
-        if last.findings is None:
-            raise InputError(f"Y: there is no channel to be had of these samples ({last.record.reason})")
         if self._last_channel is None:
+            if last.findings is None:
+                raise InputError(f"Y: there is no channel to be had of these samples ({last.record.reason})")
             from risflow.estimation.ml.dense import channel_of
 
             findings, few = last.findings(), self._last_measurement

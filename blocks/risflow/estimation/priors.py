@@ -102,3 +102,8 @@ MOST_WAVES = 8192
 MOST_MOVING_ROWS = 512
 """The most patterns, or patterns times slots, through which one Doppler spectrum is followed. The time
 grows with their cube."""
+
+# Strengths alone
+MOST_READINGS = 4096
+"""Patterns times pilots in which the waves are sought, though always one whole pilot. It bounds the time: the waves are
+common to all pilots, and more of those mostly repeat the same room."""

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from risflow.errors import InputError
 from risflow.estimation import priors
 from risflow.estimation.settings import EstimatorSettings
 from risflow.estimation.subspaces import ROUNDING
 from risflow.model.link import LinkSetup
-from risflow.model.ranges import Unset
+from risflow.model.ranges import Range, Unset
 
 
 class Grid(NamedTuple):
@@ -37,19 +38,85 @@ def wave_grids(
         rough: Any estimate of the cells' channel, (N_R, any).
     """
     ratio = float(link.frequency_ratios(link.pilot_subcarriers).mean())
-    if not len(into) and settings.ris_aoa_rad is not None:
-        curvature_per_m = link.physical / (settings.bs_distance_m or math.inf)
-        leads = link.ris_array.leads([settings.ris_aoa_rad], settings.ris_aoa_elevation_rad or 0.0, curvature_per_m)
-        into = np.exp(2j * np.pi * ratio * leads.value)
+    into = into if len(into) else surveyed_wave(link, settings)
     positions = (link.ris_array.positions * ratio).tobytes()
     box, is_lattice = _wave_vectors(positions)
     grids = [Grid(own.astype(np.complex64), np.ones(link.ris_cells))] if len(own) else []
     if box is not None:
         grids.append(Grid(box, _sharpest(box, np.vstack([into[:1], own[:1], _curved(link, settings)]), rough)))
     if box is None or not is_lattice:
-        azimuths_rad = (-math.pi, math.pi) if isinstance(given := settings.ris_aod_range_rad, Unset) else tuple(given)
+        azimuths_rad = _or_circle(settings.ris_aod_range_rad)
         grids += [Grid(_directions(positions, azimuths_rad, settings.max_elevation_rad), wave) for wave in into]
     return grids
+
+
+def blind_grids(link: LinkSetup, settings: EstimatorSettings) -> list[Grid]:
+    """All waves that the settings allow, where there is no rough estimate to choose a centre by."""
+    ratio = float(link.frequency_ratios(link.pilot_subcarriers).mean())
+    positions, into = (link.ris_array.positions * ratio).tobytes(), surveyed_wave(link, settings)
+    if (box := _wave_vectors(positions)[0]) is not None:
+        centres: list[np.ndarray] = []
+        for wave in _curved(link, settings):
+            if not centres or np.std(np.angle(wave / centres[-1])) > priors.DISTINCT_RAD:
+                centres.append(wave)
+        return [Grid(box, centre * into.prod(axis=0)) for centre in centres]
+    sources = source_waves(link, settings, _or_circle(settings.ris_aod_range_rad))
+    if len(into):
+        return [Grid(waves, into[0]) for _, waves in sources]
+    into, out = _directions(positions, _or_circle(settings.ris_aoa_range_rad), 0.0), sources[0][1]
+    if len(into) * len(out) > priors.MOST_WAVES * priors.WAVE_PEAKS:
+        raise InputError(
+            f"ris_aoa_rad: this RIS has {len(into)} by {len(out)} pairs of directions, too many for strengths; "
+            "give the survey, or narrow ris_aoa_range_rad"
+        )
+    return [Grid(out, wave) for wave in into]
+
+
+def source_waves(
+    link: LinkSetup, settings: EstimatorSettings, azimuths_rad: tuple[float, float]
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Of one leg, for each curvature from 0: the azimuths, elevations and curvature, (any, 3), and their waves."""
+    array, ratio = link.ris_array, float(link.frequency_ratios(link.pilot_subcarriers).mean())
+    angles, waves = _direction_grid((array.positions * ratio).tobytes(), azimuths_rad, highest_rad(link, settings))
+    nearest_per_m, sources = link.physical / settings.min_distance_m, []
+    bend_rad = 2 * np.pi * nearest_per_m * np.std(array.leads(*angles[len(angles) // 2]).by_curvature)
+    count = min(round(bend_rad / (2 * priors.DISTINCT_RAD)) + 1, max(priors.MOST_WAVES // len(waves), 1))
+    for curvature_per_m in np.linspace(0, nearest_per_m, count):
+        places = np.column_stack([angles, np.full(len(angles), curvature_per_m)])
+        if curvature_per_m:
+            waves = np.exp(2j * np.pi * ratio * array.leads(*places.T).value).astype(np.complex64)
+        sources.append((places, waves))
+    return sources
+
+
+def highest_rad(link: LinkSetup, settings: EstimatorSettings) -> float:
+    """`max_elevation_rad`; unset, all elevations that a RIS which is not level can tell apart."""
+    return settings.max_elevation_rad or math.pi / 2 * (not link.ris_array.is_level)
+
+
+def surveyed_wave(link: LinkSetup, settings: EstimatorSettings) -> np.ndarray:
+    """From the BS in the middle of the band, (1, N_R); without a survey (0, N_R)."""
+    if settings.ris_aoa_rad is None:
+        return np.empty((0, link.ris_cells), complex)
+    curvature_per_m = link.physical / (settings.bs_distance_m or math.inf)
+    leads = link.ris_array.leads([settings.ris_aoa_rad], settings.ris_aoa_elevation_rad or 0.0, curvature_per_m)
+    return np.exp(2j * np.pi * link.frequency_ratios(link.pilot_subcarriers).mean() * leads.value)
+
+
+def wave_shapes(link: LinkSetup) -> tuple[np.ndarray, np.ndarray]:
+    """Orthogonal phases of 1 rad rms that turn or bend a wave, (any, N_R), and which of them bend it."""
+    places = (link.ris_array.positions - link.ris_array.positions.mean(axis=0)).T
+    places = places / (np.abs(places).max() or 1.0)
+    shapes, turns = np.ones((1, link.ris_cells)), 0
+    for terms in (places, (places[:, None] * places).reshape(-1, link.ris_cells)):
+        _, sizes, rows = np.linalg.svd(terms - terms @ shapes.T @ shapes / link.ris_cells, full_matrices=False)
+        turns = len(shapes)
+        shapes = np.vstack([shapes, rows[sizes**2 > ROUNDING * link.ris_cells] * math.sqrt(link.ris_cells)])
+    return shapes[1:], np.arange(1, len(shapes)) >= turns
+
+
+def _or_circle(range_rad: Range) -> tuple[float, float]:
+    return (-math.pi, math.pi) if isinstance(range_rad, Unset) else (range_rad[0], range_rad[1])
 
 
 def dopplers_hz(link: LinkSetup, settings: EstimatorSettings, slots: int) -> np.ndarray:
@@ -102,9 +169,15 @@ def _wave_vectors(positions_bytes: bytes) -> tuple[np.ndarray | None, bool]:
     return waves, is_lattice
 
 
-@lru_cache(maxsize=2)
 def _directions(positions_bytes: bytes, azimuths_rad: tuple[float, float], max_elevation_rad: float) -> np.ndarray:
-    """Plane waves of one leg."""
+    return _direction_grid(positions_bytes, azimuths_rad, max_elevation_rad)[1]
+
+
+@lru_cache(maxsize=2)
+def _direction_grid(
+    positions_bytes: bytes, azimuths_rad: tuple[float, float], max_elevation_rad: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """A grid of azimuths and elevations of one leg, (any, 2), and its plane waves."""
     positions = np.frombuffer(positions_bytes).reshape(-1, 3)
     width, height = 2 * np.hypot(*(positions - positions.mean(axis=0)).T[:2]).max(), np.ptp(positions[:, 2])
     azimuths = math.ceil(2 * width * np.ptp(azimuths_rad)) + 1
@@ -114,4 +187,5 @@ def _directions(positions_bytes: bytes, azimuths_rad: tuple[float, float], max_e
     elevation = max_elevation_rad * np.arange(-levels * bool(height), levels + 1)[:, None] / max(levels, 1)
     azimuth = np.linspace(*azimuths_rad, min(azimuths, priors.MOST_WAVES))
     parts = np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation) + 0 * azimuth
-    return np.exp(2j * np.pi * np.stack(parts, axis=-1).reshape(-1, 3) @ positions.T).astype(np.complex64)
+    waves = np.exp(2j * np.pi * np.stack(parts, axis=-1).reshape(-1, 3) @ positions.T).astype(np.complex64)
+    return np.stack(np.broadcast_arrays(azimuth, elevation), axis=-1).reshape(-1, 2), waves

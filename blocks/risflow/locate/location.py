@@ -106,6 +106,8 @@ class Locator:
         """No path is shorter than a line of sight. Of the shortest ones, the strongest that passes every test."""
         rays = []
         for path in estimate.paths:
+            if path.delay_s is None or path.ris_aod_rad is None or path.gain[1] is None:  # of strengths alone
+                continue
             delay_s = (path.delay_s - self.leg.delay_s - self._settings.clock_offset_s) % self._link.delay_limit_s
             lengths_m = (each * SPEED_OF_LIGHT_MPS for each in (delay_s, path.std.delay_s or 0.0))
             rays.append(_Ray(path, path.gain[0] * path.gain[0] + path.gain[1] * path.gain[1], *lengths_m))
@@ -121,7 +123,8 @@ class Locator:
             return False
         if self._rise_m is not None and std.ris_elevation_rad is not None:
             miss_m = abs(
-                ray.range_m * math.sin(path.ris_elevation_rad) - (self._rise_m if self._signed else abs(self._rise_m))
+                ray.range_m * math.sin(path.ris_elevation_rad or 0.0)
+                - (self._rise_m if self._signed else abs(self._rise_m))
             )
             if miss_m > settings.height_tolerance_m + _SIGMAS * std.ris_elevation_rad * ray.range_m:
                 return False
@@ -141,11 +144,11 @@ class Locator:
     def _offset(self, ray: _Ray) -> tuple[np.ndarray, np.ndarray]:
         """The ray's end from the RIS, and its derivatives (columns) by range, azimuth and elevation."""
         range_m, path = ray.range_m, ray.path
-        outward = np.array([math.cos(path.ris_aod_rad), math.sin(path.ris_aod_rad), 0.0])
+        outward = np.array([math.cos(path.ris_aod_rad or 0.0), math.sin(path.ris_aod_rad or 0.0), 0.0])
         sideways, up = np.array([-outward[1], outward[0], 0.0]), np.array([0.0, 0.0, 1.0])
         if self._rise_m is None:
             # A level RIS cannot tell up from down, and vehicles are below it.
-            elevation_rad = path.ris_elevation_rad if self._signed else -path.ris_elevation_rad
+            elevation_rad = (path.ris_elevation_rad or 0.0) * (1 if self._signed else -1)
             ground_m, rise_m = range_m * math.cos(elevation_rad), range_m * math.sin(elevation_rad)
             by_range, by_elevation = (ground_m * outward + rise_m * up) / range_m, ground_m * up - rise_m * outward
         else:

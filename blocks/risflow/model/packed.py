@@ -117,8 +117,8 @@ def pack_estimate(estimate: Estimate) -> np.ndarray:
         rest = first.ris_elevation_rad, first.ris_curvature_per_m, 0.0
     rows = [
         (
-            *(p.id, *angles, p.ms_aoa_rad or 0.0, p.ris_aod_rad, p.ris_elevation_rad),
-            *(p.delay_s, p.doppler_hz or 0.0, *p.gain, p.ris_curvature_per_m, *rest),
+            *(p.id, *angles, p.ms_aoa_rad or 0.0, p.ris_aod_rad or 0.0, p.ris_elevation_rad or 0.0),
+            *(p.delay_s or 0.0, p.doppler_hz or 0.0, p.gain[0], p.gain[1] or 0.0, p.ris_curvature_per_m or 0.0, *rest),
         )
         for p in estimate.paths
     ]

@@ -27,17 +27,18 @@ class PathStd(msgspec.Struct, kw_only=True, gc=False):
 class PathEstimate(msgspec.Struct, kw_only=True, gc=False):
     """One path to the vehicle. `gain` is (real, imaginary), referred to subcarrier 0 and slot 0 of its own window.
 
-    `ms_aoa_rad` is None for a single antenna, and `doppler_hz` for a single symbol a pattern.
+    `ms_aoa_rad` is None for a single antenna, and `doppler_hz` for a single symbol a pattern. Strengths alone give
+    no delay and no phase, so that `gain` is (magnitude, None); and a place at the RIS only with a survey.
     """
 
     id: int
     ms_aoa_rad: float | None
-    ris_aod_rad: float
-    ris_elevation_rad: float = 0.0
-    ris_curvature_per_m: float = 0.0
-    delay_s: float
+    ris_aod_rad: float | None
+    ris_elevation_rad: float | None = 0.0
+    ris_curvature_per_m: float | None = 0.0
+    delay_s: float | None
     doppler_hz: float | None
-    gain: tuple[float, float]
+    gain: tuple[float, float | None]
     std: PathStd = msgspec.field(default_factory=PathStd)
 
 
@@ -120,8 +121,8 @@ class PathCovariance(NamedTuple):
 
 
 def _columns(records: list[Any], names: tuple[str, ...]) -> dict[str, Any]:
-    columns = {name: np.array([getattr(each, name) or 0.0 for each in records]) for name in names}
-    return columns | {"gain": columns["gain"].reshape(-1, 2) @ [1, 1j]}
+    columns = {name: np.array([getattr(each, name) or 0.0 for each in records]) for name in names if name != "gain"}
+    return columns | {"gain": np.array([complex(each.gain[0], each.gain[1] or 0.0) for each in records], complex)}
 
 
 def _fields(paths: Paths | BsPaths, index: int, names: tuple[str, ...]) -> dict[str, Any]:

@@ -130,6 +130,8 @@ def format_estimate(estimate: Estimate, truth: Truth | None = None, score: Score
         if name in ("ris_elevation_rad", "ris_curvature_per_m") and not getattr(found, name).any():
             continue
         cells = [_cell(found, name, index, factor, spec) for index, _ in pairs]
+        if any(path.delay_s is None for path in estimate.paths):  # of strengths, where a 0 would pass for a value
+            cells[: len(found)] = ["-" if getattr(p, name) is None else cells[i] for i, p in enumerate(estimate.paths)]
         if true is not None:
             truths = [_cell(true, name, index, factor, spec) for _, index in pairs]
             width = max(map(len, truths))
