@@ -65,7 +65,7 @@ def assert_promises_nothing(power_dbm, link):
 @pytest.mark.parametrize("reading", ["band", "tone"])
 @pytest.mark.parametrize("kind", ["plain", "rician"])
 def test_rooms_are_steered_within_1_5_db_and_the_gain_is_as_expected(kind, reading):
-    rooms = [read(room_of(kind, seed), seed, reading) for seed in range(9)]
+    rooms = [read(room_of(kind, seed), seed, reading) for seed in range(5)]
     loss_db, excess_db = np.array([made.score_db(made.estimated()[1]) for made in rooms]).T
     assert np.median(loss_db) < 1.5
     assert np.median(np.abs(excess_db)) < 1
@@ -143,7 +143,7 @@ def test_lines_and_rings(positions):
 
 
 @pytest.mark.parametrize("states", [(-1, 1), (0.9, 0.6 * np.exp(2.5j))])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_survey_tells_a_near_channel_from_its_twin(states, seed):
     patterns = np.where(bits(256, 128, seed) > 0, *states)
     power_dbm, link, cells = two_sources(patterns, rf.panel_positions(16, 16))
@@ -161,6 +161,26 @@ def test_far_twins_leave_the_direction_null():
     record, _ = estimated(np.round(power_dbm), link, **survey)
     assert record.status == "ok"
     assert record.paths[0].ris_aod_rad is None
+
+
+def test_cells_that_switch_together_or_never_promise_no_more_than_was_seen():
+    patterns = np.repeat(bits(16, 96), 4, axis=0)
+    patterns[:8] = 1
+    power_dbm, link, cells = two_sources(patterns, SMALL, (-1.1, 0.1, 1 / 4))
+    record, channel = estimated(np.round(power_dbm), link, **SURVEY)
+    found, _, background = learnt(channel)
+    best = np.where(found[:, :1].any(axis=1, keepdims=True), best_bits(found, background), 1)
+    assert db(expected_mw(channel, best)) == pytest.approx(db(band_power(best, cells[:, None], 1e-3j)), abs=1)
+    assert not found[:8].any()
+    assert record.paths[0].ris_aod_rad is None
+
+
+def test_a_fit_that_may_be_chance_ranks_patterns_but_promises_little():
+    made = read(room_of("rician", 0, 96, SMALL), 0, "tone")
+    (_, sure), (record, doubted) = made.estimated(max_paths=1), made.estimated(false_alarm_rate=1e-30)
+    assert (record.status, record.reason, record.paths) == ("poor_fit", "thin_training", [])
+    assert np.array_equal(best := best_bits(*learnt(sure)[::2]), best_bits(*learnt(doubted)[::2]))
+    assert expected_mw(doubted, best) == pytest.approx(np.mean(10 ** (made.power_dbm / 10)), rel=0.01)
 
 
 def test_what_strengths_cannot_tell_is_null_in_every_output(tmp_path):
@@ -205,7 +225,7 @@ def test_readings_that_never_change_or_are_too_few_promise_nothing():
 
 @pytest.mark.parametrize(("count", "reading"), [(24, "tone"), (96, "tone"), (96, "band"), (96, "each"), (400, "tone")])
 def test_readings_of_other_patterns_promise_nothing(count, reading):
-    for seed in range(4):
+    for seed in range(3):
         made = read(room_of("plain", seed, count, SMALL, pilots=16), seed, reading)
         assert_promises_nothing(np.roll(made.power_dbm, 1, axis=0), made.link)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.estimation import priors
-from risflow.estimation.ml.strength_waves import Fit, Readings, independent_share, slopes_of
+from risflow.estimation.ml.strength_waves import Fit, Readings, independent_share, kinds_of, slopes_of
 
 _LEAST = priors.DYNAMIC_RANGE
 
@@ -87,7 +87,11 @@ def with_floor(readings: Readings, fit: Fit, witnesses: np.ndarray) -> Floor:
     unknown = np.maximum(unlearnt + taken, rest - noise) + np.sum(readings.heard * others, axis=1) / counts
     is_noisy = bool(2 * parted.noise > parted.most_floor and np.sum(unlearnt + taken) > np.sum(unknown) / 2)
     cells, background = gains[:, 0, 1:] @ fit.waves + extra, gains[:, 0, 0] + offset - extra @ mean
-    return Floor(cells, background, unknown, 2 * noise, is_noisy, rounds[0].gained)
+    # Of cells that switch together only the sum is known, and one that never switches is part of the background.
+    kinds, known = kinds_of(changes := (readings.patterns - readings.patterns[0]).T), np.zeros_like(cells)
+    np.add.at(known.T, kinds, cells.T)
+    known = (known[:, kinds] / np.bincount(kinds)[kinds]) * changes.any(axis=1)
+    return Floor(known, background + (cells - known) @ mean, unknown, 2 * noise, is_noisy, rounds[0].gained)
 
 
 def _half_step(slope: np.ndarray, errors: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from risflow.estimation import priors
 from risflow.estimation.ml.strength_floor import Floor
-from risflow.estimation.ml.strength_waves import Fit, Readings
+from risflow.estimation.ml.strength_waves import Fit, Readings, kinds_of
 from risflow.estimation.settings import EstimatorSettings
 from risflow.estimation.waves import highest_rad, source_waves, surveyed_wave
 from risflow.model.link import LinkSetup
@@ -29,7 +29,9 @@ def paths_of(
     # What a wave would cost that is wholly wrong, at one pilot: an amplitude shows half of a field's error.
     nats = readings.weights(fit.scatter).sum(axis=1) @ power * link.ris_cells / 4 / len(power)
     paths, is_twin = list[PathEstimate](), False
-    sources = None if settings.ris_aoa_rad is None else _Sources(link, settings, settings.ris_aoa_rad)
+    # Where most cells switch together with others, as in whole columns, many directions look alike.
+    is_grouped = 2 * (kinds_of(readings.patterns.T).max() + 1) <= link.ris_cells
+    sources = None if settings.ris_aoa_rad is None or is_grouped else _Sources(link, settings, settings.ris_aoa_rad)
     for index in np.argsort(-gains):
         azimuth_rad = elevation_rad = curvature_per_m = None
         if sources is not None:

@@ -58,6 +58,12 @@ class Fit(NamedTuple):
         return seen, modes, np.sqrt(np.sum(np.abs(modes) ** 2, axis=1) + self.rest[:, None] ** 2 + _LEAST)
 
 
+def kinds_of(rows: np.ndarray) -> np.ndarray:
+    """A number for each row, the same for equal ones, counted from 0 as they first appear."""
+    numbers: dict[bytes, int] = {}
+    return np.array([numbers.setdefault((row + 0).tobytes(), len(numbers)) for row in rows])  # −0 + 0 is 0
+
+
 def without_waves(readings: Readings) -> Fit:
     """A constant, of which half is taken to be a background until a wave beats against it."""
     counts = readings.heard.sum(axis=1)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from risflow.errors import InputError
 from risflow.estimation import priors
 from risflow.estimation.ml import strength_waves
-from risflow.estimation.ml.strength_floor import finds_whole_floor, with_floor
+from risflow.estimation.ml.strength_floor import Floor, finds_whole_floor, with_floor
 from risflow.estimation.ml.strength_paths import paths_of, twin_of
 from risflow.estimation.ml.strength_waves import Fit, Readings
 from risflow.estimation.settings import EstimatorSettings
@@ -31,51 +31,59 @@ _LARGEST_DBM = 10 * math.log10(float(np.finfo(np.float32).max))
 def estimated(power_dbm: ArrayLike, link: LinkSetup, settings: EstimatorSettings) -> tuple[Estimate, Channel]:
     """On a link that the settings have corrected. Readings that tell nothing give a channel that promises nothing."""
     given = _checked(power_dbm, link)
-    readings, mean_mw = _readings(given, link)
-    cells, background = np.zeros((link.pilots, link.ris_cells), complex), np.sqrt(mean_mw) + 0j
-    # Pilots whose readings never change are all background, as are all if no more is found.
-    live = np.flatnonzero(np.fmax.reduce(given, axis=0) > np.fmin.reduce(given, axis=0))
-    # One wave has a place and a gain, beside the background and f.
-    enough = live[readings.heard[live].sum(axis=1) >= 2 * (len(readings.shapes) + 4)]
-    if not len(enough) or not link.ris_patterns.any():
+    every, mean_mw = _readings(given, link)
+    changes = np.fmax.reduce(given, axis=0) > np.fmin.reduce(given, axis=0)
+    # Most readings must be left to judge one wave, with its place and gain, beside the background and f.
+    used = np.flatnonzero(changes & (every.heard.sum(axis=1) >= 2 * (len(every.shapes) + 4)))
+    if not len(used):
+        record = Estimate(status="no_signal", reason="below_threshold")
         if np.isnan(given).all():
             record = Estimate(status="invalid", reason="too_much_missing")
-        elif len(live):
+        elif changes.any():
             record = Estimate(status="poor_fit", reason="thin_training", expected_error_db=0.0, channel_error_db=0.0)
-        else:
-            record = Estimate(status="no_signal", reason="below_threshold")
-        return record, _channel(link, settings, cells, background, 0.0, 0.0)
+        return record, _constant(link, settings, every, mean_mw)
 
-    readings, scale = readings.at(enough), np.sqrt(mean_mw[enough])
-    count = min(max(priors.MOST_READINGS // len(readings.patterns), 1), len(enough))
-    witnesses = (2 * np.arange(count) + 1) * len(enough) // (2 * count)
-    least = -math.log(settings.false_alarm_rate)
-    most = settings.max_paths if settings.paths == "auto" else settings.paths
-    if finds_whole_floor(readings):  # the waves are then only its start
-        most = min(most, priors.RIVALS)
-    fit, gained = strength_waves.searched(readings.at(witnesses), blind_grids(link, settings), most, least)
-    fit = fit if count == len(enough) else _at_all_pilots(readings, fit)
-    floor = with_floor(readings, fit, witnesses)
-    if gained + floor.gained < least:
-        # All that changes from pattern to pattern is then unknown.
-        background[enough] = scale * readings.amplitude.sum(axis=1) / readings.heard.sum(axis=1)
-        unknown_mw = max(float(np.mean(mean_mw - np.abs(background) ** 2)), 0.0)
-        record = Estimate(status="no_signal", reason="below_threshold")
-        return record, _channel(link, settings, cells, background, unknown_mw, 0.0)
-
+    readings, scale, least = every.at(used), np.sqrt(mean_mw[used]), -math.log(settings.false_alarm_rate)
+    fit, floor, nats = _fitted(readings, link, settings, least)
+    if nats <= 0:
+        return Estimate(status="no_signal", reason="below_threshold"), _constant(link, settings, every, mean_mw)
     paths, is_twin = paths_of(link, settings, readings, fit, scale / _pattern_norm(link) / abs(_beams(link)))
     floor = twin_of(readings, floor) if is_twin else floor
-    cells[enough], background[enough] = floor.cells * scale[:, None], floor.background * scale
-    made_mw = energy(cells) / cells.size
-    unknown_mw, noise_mw = (float(np.mean(each * scale**2)) for each in (floor.unknown, floor.noise))
-    # A pilot with too few readings is taken to be as strong as the others, and unknown.
-    unknown_mw += made_mw * (link.pilots - len(enough)) / len(enough)
+
+    # The power to expect is p·(that of the fit) + (1 − p)·(the mean), for the probability p that the fit is no chance.
+    real = 1 / (1 + math.exp(least - nats))
+    cells, background = np.zeros((link.pilots, link.ris_cells), complex), np.sqrt(mean_mw) + 0j
+    cells[used], background[used] = (floor.cells.T * (root := math.sqrt(real) * scale)).T, floor.background * root
+    made_mw, noise_mw = energy(cells) / cells.size, float(np.mean(floor.noise * scale**2))
+    unknown_mw = float(np.mean((real * floor.unknown + 1 - real) * scale**2))
+    unknown_mw += made_mw * (link.pilots - len(used)) / len(used)  # pilots that tell nothing may be as strong
     error_db = to_db(unknown_mw / (made_mw + unknown_mw))
     record = Estimate(status="ok", expected_error_db=error_db, channel_error_db=error_db, noise_variance=noise_mw)
-    record.snr_db, record.ris_aoa_rad, record.paths = to_db(made_mw / noise_mw), settings.ris_aoa_rad, paths
-    if error_db >= settings.max_error_db:
-        record.status, record.reason = "poor_fit", "low_snr" if floor.is_noisy else "misfit"
+    record.snr_db, record.ris_aoa_rad = to_db(made_mw / noise_mw), settings.ris_aoa_rad
+    if nats < least:
+        record.status, record.reason = "poor_fit", "thin_training"
+    else:
+        record.paths = paths
+        if error_db >= settings.max_error_db:
+            record.status, record.reason = "poor_fit", "low_snr" if floor.is_noisy else "misfit"
     return record, _channel(link, settings, cells, background, unknown_mw, error_db)
+
+
+def _fitted(readings: Readings, link: LinkSetup, settings: EstimatorSettings, least: float) -> tuple[Fit, Floor, float]:
+    """The waves, the floor, and the nats by which they beat a constant."""
+    pilots, most = len(readings.heard), settings.max_paths if settings.paths == "auto" else settings.paths
+    count = min(max(priors.MOST_READINGS // len(readings.patterns), 1), pilots)
+    witnesses = (2 * np.arange(count) + 1) * pilots // (2 * count)
+    if finds_whole_floor(readings):  # the waves are then only its start
+        most = min(most, priors.RIVALS)
+    fit, nats = strength_waves.searched(readings.at(witnesses), blind_grids(link, settings), most, least)
+    if count < pilots:  # one by one, each wave has a start at the other pilots too
+        waves, fit = fit.waves, strength_waves.without_waves(readings)
+        for wave in waves:
+            fit = strength_waves.with_wave(readings, fit, wave, new_mode=False)
+            fit = strength_waves.refined(readings, fit, priors.TRACK_STEPS, moves=False)
+    floor = with_floor(readings, fit, witnesses)
+    return fit, floor, nats + floor.gained
 
 
 def _checked(power_dbm: ArrayLike, link: LinkSetup) -> np.ndarray:
@@ -108,9 +116,8 @@ def _checked(power_dbm: ArrayLike, link: LinkSetup) -> np.ndarray:
 def _readings(power_dbm: np.ndarray, link: LinkSetup) -> tuple[Readings, np.ndarray]:
     """Also each pilot's mean power in mW. Repeats of a pattern are one reading: they say nothing new of the waves."""
     patterns, heard = link.ris_patterns.T, ~np.isnan(power_dbm)
-    numbers: dict[bytes, int] = {}
-    rows = np.array([numbers.setdefault((pattern + 0).tobytes(), len(numbers)) for pattern in patterns])
-    sums_mw, counts = np.zeros((2, len(numbers), link.pilots))
+    rows = strength_waves.kinds_of(patterns)
+    sums_mw, counts = np.zeros((2, rows.max() + 1, link.pilots))
     np.add.at(sums_mw, rows, np.where(heard, 10 ** (power_dbm / 10), 0))
     np.add.at(counts, rows, heard)
     used = counts.any(axis=1)
@@ -131,13 +138,11 @@ def _pattern_norm(link: LinkSetup) -> float:
     return math.sqrt(energy(link.ris_patterns) / link.half_slots) or 1.0
 
 
-def _at_all_pilots(readings: Readings, found: Fit) -> Fit:
-    """The gains of waves that were found on a few pilots. One by one, each has a start."""
-    fit = strength_waves.without_waves(readings)
-    for wave in found.waves:
-        fit = strength_waves.with_wave(readings, fit, wave, new_mode=False)
-        fit = strength_waves.refined(readings, fit, priors.TRACK_STEPS, moves=False)
-    return fit
+def _constant(link: LinkSetup, settings: EstimatorSettings, readings: Readings, mean_mw: np.ndarray) -> Channel:
+    """The mean amplitude is the background, and all that changes is unknown."""
+    background = np.sqrt(mean_mw) * readings.amplitude.sum(axis=1) / np.maximum(readings.heard.sum(axis=1), 1)
+    unknown_mw = max(float(np.mean(mean_mw - background**2)), 0.0)
+    return _channel(link, settings, np.zeros((link.pilots, link.ris_cells)), background + 0j, unknown_mw, 0.0)
 
 
 def _channel(
