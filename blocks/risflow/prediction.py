@@ -100,7 +100,7 @@ def _not_given(choice: dict[str, Any], given: set[str]) -> dict[str, Any]:
 
 def _record(estimator: Estimator, measurement: Measurement | Strengths) -> Estimate:
     if isinstance(measurement, Strengths):
-        return estimator.estimate_powers(*measurement)  # type: ignore[attr-defined]
+        return estimator.estimate_powers(*measurement)
     return record_of_measurement(estimator, measurement)
 
 

@@ -8,6 +8,7 @@ import risflow as rf
 from room_jig import BAND_HZ, CARRIER_HZ, LIGHT_MPS, gaussian, room
 
 LEVEL_DBM = -60
+DRAWN = {"plain": {"rays": (0, 0)}, "rician": {}, "rayleigh": {"rays": (20, 20), "rician_db": (-100, -100)}}
 _WAVELENGTH_M = LIGHT_MPS / CARRIER_HZ
 
 
@@ -100,9 +101,9 @@ def stored(file):
 
 
 def room_of(kind, seed, patterns=128, positions=None, public=None, **options):
-    """`plain` and `rician` are drawn; `factory` and `cdl-d` take both legs from the path tables in `public`."""
-    made = room(seed, patterns, positions, **({"rays": (0, 0)} if kind == "plain" else {}) | options)
-    if kind in ("plain", "rician"):
+    """The kinds in `DRAWN` are drawn; `factory`, `cdl-a` and `cdl-d` take both legs from the tables in `public`."""
+    made = room(seed, patterns, positions, **DRAWN.get(kind, {}) | options)
+    if kind in DRAWN:
         return made
     rng, cells_m = np.random.default_rng([seed, 2]), made.link.ris_array.positions * _WAVELENGTH_M
     frequencies_hz = CARRIER_HZ * made.link.frequency_ratios(made.link.pilot_subcarriers)
@@ -114,7 +115,7 @@ def room_of(kind, seed, patterns=128, positions=None, public=None, **options):
         azimuth, elevation = rays[f"{side}_az_rad"], np.pi / 2 - rays[f"{side}_zenith_rad"]
         distance_m, first = rays["delay_s"] * LIGHT_MPS, np.argmax(np.abs(gains))
         extra_m = np.zeros_like(distance_m)
-        if kind == "cdl-d":
+        if kind != "factory":
             azimuth = azimuth - azimuth[first] + rng.uniform(-2.7, -0.45)
             distance_m, extra_m = np.full(len(rays), rng.uniform(3, 8)), distance_m
         towards = np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)
@@ -123,7 +124,7 @@ def room_of(kind, seed, patterns=128, positions=None, public=None, **options):
         survey = {"ris_aoa_rad": azimuth, "ris_aoa_elevation_rad": elevation, "bs_distance_m": distance_m}
         return np.tensordot(gains, waves, 1), {key: float(value[first]) for key, value in survey.items()}
 
-    files = ("factory/bs_ris.csv", "factory/ris_user.csv") if kind == "factory" else ("cdl/CDL-D.csv",) * 2
+    files = ("factory/bs_ris.csv", "factory/ris_user.csv") if kind == "factory" else (f"cdl/{kind.upper()}.csv",) * 2
     (into, survey), (out, _) = leg(files[0], "aoa"), leg(files[1], "aod")
     cells = into * out * np.exp(1j * np.radians(10) * rng.standard_normal((len(cells_m), 1)))
     return made._replace(cells=cells / np.linalg.norm(cells) * np.sqrt(cells.shape[1]), survey=survey)

@@ -30,6 +30,7 @@ def measured():
     return made, rf.estimate_channel((made.y, made.link))
 
 
+@pytest.mark.filterwarnings("error::risflow.InputWarning")
 def test_with_no_setting_it_comes_near_the_best_and_knows_its_gain():
     losses_db, errors_db = [], []
     for made in (room(seed, 24, SMALL) for seed in range(7)):
@@ -97,7 +98,7 @@ def test_readings_that_do_not_follow_the_patterns_give_no_pattern_that_passes_fo
     made = room(1, 48)
     noise = 0.01 * gaussian(rng := np.random.default_rng(0), *made.y.shape)
     y = made.background[:, None] + noise if kind == "constant" else rng.permutation(made.y, axis=1)
-    with pytest.warns(rf.InputWarning, match="captures: .*this pattern (is no better|gains little)"):
+    with pytest.warns(rf.InputWarning, match="this pattern (is no better|may gain little)"):
         rf.steer((y, made.link), **made.survey)
 
 

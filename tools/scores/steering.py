@@ -59,7 +59,16 @@ def _scores_db(made: Room, sketch: dict[str, Callable]) -> list[float]:
 
 def steering(options: argparse.Namespace) -> Rows:
     sketch = runpy.run_path(str(options.data / "sketches/spectrum.py"))
-    yield "Room", "Patterns", "Least squares", "Sketch", "risflow, surveyed", "Excess", "risflow, told nothing", "Excess"
+    yield (
+        "Room",
+        "Patterns",
+        "Least squares",
+        "Sketch",
+        "risflow, surveyed",
+        "Excess",
+        "risflow, told nothing",
+        "Excess",
+    )
     for kind in KINDS:
         for count in _COUNTS:
             scores = np.array([_scores_db(made, sketch) for made in _drawn(kind, count, options)])

@@ -71,7 +71,8 @@ def command(
     refuse_inputs(Path(out).expanduser(), [*(files := in_natural_order(_expanded(files))), patterns, positions, states])
     path, places_m = check_arrays_path(out), _places_m(panel, pitch, order, positions)
     with about(patterns):
-        xi = read_pattern_table(patterns, len(places_m), states_of(bits, states, degrees), degrees=degrees)
+        table = states_of(bits, states, degrees)
+        xi = read_pattern_table(patterns, len(places_m), table, degrees=degrees)
     readings = read_readings(files, parameter, values and values.value)
     name = files[0] if len(files) == 1 else f"{files[0]} to {files[-1]}"
     if len(readings.values) != xi.shape[1]:
@@ -83,7 +84,7 @@ def command(
     if (xi == xi[:, :1]).all():
         raise InputError(f"{patterns}: the patterns never change, so the readings say nothing of the RIS")
     frequencies_hz = _frequencies_hz(readings, frequency, name)
-    write_sweeps(path, readings.values, xi, places_m, frequencies_hz, name)
+    write_sweeps(path, readings.values, xi, places_m, frequencies_hz, name, table)
     band = " to ".join(f"{each / 1e9:.6g}" for each in sorted({frequencies_hz.min(), frequencies_hz.max()}))
     tell(
         f"wrote {path}: {xi.shape[1]} patterns of {len(xi)} cells, each with {len(frequencies_hz)} "

@@ -50,9 +50,8 @@ def command(
     from risflow.formats.output import refuse_inputs
     from risflow.formats.pattern_file import check_pattern_path, write_pattern
     from risflow.formats.state_table import read_states
-    from risflow.prediction import channel_in
-    from risflow.steering.call import ENOUGH_DB, steered
-    from risflow.steering.states import given_states
+    from risflow.steering.call import steered
+    from risflow.steering.states import described, given_states
     from risflow.studies.campaign import ready_estimator
 
     settings = estimator_parameters(assignments or [], None).settings(Path)
@@ -64,12 +63,13 @@ def command(
     codebook = None if among is None else read_matrices(among, captures[0].capture.link)["ris_patterns"]
     ready_estimator(settings)
     given = set(estimator_table(assignments or []))
-    channel = channel_in([piece_of(*each) for each in captures], settings, given, ENOUGH_DB)
-    write_pattern(path, pattern := steered(channel, table, codebook, files[0]))
+    pattern, channel, table = steered([piece_of(*each) for each in captures], settings, given, table, codebook)
+    write_pattern(path, pattern)
     if picture is not None:
         _draw(picture, pattern, channel)
     chosen = "" if pattern.index is None else f"column {pattern.index} of {among}, "
     print(f"wrote {path}: {chosen}expected gain {pattern.expected_gain_db:.1f} dB over the mean of the measurement")
+    print(f"states: {described(table)}")
 
 
 def _picture_path(name: str) -> Path:

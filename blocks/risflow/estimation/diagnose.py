@@ -52,7 +52,7 @@ def hints_for(result: Result, link: LinkSetup, settings: EstimatorSettings) -> l
 def may_be_conjugate(record: Estimate, link: LinkSetup) -> bool:
     """Whether a sweep's strongest path seems to come before it is sent, as with the physicists' sign of time."""
     is_sweep = link.physical and link.symbols * link.slots == 1 and link.pilots > 1
-    return bool(is_sweep and record.paths and record.paths[0].delay_s / link.delay_limit_s % 1 > 0.5)
+    return bool(is_sweep and record.paths and (record.paths[0].delay_s or 0.0) / link.delay_limit_s % 1 > 0.5)
 
 
 def conjugate_hints(record: Estimate, conjugate: Estimate) -> list[str]:

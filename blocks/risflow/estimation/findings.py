@@ -29,19 +29,23 @@ class Findings(NamedTuple):
     path_covariance: PathCovariance | None
 
 
-def no_findings(
-    y: np.ndarray, link: LinkSetup, settings: EstimatorSettings, missing: np.ndarray | None = None
-) -> Findings:
-    """Of a tensor that was not fitted at all. The BS is where it was surveyed, or else faces the RIS's front."""
-    y, noise = y.reshape(five_axes(link)), np.zeros((link.streams, link.streams))
-    paths = replace(
+def no_paths(link: LinkSetup, settings: EstimatorSettings) -> Paths:
+    """Behind a BS that is where it was surveyed, or else faces the RIS's front."""
+    return replace(
         Estimate(status="no_signal").to_paths(),
         ris_aoa_rad=sum(settings.ris_aod_range_rad) / 2 if settings.ris_aoa_rad is None else settings.ris_aoa_rad,
         ris_aoa_elevation_rad=settings.ris_aoa_elevation_rad or 0.0,
         bs_curvature_per_m=link.physical / (settings.bs_distance_m or math.inf),
     )
+
+
+def no_findings(
+    y: np.ndarray, link: LinkSetup, settings: EstimatorSettings, missing: np.ndarray | None = None
+) -> Findings:
+    """Of a tensor that was not fitted at all."""
+    y, noise = y.reshape(five_axes(link)), np.zeros((link.streams, link.streams))
     missing = None if missing is None else missing.reshape(y.shape)
-    return Findings(link, settings, paths, np.zeros_like(y), y, missing, noise, False, 0.0, None)
+    return Findings(link, settings, no_paths(link, settings), np.zeros_like(y), y, missing, noise, False, 0.0, None)
 
 
 class Unexplained(NamedTuple):

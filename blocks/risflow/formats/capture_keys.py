@@ -30,8 +30,10 @@ from risflow.formats.sweep_keys import (
     GRID_KEYS,
     METRES_KEY,
     POWER_KEY,
+    STATES_KEY,
     VERSION,
     adds_to_grid,
+    cell_states,
     in_wavelengths,
     on_frequencies,
     strengths_dbm,
@@ -64,7 +66,7 @@ _TRUTH = ("true_", "crb_")  # what a simulator saves beside a capture
 _MAX_VARIABLES = 10_000
 _MAX_UNUSED = 100
 
-KEYS = frozenset(key.lower() for key in (*_SHAPES, *_COUNTS, *_SET_UP, AXIS_KEY, _MASK_KEY, POWER_KEY))
+KEYS = frozenset(key.lower() for key in (*_SHAPES, *_COUNTS, *_SET_UP, AXIS_KEY, _MASK_KEY, POWER_KEY, STATES_KEY))
 
 
 def content_of(found: Iterable[Variable]) -> Content:
@@ -84,7 +86,7 @@ def content_of(found: Iterable[Variable]) -> Content:
 def _table_content(variables: list[Variable], key: str) -> Content:
     """Samples or strengths by pattern and pilot, between one antenna at each end."""
     required = {key: "an array of shape (N_st, K)", "Xi": _CAPTURE["Xi"]}
-    chosen = _usable(choose(variables, required, (*_SET_UP, _MASK_KEY)))
+    chosen = _usable(choose(variables, required, (*_SET_UP, _MASK_KEY, STATES_KEY)))
     for each in variables:
         if each.label == "version" and is_scalar(each) and (version := _scalar(each)) > VERSION and version % 1 == 0:
             check_version(int(version), VERSION, "the capture")
@@ -98,6 +100,8 @@ def _table_content(variables: list[Variable], key: str) -> Content:
     link = _link(chosen, fields | {"pilots": pilots, "slots": 1})
     mask = mask_stack(chosen[_MASK_KEY], table, is_table=True) if _MASK_KEY in chosen else None
     sweeps = Sweeps((pilots,) if pilots > 1 or table.variable.shape[1:] == (1,) else ())
+    if STATES_KEY in chosen:
+        sweeps = sweeps._replace(cell_states=cell_states(chosen[STATES_KEY], link.ris_patterns))
     _tell_assumptions(link, variables, chosen, settled)
     if key == POWER_KEY:
         power_dbm = strengths_dbm(table, next(masks(mask, table)))

@@ -34,6 +34,7 @@ class Sweeps(NamedTuple):
 
     row_shape: tuple[int, ...] | None  # of one pattern's readings in the file, () or (K,); None if Y is a tensor
     power_dbm: np.ndarray | None = None  # (N_st, K), in place of subframes
+    cell_states: np.ndarray | None = None  # the reflections in the order in which the controller numbers them
 
 
 @dataclass

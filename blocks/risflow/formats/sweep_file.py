@@ -10,7 +10,7 @@ from risflow.formats.capture_keys import content_of
 from risflow.formats.captures import blaming
 from risflow.formats.estimate_arrays import save_arrays
 from risflow.formats.stored import Variable
-from risflow.formats.sweep_keys import FREQUENCIES_KEY, METRES_KEY, POWER_KEY, VERSION, check_changing
+from risflow.formats.sweep_keys import FREQUENCIES_KEY, METRES_KEY, POWER_KEY, STATES_KEY, VERSION, check_changing
 
 
 @dataclass(kw_only=True)
@@ -28,11 +28,13 @@ def write_sweeps(
     places_m: np.ndarray,
     frequencies_hz: np.ndarray,
     source: str,
+    states: np.ndarray | None = None,
 ) -> None:
     """As .npz or .mat. Readings are (N_st, K), complex or in dBm, and messages about them name their `source`."""
     key = "Y" if np.iscomplexobj(readings) else POWER_KEY
     arrays = {key: readings[:, 0] if key == POWER_KEY and readings.shape[1] == 1 else readings}
     arrays |= {"Xi": patterns, METRES_KEY: places_m, FREQUENCIES_KEY: frequencies_hz}
+    arrays |= {} if states is None else {STATES_KEY: states}
     with blaming(source), about(source):
         if not np.isfinite(readings).any():
             raise InputError(f"{key}: there is no reading that is not missing")

@@ -11,13 +11,16 @@ from risflow.formats.stored import Variable
 from risflow.model.arrays import checked_positions
 from risflow.model.link import POSITIONS, SPEED_OF_LIGHT_MPS, LinkSetup
 from risflow.model.raster import checked_frequencies, grid_of, typical_step_hz
+from risflow.model.steering import MOST_BITS
 
 POWER_KEY, FREQUENCIES_KEY, METRES_KEY = "power_dbm", "frequencies_hz", "ris_positions_m"
+STATES_KEY = "cell_states"
 GRID_KEYS = ("carrier_hz", "scs_hz", "subcarriers", "pilot_stride", "pilot_offset")
 VERSION = 1
 
 _RIS_KEY = "ris_positions_wavelengths"
 _MOST_DBM = 200.0
+_SAME_STATE = 1e-3  # of the largest: a file may hold few digits
 
 
 def table_key(variables: list[Variable]) -> str | None:
@@ -61,6 +64,17 @@ def strengths_dbm(table: Stack, missing: np.ndarray | None) -> np.ndarray:
     if np.nanmin(power_dbm) >= 0 and np.nanmax(power_dbm) < 1:
         warn(f"{label}: all readings lie between 0 and 1, which looks like watts or magnitudes; the unit is dBm")
     return power_dbm
+
+
+def cell_states(variable: Variable, patterns: np.ndarray) -> np.ndarray:
+    """The table of a cell's states, which must have every weight of the patterns."""
+    if not 2 <= math.prod(variable.shape) == max(variable.shape, default=0) <= 2**MOST_BITS:
+        raise InputError(f"{variable.label}: expected a list of 2 to {2**MOST_BITS} states, got shape {variable.shape}")
+    table, weights = variable.whole().ravel().astype(complex), np.unique(patterns)[: 2 ** (MOST_BITS + 1)]
+    gaps = np.abs(weights[:, None] - table).min(axis=1)
+    if not np.isfinite(table).all() or gaps.max() > _SAME_STATE * np.abs(table).max():
+        raise InputError(f"{variable.label}: expected finite states, and among them Xi's {weights[gaps.argmax()]:.4g}")
+    return table
 
 
 def check_changing(readings: np.ndarray, key: str) -> None:

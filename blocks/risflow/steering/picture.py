@@ -51,7 +51,7 @@ def _draw_cells(figure: "Figure", axes: "Axes", pattern: Pattern, channel: Chann
     side = 200 / np.sqrt(len(weights))  # in points, of a panel that fills the axes
     sizes = (0.3 + 0.7 * np.abs(weights) / (np.abs(weights).max() or 1.0)) * min(side, 24) ** 2
     colours = {"c": np.degrees(np.angle(weights)) % 360, "cmap": "twilight", "vmin": 0, "vmax": 360}
-    dots = axes.scatter(across, up, sizes, marker="s", edgecolors="0.6", linewidths=0.3, **colours)  # type: ignore[arg-type]
+    dots = axes.scatter(across, up, sizes, marker="s", edgecolors="0.6", linewidths=0.3, **colours)
     axes.set(title="The cells", xlabel=f"{names[0]} (cm)", ylabel=f"{names[1]} (cm)")
     axes.set_aspect("equal", "datalim")
     figure.colorbar(dots, ax=axes, label="Phase (°)", ticks=range(0, 361, 90))

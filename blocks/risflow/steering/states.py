@@ -10,6 +10,7 @@ from risflow.steering.optimiser import ANY_PHASE
 WHOLE_DEGREES = np.exp(1j * np.radians(np.arange(360)))
 """Cells of any phase are set to these, which loses a ten-thousandth of a dB."""
 
+_MOST_LISTED = 8
 _SAME = 1e-4  # of the largest weight: a file may hold few digits
 
 
@@ -38,6 +39,14 @@ def states_in(patterns: np.ndarray) -> np.ndarray:
         return ANY_PHASE
     turns = ((np.angle(table) / (2 * np.pi)).round(6) % 1) * (np.abs(table) > 0)
     return np.asarray(table[np.lexsort([np.abs(table), turns])], complex)
+
+
+def described(table: np.ndarray) -> str:
+    """What the numbers of the states stand for, as `--states` takes it."""
+    listed = [
+        f"{number} is {abs(state):.3g}@{np.degrees(np.angle(state)) % 360:.4g}" for number, state in enumerate(table)
+    ]
+    return ", ".join(listed[:_MOST_LISTED] + ["…"] * (len(listed) > _MOST_LISTED)) or "each cell's phase in degrees"
 
 
 def numbers_of(pattern: np.ndarray, table: np.ndarray) -> np.ndarray:

@@ -33,6 +33,6 @@ class Steerer(Block):
         best_pattern(one_receiver(np.ones((2, 1), complex), np.ones(1), np.zeros(2)), ANY_PHASE)  # loads the kernel
 
     def work(self, channel: Channel) -> None:
-        if doubt := doubt_about(channel):
+        if doubt := doubt_about(channel, channel.link.half_slots):
             self.warn(doubt)
         self.emit(pattern_for(channel, given_states(self.params.bits, None)))

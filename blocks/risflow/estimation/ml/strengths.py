@@ -7,11 +7,13 @@
 
 import math
 
+import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
 from risflow.errors import InputError
 from risflow.estimation import priors
+from risflow.estimation.findings import no_paths
 from risflow.estimation.ml import strength_waves
 from risflow.estimation.ml.strength_floor import Floor, finds_whole_floor, with_floor
 from risflow.estimation.ml.strength_paths import paths_of, twin_of
@@ -30,7 +32,14 @@ _LARGEST_DBM = 10 * math.log10(float(np.finfo(np.float32).max))
 
 def estimated(power_dbm: ArrayLike, link: LinkSetup, settings: EstimatorSettings) -> tuple[Estimate, Channel]:
     """On a link that the settings have corrected. Readings that tell nothing give a channel that promises nothing."""
-    given = _checked(power_dbm, link)
+    record, channel = _estimated(given := _checked(power_dbm, link), link, settings)
+    heard_dbm = given[~np.isnan(given)]
+    return record, msgspec.structs.replace(
+        channel, measured_power=float(np.sum(10 ** (heard_dbm / 10))) / (heard_dbm.size or 1)
+    )
+
+
+def _estimated(given: np.ndarray, link: LinkSetup, settings: EstimatorSettings) -> tuple[Estimate, Channel]:
     every, mean_mw = _readings(given, link)
     changes = np.fmax.reduce(given, axis=0) > np.fmin.reduce(given, axis=0)
     # Most readings must be left to judge one wave, with its place and gain, beside the background and f.
@@ -166,7 +175,7 @@ def _channel(
 
     return Channel(
         link=link,
-        paths=Estimate(status="no_signal").to_paths(),
+        paths=no_paths(link, settings),
         dense=part(cells / _pattern_norm(link) / beams) if cells.any() else None,
         background=part(background[:, None] / beams) if background.any() else None,
         cell_variance=np.full(link.ris_cells, unknown_mw / abs(_pattern_norm(link) * beams) ** 2),
