@@ -38,6 +38,7 @@ def gain_db(pattern):
 BEST_DB = gain_db(best_bits(ROOM.cells, ROOM.background))
 
 
+@pytest.mark.filterwarnings("error::risflow.InputWarning")
 def test_each_format_holds_the_pattern_and_the_terminal_its_gain(risflow):
     shown = risflow("steer", "all.npz", "--out", "p.npz", "--plot", "p.svg")
     found = dict(np.load("p.npz"))

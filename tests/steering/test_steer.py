@@ -30,7 +30,6 @@ def measured():
     return made, rf.estimate_channel((made.y, made.link))
 
 
-@pytest.mark.filterwarnings("error::risflow.InputWarning")
 def test_with_no_setting_it_comes_near_the_best_and_knows_its_gain():
     losses_db, errors_db = [], []
     for made in (room(seed, 24, SMALL) for seed in range(7)):

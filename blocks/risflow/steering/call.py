@@ -91,8 +91,8 @@ def doubt_about(channel: Channel, patterns: int) -> str | None:
     # Readings in any order determine that share of the cells. A direction tells much of the rest.
     if 10 ** (channel.expected_error_db / 10) > (1 - LEFT_SHARE) * (1 - patterns / channel.link.ris_cells) > 0:
         return (
-            "the measurement shows no direction, so this pattern may gain little; check the order of the patterns and of "
-            "the cells, or measure more patterns"
+            "the measurement shows no direction, so this pattern may gain little; check the order of the patterns "
+            "and of the cells, or measure more patterns"
         )
     return None
 
