@@ -60,7 +60,7 @@ def strengths(options: argparse.Namespace) -> Rows:
         scores = [
             [
                 _sketch_loss_db(sketch, made) if sketch else np.nan,
-                *made.score_db(made.estimated(**made.survey)[1]),
+                *(made.score_db(made.estimated(**made.survey)[1]) if "band" in readings else (np.nan, np.nan)),
                 *made.score_db(made.estimated()[1]),
             ]
             for made in rooms
