@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from risflow.cli.estimate import estimator_parameters, estimator_table, open_all
+from risflow.cli.options import Assignments, Captures, LinkFile
 from risflow.errors import InputError, about, warn
 from risflow.runtime.log import tell
 
@@ -18,7 +19,7 @@ _VERSION = 1
 
 
 def command(
-    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Captures: .npz, MATLAB .mat, or SigMF.")],
+    files: Captures,
     new: Annotated[
         str, typer.Option("--for", metavar="NEW.npz", help="The patterns Xi to predict, and any other F, W and X.")
     ],
@@ -26,13 +27,8 @@ def command(
     method: Annotated[
         str | None, typer.Option(metavar="NAME", help="Finds the paths: ml (the default), or another of estimate's.")
     ] = None,
-    assignments: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="PARAM=VALUE", help="A parameter of the estimator, such as a survey."),
-    ] = None,
-    link: Annotated[
-        str | None, typer.Option(metavar="SETUP", help="The link set-up of recordings that have none, as in estimate.")
-    ] = None,
+    assignments: Assignments = None,
+    link: LinkFile = None,
 ) -> None:
     """Predict what new RIS patterns would receive, with the background and without noise.
 

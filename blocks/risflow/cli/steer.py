@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from risflow.cli.estimate import estimator_parameters, estimator_table, open_all
+from risflow.cli.options import Assignments, Captures, LinkFile
 from risflow.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ _PICTURES = ".png", ".pdf", ".svg"
 
 
 def command(
-    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Captures: .npz, MATLAB .mat, or SigMF.")],
+    files: Captures,
     out: Annotated[
         str, typer.Option(metavar="PATTERN.npz|.mat|.csv", help="Where to write it. A .csv has the states alone.")
     ],
@@ -33,13 +34,8 @@ def command(
     plot: Annotated[
         str | None, typer.Option(metavar="FILE.png", help="Draw the pattern on the cells, and where its power goes.")
     ] = None,
-    assignments: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="PARAM=VALUE", help="A parameter of the estimator, such as a survey."),
-    ] = None,
-    link: Annotated[
-        str | None, typer.Option(metavar="SETUP", help="The link set-up of recordings that have none, as in estimate.")
-    ] = None,
+    assignments: Assignments = None,
+    link: LinkFile = None,
 ) -> None:
     """Choose the RIS's pattern, and the beams at both ends, for the most power over the band.
 
