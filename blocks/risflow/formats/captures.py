@@ -214,7 +214,11 @@ def _open(path: Path, hint: str = "") -> Recording | Iterable[Variable]:
 
 
 def _text_form(head: bytes) -> str | None:
-    if b"\0" in head or (not head.isascii() and not head.startswith((b"!", b"\xef\xbb\xbf"))):
+    if (
+        head.startswith(b"# Created by Octave")
+        or b"\0" in head
+        or (not head.isascii() and not head.startswith((b"!", b"\xef\xbb\xbf")))
+    ):
         return None
     if re.search(rb"(?im)^\s*(#.*\b[kMG]?Hz\b.*\b(RI|MA|DB)\b|\[Version\] 2)|\A!", head):
         return "a Touchstone file"

@@ -163,13 +163,14 @@ def weighed(
 
 def _too_weak_to_find(fit: Fit, left: Unexplained) -> float:
     """The energy of the paths below the threshold. About as many lie there as just above it, each with half of it (Good
-    and Turing). Where there are any, or anything random, a residual above the noise is more of that, however little it
-    stands out."""
+    and Turing). Where there are several, or anything random, a residual above the noise is more of that, however
+    little it stands out."""
     problem, threshold = fit.problem, fit.problem.space.path_threshold * fit.problem.resolution
-    if left.dense or (min(fit.strengths) > 2 * threshold and left.total == left.at_bs):
-        return 0.0
+    weak, random = sum(each < 2 * threshold for each in fit.strengths), left.total - left.at_bs
+    if left.dense or (weak < 2 and not random):
+        return weak * threshold / 2 * (not left.dense)
     excess = fit.remains.first_energy - problem.noise * (fit.freedom - problem.size + problem.tables.size)
-    return max(sum(each < 2 * threshold for each in fit.strengths) * threshold / 2, excess - left.total + left.at_bs)
+    return max(weak * threshold / 2, excess - random)
 
 
 def _on_probes(fit: Fit, rows: np.ndarray, plan: Plan) -> tuple[Jacobian, np.ndarray]:

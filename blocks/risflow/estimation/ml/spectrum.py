@@ -170,7 +170,7 @@ def learnt(design: Design, prior: Prior, z: np.ndarray, *, noise: bool) -> tuple
     """With fewer patterns than cells, a spectrum soon fits them too closely, and takes what belongs to the floor.
 
     So it is first learnt without the last patterns, which choose the best round and measure the floor. With all of
-    them it then goes on while a round earns Akaike's price for one variance a row and one a column.
+    them it then goes on while a round earns Akaike's penalty for one variance a row and one a column.
     """
     count, cells = design.patterns.shape
     used, is_too_close = count - (count <= cells) * (count // priors.HELD_OUT_EVERY), False
@@ -186,11 +186,11 @@ def learnt(design: Design, prior: Prior, z: np.ndarray, *, noise: bool) -> tuple
     for done in range(1, priors.SPECTRUM_ROUNDS**2 + 1):
         prior, before = improved(design, prior, fit, floor=not is_too_close, noise=noise), fit.evidence
         fit = posterior(design, prior, z, count)
-        price = float(sum(z.shape))
+        penalty = float(sum(z.shape))
         if count > cells and design.tones.shape[2] == 1:
             # The error is then the noise in the values that are estimated, and a round must do without a share of them.
-            price = max(price, np.sum(fit.values @ fit.weights * prior.power.ravel()) / priors.SPECTRUM_ROUNDS)
-        if done >= priors.SPECTRUM_ROUNDS // 2 and (is_too_close or fit.evidence - before < price):
+            penalty = max(penalty, np.sum(fit.values @ fit.weights * prior.power.ravel()) / priors.SPECTRUM_ROUNDS)
+        if done >= priors.SPECTRUM_ROUNDS // 2 and (is_too_close or fit.evidence - before < penalty):
             break
     return prior, fit
 
@@ -230,5 +230,5 @@ def noise_in(fit: Posterior, z: np.ndarray, columns: int) -> float:
         power, noise = np.maximum(np.linalg.lstsq(terms / variance[:, None], energies / variance)[0], (0, least))
         variance = terms @ (power, noise)
     gain = columns * np.sum(np.log(energies.mean() / variance) + 1 - energies / variance)
-    # Schwarz's price for one more unknown.
+    # Schwarz's penalty for one more unknown.
     return min(float(noise), 1.0) if gain > np.log(columns * len(energies)) else 1.0

@@ -48,7 +48,7 @@ class Fit(NamedTuple):
     variances: np.ndarray  # of each column's gains
     most: np.ndarray  # that each of those may be: the power that was unexplained when its wave was added
     evidence: float = -math.inf  # of all pilots, as if their errors were independent
-    occam: float = 0.0  # in nats, of the waves' places
+    penalty: float = 0.0  # in nats, of the waves' places
     unknowns: float = 0.0  # real ones that the readings of one pilot determine
 
     def fields(self, readings: Readings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -88,9 +88,9 @@ def searched(readings: Readings, grids: list[Grid], most_waves: int, least: floa
         if len(fit.waves) and len(fit.gains) == 1:
             trials += [(with_wave(readings, fit, wave, new_mode=True), grid) for wave, grid in rivals]
         trials = [(refined(readings, trial, priors.TRACK_STEPS), grid) for trial, grid in trials]
-        best, grid = max(trials, key=lambda pair: share * pair[0].evidence - pair[0].occam)
+        best, grid = max(trials, key=lambda pair: share * pair[0].evidence - pair[0].penalty)
         best = refined(readings, best)
-        gain = share * (best.evidence - fit.evidence) - (best.occam - fit.occam) - choice
+        gain = share * (best.evidence - fit.evidence) - (best.penalty - fit.penalty) - choice
         if gain <= least and len(fit.waves):
             break
         if not len(fit.waves):  # most other waves share a leg with the strongest, and so much of its curvature
@@ -231,9 +231,9 @@ def refined(readings: Readings, fit: Fit, steps: int = priors.MAX_STEPS, *, move
         variances[0], is_settled = 1.0, before - after < priors.TOLERANCE * len(counts)
         fit = fit._replace(scatter=scatter, variances=variances)
     occam = np.sum(np.linalg.slogdet(normal / precision)[1])
-    occam = np.linalg.slogdet((outer - np.sum(cross.mT @ inverse @ cross, axis=0)) / stiffness)[1] / 2
+    penalty = np.linalg.slogdet((outer - np.sum(cross.mT @ inverse @ cross, axis=0)) / stiffness)[1] / 2
     evidence = (np.sum(np.log(weights[readings.heard])) - occam) / 2 - before
-    return fit._replace(evidence=float(evidence), occam=float(occam), unknowns=float(unknowns.mean()))
+    return fit._replace(evidence=float(evidence), penalty=float(penalty), unknowns=float(unknowns.mean()))
 
 
 def _stepped(readings: Readings, fit: Fit, own: np.ndarray, move: np.ndarray) -> Fit:
