@@ -1,3 +1,5 @@
+import pytest
+
 from risflow.estimation.ml.track.schedule import Schedule
 from risflow.estimation.priors import CHECK_EVERY, SEARCH_EVERY, SEARCH_INCOME
 
@@ -24,6 +26,16 @@ def test_a_stream_spends_no_more_on_searches_than_it_earns():
             spent += schedule.effort().limit
             searched(schedule, changed=True)
     assert 1000 * SEARCH_INCOME - whole < spent <= 1000 * SEARCH_INCOME + 2 * whole
+
+
+def test_searches_in_vain_come_ever_more_seldom_until_one_succeeds():
+    schedule, waits = Schedule(10 * SEARCH_INCOME), []
+    for in_vain in (False, False, *[True] * 10, False):
+        effort = schedule.effort()
+        effort.spent = effort.limit
+        schedule.searched(effort, changed=True, in_vain=in_vain)
+        waits.append(subframes_until(schedule, "can_search"))
+    assert waits[2:] == pytest.approx([10, 20, 30, 40, 50, 60, 70, 80, 80, 80, 10], abs=2)
 
 
 def test_new_training_is_worth_a_search():

@@ -101,9 +101,10 @@ class Tracker:
         self._tolerate(fit)
         fit, self._bs_odds = posterior.converged(fit)
         fit, tracks, _ = self._continue(fit, predicted, time_s, overlap or 1.0)
-        schedule.searched(effort, changed=(changed := predicted is None or set(tracks.ids) != set(predicted.ids)))
+        covariance, changed = covariance_of(fit), predicted is None or set(tracks.ids) != set(predicted.ids)
+        schedule.searched(effort, changed=changed, in_vain=covariance.left.total > 0)
         self._changed_s = time_s if changed else self._changed_s
-        return self._accept(fit, covariance_of(fit), tracks, new_training)._replace(was_searched=True)
+        return self._accept(fit, covariance, tracks, new_training)._replace(was_searched=True)
 
     def _update(self, subframe: Subframe, predicted: Tracks, overlap: float) -> Updated:
         """The prediction fitted to this subframe, on clean samples."""
