@@ -44,5 +44,7 @@ def test_a_relative_estimate_says_why_it_differs_from_the_truth():
 
 def test_the_heading_has_the_expected_errors_that_are_known():
     record = Estimate(status="poor_fit", expected_error_db=-7.04, channel_error_db=-21.96)
-    assert format_estimate(record).endswith("expected error: paths -7.0 dB, channel -22.0 dB")
+    assert format_estimate(record).endswith("expected error -7.0 dB")
+    record.unexplained_db = -8.0
+    assert format_estimate(record).endswith("expected error -7.0 dB, with the dense part -22.0 dB")
     assert "expected" not in format_estimate(Estimate(status="invalid"))

@@ -103,9 +103,10 @@ def format_estimate(estimate: Estimate, truth: Truth | None = None, score: Score
         heading.append(f"SNR {estimate.snr_db:.1f} dB")
     if estimate.unexplained_db is not None:
         heading.append(f"unexplained {estimate.unexplained_db:.1f} dB")
-    errors_db = {"paths": estimate.expected_error_db, "channel": estimate.channel_error_db}
-    if expected := [f"{name} {error_db:.1f} dB" for name, error_db in errors_db.items() if error_db is not None]:
-        heading.append(f"expected error: {', '.join(expected)}")
+    if estimate.expected_error_db is not None:
+        heading.append(f"expected error {estimate.expected_error_db:.1f} dB")
+    if estimate.unexplained_db is not None and estimate.channel_error_db is not None:
+        heading[-1] += f", with the dense part {estimate.channel_error_db:.1f} dB"
     if score is not None:
         heading.append(f"NMSE {score.nmse_db:.1f} dB, on the pilots {score.pilot_band_nmse_db:.1f} dB")
     if estimate.compute_s is not None:
