@@ -13,7 +13,7 @@ import numpy as np
 from risflow.estimation.ml import echoes, moves
 from risflow.estimation.ml.covariance import accounts_of, covariance_of, is_white, log_odds
 from risflow.estimation.ml.nuisance.cleaning import cleaned, has_common_phases
-from risflow.estimation.ml.posterior import Posterior, weighed
+from risflow.estimation.ml.posterior import Posterior, disagreement, weighed
 from risflow.estimation.ml.refine import Fit
 from risflow.estimation.priors import COARSE_SHARE, LEFT_SHARE, MAX_STEPS, OCCAM_WINDOW, RIVALS, SEARCH_WORK
 from risflow.estimation.search.space import Space
@@ -168,6 +168,8 @@ def chosen(fit: Fit) -> Fit:
         if not is_most and (new.avoidable_error >= error or new.false_peaks[-1] > rate):
             break
         trial, error = added, new.avoidable_error
+    if trial.size:  # picked for its low expected error, which so flatters it
+        error = max(error, min(disagreement(trial, fit), 1.0))
     return trial if error < found.avoidable_error else fit
 
 
