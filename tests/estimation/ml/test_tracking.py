@@ -104,7 +104,8 @@ def test_the_one_call_between_looks_agrees_with_the_steps_of_a_look(monkeypatch)
 
 
 @pytest.mark.parametrize("factor", [0.8, 1.2, 1e-9, 1e15, 1e-30])
-def test_a_jump_of_the_level_between_looks_scales_the_gains_and_the_noise(factor):
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_jump_of_the_level_between_checks_scales_the_gains_and_the_noise(factor):
     trials, steady = zip(*tracked(6, 20, range(4)), strict=True)
     estimator = make_estimator(track=True)
     for n, trial in enumerate(trials):

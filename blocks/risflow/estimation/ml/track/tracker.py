@@ -1,6 +1,7 @@
 """Predict, update, and search only when the residual says so."""
 
 import itertools
+import math
 
 import numpy as np
 
@@ -77,6 +78,9 @@ class Tracker:
             schedule.count(new_training=new_training)
             predicted = self._tracks.predicted(time_s)
             fit, tracks, agrees = self._update(subframe, predicted, overlap)
+            if not math.isfinite(fit.remains.energy):  # the level has fallen by more than single precision spans
+                self._tracks = None
+                return self.step(subframe, time_s)
             covariance = covariance_of(fit)
             if new_training:  # what the elements' errors leave is then new as well
                 self._noise_factor = 1 + float(covariance.variances.max()) / fit.problem.noise
