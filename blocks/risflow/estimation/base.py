@@ -179,9 +179,7 @@ class Estimator:
         if _is_mostly_missing(missing):
             result = Result(Estimate(status="invalid", reason="too_much_missing"))
         else:
-            result = (self._in_best_ranges if link.frequencies_hz is None else self._on_raster)(
-                y, link, time_s, missing
-            )
+            result = self._on_even_pilots(y, link, time_s, missing)
         record, before = result.record, self._last
         record.subframe, record.time_s, record.method, record.relative = subframe, time_s, self.method, link.relative
         self._last, self._last_measurement, self._last_channel = result, few, None
@@ -196,7 +194,7 @@ class Estimator:
             self._hinted = link
             hints = hints_for(result, link, self.settings)
             if _is_built_in(self) and may_be_conjugate(record, link):
-                other = type(self)(self.settings)._in_best_ranges(np.conj(y), link, time_s, missing)
+                other = type(self)(self.settings)._on_even_pilots(np.conj(y), link, time_s, missing)
                 hints = conjugate_hints(record, other.record) or hints
             for hint in hints:
                 warn(hint)
@@ -205,7 +203,10 @@ class Estimator:
             record.channel_error_db = self.last_channel().expected_error_db if held_db is None else held_db
         return record
 
-    def _on_raster(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Result:
+    def _on_even_pilots(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Result:
+        """The link's own, or a raster under its uneven frequencies."""
+        if link.frequencies_hz is None:
+            return self._in_best_ranges(y, link, time_s, missing)
         if self._even is None or not self._even[0].uneven.same_as(link):
             raster = Raster(link, self.settings)
             self._even = raster, type(self)(raster.settings)

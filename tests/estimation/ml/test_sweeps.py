@@ -49,14 +49,16 @@ def test_the_strongest_path_points_at_the_receiver(steered, rough):
     assert covered >= 0.75
 
 
-def estimate_file(shared, name, ris_aoa_rad):
+def estimate_file(shared, name, ris_aoa_rad, change=np.asarray):
     """The record of one of the faulty sweeps, and the warnings."""
     settings = {"ris_aod_range_rad": analyser.FRONT_RAD, "direct_paths": True, "doppler_range_hz": (0, 0)}
     with open_capture(shared / f"faults/sweep-{name}.npz") as capture, warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         told.clear()
         (sweeps,) = capture.subframes()
-        record = make_estimator(ris_aoa_rad=ris_aoa_rad, bs_distance_m=4, **settings).estimate(sweeps.y, capture.link)
+        record = make_estimator(ris_aoa_rad=ris_aoa_rad, bs_distance_m=4, **settings).estimate(
+            change(sweeps.y), capture.link
+        )
     return record, " ".join(str(each.message) for each in said)
 
 
@@ -71,3 +73,7 @@ def test_traces_that_belong_to_the_pattern_before_give_no_path(shared):
     assert (record.status, record.paths) == ("poor_fit", [])
     assert "the order of Xi's rows and columns" in said
     assert "source." not in said
+
+
+def test_the_physicists_sign_gets_its_hint_at_uneven_frequencies_too(shared):
+    assert "its conjugate fits" in estimate_file(shared, "segments", -2.0, np.conj)[1]
