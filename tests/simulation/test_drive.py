@@ -11,6 +11,7 @@ from risflow.model import packed
 from risflow.model.link_settings import LinkSettings
 from risflow.model.path_table import PathTable
 from risflow.model.paths import wrap_angle
+from risflow.simulation.channel_settings import ChannelSettings
 from risflow.simulation.drive import Drive, one_bs_path
 
 LINK = LinkSettings(slot_period_s=125e-6).draw(np.random.default_rng(0))
@@ -81,3 +82,32 @@ def test_snapshots_may_be_closer_than_subframes():
 def test_a_setting_that_a_table_would_overrule_is_refused():
     with pytest.raises(InputError, match="speed_kmh: this has no effect on a path table"):
         Chain(SMALL, {"table": CANYON, "speed_kmh": 50})
+
+
+def played(**settings):
+    return ChannelSettings(table="canyon", **settings).drive(read_path_table(CANYON), LINK)
+
+
+@pytest.mark.parametrize("speed_kmh", [0, 25, 80, 200])
+def test_a_drive_from_any_point_at_any_speed(speed_kmh):
+    """The line of sight against the geometry in canyon.json."""
+    drive = played(start_share=0.5, retime=True, speed_kmh=speed_kmh)
+    for n in (0, 7, 100):
+        now, later = drive.paths(n), drive.paths(n + 1)
+        away_m = np.array([-12 + 16.6667 * 0.5 + speed_kmh / 3.6 * n * 1e-3, -1.5, 1.5]) - [-45, 8.572, 5]
+        distance_m = np.linalg.norm(away_m)
+        assert (now.delay_s[0] - 100e-9) * 299_792_458 == pytest.approx(distance_m, rel=1e-3)
+        doppler_hz = -speed_kmh / 3.6 * away_m[0] / distance_m / LINK.wavelength_m
+        assert now.doppler_hz[0] == pytest.approx(doppler_hz, rel=5e-3)
+        turn = np.exp(1j * np.pi * (now.doppler_hz[0] + later.doppler_hz[0]) * 1e-3)
+        assert np.angle(later.gain[0] / now.gain[0] / turn) == pytest.approx(0, abs=1e-3)
+
+
+def test_a_table_keeps_its_own_speed_unless_it_is_retimed_to_a_given_one():
+    for same in (played(retime=True), played(speed_kmh=80.0)):
+        np.testing.assert_array_equal(same.rows(33), played().rows(33))
+    np.testing.assert_array_equal(played(start_share=0.9).rows(133), played().rows(33))
+    with pytest.raises(InputError, match="speed_kmh: every doppler_hz of the table is 0"):
+        Drive(table([0], [0]), LINK, speed_kmh=50)
+    with pytest.raises(InputError, match="start_share: this has no effect without a path table"):
+        Chain(SMALL, {"start_share": 0.5})

@@ -24,6 +24,10 @@ _FIRST_BS_PATH = ("bs_aod_rad", "ris_aoa_rad", "ris_aoa_elevation_rad", "bs_dist
 _ECHOES = ("bs_echoes", "bs_echo_db")
 
 
+class _UnsetSpeed(float):
+    """A speed that the user did not give. A table then keeps its own."""
+
+
 class StartPath(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """One path as it is in subframe 0, with the keys of an estimate record. `gain` is (real, imaginary)."""
 
@@ -55,6 +59,9 @@ def _columns(listed: Iterable[msgspec.Struct], names: tuple[str, ...]) -> dict[s
 class ChannelSettings(MovingScenario, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A moving scenario, or one of the two things that take its place."""
 
+    speed_kmh: Annotated[float, Meta(ge=0, description="Speed of the vehicle; unset, a table keeps its own")] = (
+        _UnsetSpeed(MovingScenario().speed_kmh)
+    )
     bs_aod_rad: Annotated[
         Angle | None, Meta(description=f"Departure at the BS; unset, drawn ({BS_AOD_RAD} with given paths)")
     ] = None
@@ -75,6 +82,10 @@ class ChannelSettings(MovingScenario, frozen=True, kw_only=True, forbid_unknown_
     ] = ()
     bs_table: Annotated[str | None, Meta(description="A path table (CSV) of the leg from the BS to the RIS")] = None
     bs_heading_rad: Annotated[Angle, Meta(description="bs_table: azimuth along which the BS's array lies")] = 0.0
+    start_share: Annotated[float, Meta(ge=0, le=1, description="table: how far through it subframe 0 lies")] = 0.0
+    retime: Annotated[
+        bool, Meta(description="table: play it faster or slower to meet speed_kmh, with its Dopplers scaled alike")
+    ] = False
 
     def _bs_leg(self, bs_aod_rad: float = BS_AOD_RAD, ris_aoa_rad: float = RIS_AOA_RAD) -> tuple[float, float]:
         return (
@@ -87,7 +98,7 @@ class ChannelSettings(MovingScenario, frozen=True, kw_only=True, forbid_unknown_
 
     def moving_paths(self, link: LinkSetup, seed: int, bs_leg_seed: int) -> MovingPaths:
         """The motion of the drawn or listed paths. Vehicles with the same `bs_leg_seed` share their BS and RIS."""
-        self._refuse(("bs_delay_s", "heading_rad"), "without a path table")
+        self._refuse(("bs_delay_s", "heading_rad", "start_share", "retime"), "without a path table")
         if not self.start_paths:
             self._refuse(("bs_paths",), "on drawn paths; set bs_echoes, or list the paths in start_paths")
             drawn = self.draw(link, np.random.default_rng(bs_leg_seed))
@@ -112,9 +123,18 @@ class ChannelSettings(MovingScenario, frozen=True, kw_only=True, forbid_unknown_
 
     def drive(self, table: PathTable, link: LinkSetup) -> Drive:
         """The playback of a table."""
-        drawn = set(MovingScenario.__struct_fields__) - {*_FIRST_BS_PATH, *_ECHOES, "carrier_offset_hz"}
+        drawn = set(MovingScenario.__struct_fields__) - {*_FIRST_BS_PATH, *_ECHOES, "carrier_offset_hz", "speed_kmh"}
         self._refuse((*sorted(drawn), "start_paths"), "on a path table, which gives the paths and their motion")
-        drive = Drive(table, link, bs_paths=self._given_bs_paths(link, self.bs_delay_s), heading_rad=self.heading_rad)
+        if not self.retime:
+            self._refuse(("speed_kmh",), "on a path table, unless a ris_channel or radio_channel has retime = true")
+        drive = Drive(
+            table,
+            link,
+            bs_paths=self._given_bs_paths(link, self.bs_delay_s),
+            heading_rad=self.heading_rad,
+            start_share=self.start_share,
+            speed_kmh=self.speed_kmh if self.retime and not isinstance(self.speed_kmh, _UnsetSpeed) else None,
+        )
         drive.offset_hz, drive.period_s = self.carrier_offset_hz, link.subframe_period_s
         return drive
 

@@ -9,6 +9,7 @@ from risflow.errors import InputError, hushed, warn
 from risflow.inputs import limits
 from risflow.model import packed
 from risflow.model.arrays import ElementArray
+from risflow.model.jumps import unit_vectors
 from risflow.model.link import SPEED_OF_LIGHT_MPS, LinkSetup
 from risflow.model.path_table import PathTable
 from risflow.model.paths import BS_PATH_FIELDS, BsPaths, wrap_angle
@@ -21,6 +22,7 @@ _BATCH_SUBFRAMES = 256
 _BATCH_ROWS = 4096
 _LONE_SNAPSHOT_S = 1.0
 _LEAST_RADII = 3.0  # of the RIS, that a real leg is long
+_LEAST_SPREAD_RAD = 0.01  # arrivals that lie closer tell only one part of the velocity
 _AOD, _AOD_ZENITH, _AOA, _AOA_ZENITH, _DELAY, _DOPPLER, _MAGNITUDE = range(7)
 
 
@@ -37,14 +39,26 @@ def one_bs_path(
     return BsPaths(**dict(zip(BS_PATH_FIELDS, np.array(values), strict=True)))
 
 
+def _pace(table: PathTable, link: LinkSetup, speed_kmh: float) -> float:
+    """That speed over the table's median one. A path's Doppler is the velocity along its arrival, in wavelengths."""
+    starts = np.flatnonzero(np.diff(table.time_s)) + 1
+    arrivals = np.split(unit_vectors(table.aoa_az_rad, table.aoa_zenith_rad), starts)
+    snapshots = zip(arrivals, np.split(table.doppler_hz * link.wavelength_m, starts), strict=True)
+    speeds_mps = np.array([np.linalg.norm(np.linalg.lstsq(*each, rcond=_LEAST_SPREAD_RAD)[0]) for each in snapshots])
+    if not speeds_mps.any():
+        raise InputError("speed_kmh: every doppler_hz of the table is 0, so it has no speed to scale; leave this unset")
+    return float(speed_kmh / 3.6 / np.median(speeds_mps[speeds_mps > 0]))
+
+
 class Drive(Motion):
-    """The channel of a vehicle on the drive of `table`, whose first snapshot is subframe 0.
+    """The channel of a vehicle on the drive of `table`, with subframe 0 at `start_share` of the way through it.
 
     Angles, delay, Doppler and the gain's magnitude run straight from one snapshot to the next. A path takes its phase
     from the snapshot in which it appears, and its Doppler turns it from there. It lasts until the first snapshot that
     lacks it, or in which it has jumped. The last snapshot lasts as long as the one before; then the drive starts again.
     The vehicle's array is along `heading_rad`. On a physical link each wave comes from as far as its delay says, as it
     does after flat mirrors. The paths stand behind `bs_paths`, whose first delay is that from the BS to the RIS.
+    With `speed_kmh` the table's time runs faster or slower, and its Dopplers are scaled alike.
     """
 
     def __init__(
@@ -55,6 +69,8 @@ class Drive(Motion):
         bs_paths: BsPaths | None = None,
         heading_rad: float = 0.0,
         end: ElementArray | None = None,
+        start_share: float = 0.0,
+        speed_kmh: float | None = None,
     ) -> None:
         self.link, self._ids, self._heading_rad = link, table.unbroken_ids, heading_rad
         self._bs_paths, self._end = bs_paths or one_bs_path(link), end or link.ms_array
@@ -70,8 +86,10 @@ class Drive(Motion):
         last_s = times_s[-1] - times_s[-2] if len(times_s) > 1 else _LONE_SNAPSHOT_S
         self._times_s = np.append(times_s, times_s[-1] + last_s) - times_s[0]
         self._starts = np.append(starts, len(table))
-        self.subframes = max(self._first_subframe(len(times_s)), 1)
-        """The length of one pass."""
+        self.subframes = max(math.ceil(self._begins(len(times_s))), 1)
+        """The length of one pass at the table's own speed."""
+        self._start = round(start_share * self.subframes)
+        self._pace = 1.0 if speed_kmh is None else _pace(table, link, speed_kmh)
         self._values = np.column_stack(
             [
                 *(table.aod_az_rad, table.aod_zenith_rad, table.aoa_az_rad, table.aoa_zenith_rad),
@@ -79,7 +97,7 @@ class Drive(Motion):
             ]
         )
         self._join_snapshots(table, snapshot)
-        self.max_speed_kmh = float(np.abs(table.doppler_hz).max() * SPEED_OF_LIGHT_MPS / link.carrier_hz * 3.6)
+        self.max_speed_kmh = float(np.abs(table.doppler_hz).max() * self._pace * link.wavelength_m * 3.6)
         self.max_delay_s = float(self._values[:, _DELAY].max() + self._bs_paths.delay_s.max())
 
     def _join_snapshots(self, table: PathTable, snapshot: np.ndarray) -> None:
@@ -105,18 +123,18 @@ class Drive(Motion):
         self._phase_rad = np.empty(len(table))
         self._phase_rad[order] = np.angle(table.gain[order[birth]]) + turned - turned[birth]
 
-    def _first_subframe(self, snapshot: int) -> int:
+    def _begins(self, snapshot: int) -> float:
         # Times in a table are rounded decimals, and a subframe that starts on a snapshot belongs to it.
-        return math.ceil(self._times_s[snapshot] / self.link.subframe_period_s - 1e-6)
+        return float(self._times_s[snapshot] / self.link.subframe_period_s - 1e-6)
 
     def batch(self, first: int) -> np.ndarray:
-        first %= self.subframes
-        period_s = self.link.subframe_period_s
-        snapshot = int(np.searchsorted(self._times_s[:-1], (first + 1e-6) * period_s, side="right")) - 1
-        count = min(max(self._first_subframe(snapshot + 1) - first, 1), _BATCH_SUBFRAMES)
+        period_s, pace = self.link.subframe_period_s, self._pace
+        place = (self._start + pace * first) % self.subframes  # in subframes of the table's own time
+        snapshot = int(np.searchsorted(self._times_s[:-1], (place + 1e-6) * period_s, side="right")) - 1
+        places = place + pace * np.arange(_BATCH_SUBFRAMES)
         here = slice(self._starts[snapshot], self._starts[snapshot + 1])
-        count = min(count, max(_BATCH_ROWS // (here.stop - here.start), 1))
-        since_s = np.arange(first, first + count)[:, None] * period_s - self._times_s[snapshot]
+        count = min(int(np.searchsorted(places, self._begins(snapshot + 1))), _BATCH_ROWS // (here.stop - here.start))
+        since_s = places[: max(count, 1), None] * period_s - self._times_s[snapshot]
         now = self._values[here].T[:, None] + self._rates[here].T[:, None] * since_s
         phase_rad = self._phase_rad[here] + np.pi * (self._values[here, _DOPPLER] + now[_DOPPLER]) * since_s
 
@@ -125,7 +143,7 @@ class Drive(Motion):
         rows[..., packed.MS_AOA] = self._end.level_angle(now[_AOA] - self._heading_rad, np.pi / 2 - now[_AOA_ZENITH])
         rows[..., packed.RIS_AOD] = wrap_angle(now[_AOD])
         rows[..., packed.ELEVATION] = self.link.ris_array.seen_elevation(np.pi / 2 - now[_AOD_ZENITH])
-        rows[..., packed.DELAY], rows[..., packed.DOPPLER] = now[_DELAY], now[_DOPPLER]
+        rows[..., packed.DELAY], rows[..., packed.DOPPLER] = now[_DELAY], pace * now[_DOPPLER]
         if self._curved:
             rows[..., packed.CURVATURE] = 1 / np.maximum(SPEED_OF_LIGHT_MPS * now[_DELAY], self.link.wavelength_m)
         packed.set_gains(rows, now[_MAGNITUDE] * np.exp(1j * phase_rad))
