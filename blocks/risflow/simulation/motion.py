@@ -3,6 +3,7 @@
 Geometry is held over a subframe and stepped between subframes. A delay drifts by −f_d/f_c a second and the gain turns
 with it, so phase is continuous. Each delay and angle runs at a steady rate until it nears the end of its range, then
 comes back through half a sine: for the delay that is a U-turn, in which the Doppler passes smoothly through zero.
+The rays of a fading leg keep their delays and angles, as in TR 38.901, so that the leg keeps its statistics.
 """
 
 import math
@@ -15,6 +16,7 @@ from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.inputs import limits
+from risflow.inputs.parameters import refuse_changed
 from risflow.model import packed
 from risflow.model.link import SPEED_OF_LIGHT_MPS, LinkSetup
 from risflow.model.paths import NO_ECHOES, BsPaths, Paths
@@ -24,7 +26,7 @@ from risflow.simulation.scenario import Scenario
 _DELAY_TURN_S = (2e-9, 100e-9)  # least and usual depth of a U-turn; 100 ns is a radius of 30 m
 _ANGLE_TURN_RAD = 0.025  # half the margin that Scenario.draw leaves
 _SCATTERER_DISTANCE_M = 1000.0
-_BATCH_SUBFRAMES = 256
+_BATCH_SUBFRAMES, _BATCH_ROWS = 256, 2**15
 
 Subframes = tuple[Annotated[int, Meta(ge=1)], ...]
 
@@ -48,6 +50,9 @@ class MovingScenario(Scenario, frozen=True, kw_only=True, forbid_unknown_fields=
         super().__post_init__()
         if self.speed_kmh > 3.6 * SPEED_OF_LIGHT_MPS:
             raise InputError(f"speed_kmh: {self.speed_kmh:g} is faster than light")
+        if self.fading:
+            changes = MovingScenario.__struct_fields__[len(Scenario.__struct_fields__) :]
+            refuse_changed(self, MovingScenario(), changes, "beside fading, whose rays only turn in phase")
 
 
 class Motion:
@@ -84,7 +89,7 @@ class Motion:
 class MovingPaths(Motion):
     """Paths drawn from `scenario`, or starting as `start`, that move for ever within the scenario's ranges.
 
-    `bs_echoes` take the place of their own, for vehicles that share a BS.
+    `bs_echoes`, or all `bs_paths`, take the place of their own, for vehicles that share a BS.
     """
 
     def __init__(
@@ -94,9 +99,10 @@ class MovingPaths(Motion):
         seed: int = 0,
         start: Paths | None = None,
         bs_echoes: BsPaths | None = None,
+        bs_paths: BsPaths | None = None,
     ) -> None:
         self.link, self.scenario = link, scenario or MovingScenario()
-        self._seed, self._start, self._bs_echoes = seed, start, bs_echoes
+        self._seed, self._start = seed, start
         self.offset_hz, self.period_s = self.scenario.carrier_offset_hz, link.subframe_period_s
         low, high = self.scenario.delay_range_s
         self._delay_turn_s = float(np.clip((high - low) / 4, *_DELAY_TURN_S))
@@ -109,12 +115,15 @@ class MovingPaths(Motion):
         turn = self.scenario.turn_rad_per_s
         self._turn_rad_per_s = self.max_speed_kmh / 3.6 / _SCATTERER_DISTANCE_M if turn is None else turn
         self._rewind()
+        self.bs_paths = bs_paths or replace(self._origin, bs_echoes=bs_echoes or self._origin.bs_echoes).bs_paths
+        if self.scenario.fading:
+            self.max_delay_s = float(self._origin.delay_s.max())
+        if self.scenario.bs_fading or bs_paths:
+            self.max_delay_s += float(self.bs_paths.delay_s.max())
 
     def _rewind(self) -> None:
         self._rng = np.random.default_rng(self._seed)
         self._origin = self._draw(self.scenario.paths) if self._start is None else self._start
-        if self._bs_echoes is not None:
-            self._origin = replace(self._origin, bs_echoes=self._bs_echoes)
         self._born = packed.pack(replace(self._origin, bs_echoes=NO_ECHOES))  # each living path as it was at birth
         self._born_at = np.zeros(len(self._born))
         self._turning = self._rng.choice((-1.0, 1.0), (len(self._born), 2))
@@ -174,10 +183,14 @@ class MovingPaths(Motion):
             self._rewind()
         while self._next_event() <= first:
             self._apply_event()
-        count = math.ceil(min(self._next_event() - first, _BATCH_SUBFRAMES))
+        cascades = max(len(self._born) * len(self.bs_paths), 1)
+        count = math.ceil(min(self._next_event() - first, _BATCH_SUBFRAMES, _BATCH_ROWS / cascades))
         period_s, carrier_hz, born = self.link.subframe_period_s, self.link.carrier_hz, self._born
         age_s = (np.arange(first, first + count + 1)[:, None] - self._born_at) * period_s
         rows = np.repeat(born[None], count, axis=0)
+        if self.scenario.fading:
+            packed.set_gains(rows, packed.gains_of(born) * np.exp(2j * np.pi * born[:, packed.DOPPLER] * age_s[:-1]))
+            return packed.behind(rows, self.bs_paths)
 
         drift = -born[:, packed.DOPPLER] / carrier_hz
         moved_s = _travel(born[:, packed.DELAY], drift, self._delay_run_s, self._delay_turn_s, age_s)
@@ -194,7 +207,7 @@ class MovingPaths(Motion):
             if depth:
                 run = _inside(bounds, 2 * depth)
                 rows[..., column] += _travel(born[:, column], sign * self._turn_rad_per_s, run, depth, age_s[:-1])
-        return packed.behind(rows, self._origin.bs_paths)
+        return packed.behind(rows, self.bs_paths)
 
 
 def _inside(bounds: Range, margin: float) -> Range:

@@ -1,6 +1,7 @@
 """One trial at one point, measured for every method: the unit of work that any worker can take."""
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ TRIALS = {
     "accuracy": "risflow.studies.accuracy:Accuracy",
     "convergence": "risflow.studies.convergence:Convergence",
     "ber": "risflow.studies.ber:Ber",
+    "rate": "risflow.studies.rate:Rate",
+    "throughput": "risflow.studies.throughput:Throughput",
 }
 
 _FIXED_ANGLE_MARGIN_RAD = 0.05
@@ -67,16 +70,29 @@ def make_point(trial: type[Trial], table: Mapping[str, Any]) -> Point:
             low, high = getattr(scenario, name)
             margin = _FIXED_ANGLE_MARGIN_RAD if low == high else 0.0
             known[name] = low - margin, high + margin
-    for name, (low, high) in scenario.echo_ranges.items() if scenario.bs_echoes else ():
+    for name, (low, high) in scenario.echo_ranges.items() if scenario.bs_echoes or scenario.bs_fading else ():
         known[name] = min(low, known[name][0]), max(high, known[name][1])
-    known["max_elevation_rad"] = max(map(abs, scenario.ris_elevation_range_rad))
+    known["max_elevation_rad"] = scenario.max_elevation_rad
     known["ris_aoa_elevation_rad"] = scenario.ris_aoa_elevation_rad or None
     known["max_bs_paths"] = min(1 + scenario.bs_echoes, limits.MAX_BS_PATHS)
-    known |= point.channel.searched()
+    known |= _searched_in_fading(point) | point.channel.searched()
     known = {name: value for name, value in known.items() if name not in table.get("estimator", {})}
     estimator = EstimatorSettings(**msgspec.structs.asdict(point.estimator) | known)
     options = convert(table.get("options", {}), trial.Options, prefix="options")
     return msgspec.structs.replace(point, estimator=estimator, options=options)
+
+
+def _searched_in_fading(point: Point) -> dict[str, Any]:
+    """No number of paths, and ranges that hold the rays."""
+    scenario, link, circle = point.scenario, point.link, (-math.pi, math.pi)
+    settings: dict[str, Any] = {"paths": "auto"} if scenario.fading else {}
+    for fading, at_ris, at_end, positions in (
+        (scenario.fading, "ris_aod_range_rad", "ms_aoa_range_rad", link.ms_positions_wavelengths),
+        (scenario.bs_fading, "ris_aoa_range_rad", "bs_aod_range_rad", link.bs_positions_wavelengths),
+    ):
+        if fading and fading.leaves_ranges:
+            settings |= {at_ris: circle, at_end: (0.0, math.pi) if positions is None else circle}
+    return settings
 
 
 def method_settings(point: Point, method: str) -> EstimatorSettings:

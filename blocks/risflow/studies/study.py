@@ -18,6 +18,7 @@ from risflow.inputs import limits
 from risflow.inputs.parameters import assign, convert, describe, suggest
 from risflow.inputs.text import check_version, read_toml
 from risflow.runtime.graph.spec import shipped_flowgraphs
+from risflow.simulation.scenario import Scenario
 from risflow.studies.job import Job, load_trial, make_point, method_settings, new_estimator
 from risflow.studies.tables import TABLE_KEYS, Snapshots
 from risflow.studies.trial import Point, Trial
@@ -84,6 +85,8 @@ class Study:
         # Estimators know the range of a path table's elevations, as they know the scenario's.
         elevations_rad = [each.max_elevation_rad[key] for key, each in self._tables_of(table).items()]
         if any(elevations_rad) and "max_elevation_rad" not in table["estimator"]:
+            scenario = convert(table["scenario"], Scenario, prefix="scenario")
+            elevations_rad.append(scenario.max_elevation_rad * scenario.fades)
             assign(table, "estimator.max_elevation_rad", max(elevations_rad))
         return table
 
@@ -241,8 +244,9 @@ def _read_tables(study: Study, point: Point, settings: Mapping[str, Any]) -> Non
 def _check_point(study: Study, index: int) -> None:
     point = make_point(study.trial, study.table(index))
     point.channel.check(point.scenario)
-    if point.channel.names and (references := set(study.file.methods) & set(study.trial.references)):
-        raise InputError(f"methods: {min(references)} needs drawn paths; leave it out beside a path table")
+    if "crb" in study.file.methods and (point.channel.names or point.scenario.fades):
+        beside = "a path table" if point.channel.names else "fading, whose rays are too many and too close"
+        raise InputError(f"methods: crb needs drawn paths; leave it out beside {beside}")
     try:
         link = point.link.draw(np.random.default_rng(0))
     except InputError as error:

@@ -28,11 +28,11 @@ TABLE_KEYS = ("table", "bs_table")
 _REPLACED = {
     "table": (
         *("paths", "speed_kmh", "ris_aod_range_rad", "ms_aoa_range_rad", "delay_range_s"),
-        *("ris_elevation_range_rad", "distance_range_m", "carrier_offset_hz"),
+        *("ris_elevation_range_rad", "distance_range_m", "carrier_offset_hz", "fading"),
     ),
     "bs_table": (
         *("bs_aod_range_rad", "ris_aoa_range_rad", "ris_aoa_elevation_rad"),
-        *("bs_distance_m", "bs_echoes", "bs_echo_db"),
+        *("bs_distance_m", "bs_echoes", "bs_echo_db", "bs_fading"),
     ),
 }
 _WHOLE_CIRCLE_RAD = (-math.pi, math.pi)
