@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 from msgspec import Meta
 
+from risflow.errors import InputError
 from risflow.inputs import limits
 from risflow.inputs.parameters import refuse_changed
 from risflow.model.link import LinkSetup
@@ -101,18 +103,35 @@ class ChannelSettings(MovingScenario, frozen=True, kw_only=True, forbid_unknown_
         self._refuse(("bs_delay_s", "heading_rad", "start_share", "retime"), "without a path table")
         if not self.start_paths:
             self._refuse(("bs_paths",), "on drawn paths; set bs_echoes, or list the paths in start_paths")
-            drawn = self.draw(link, np.random.default_rng(bs_leg_seed))
+            vehicle = msgspec.structs.replace(self, bs_fading=None)
+            drawn = msgspec.structs.replace(vehicle, fading=None).draw(link, np.random.default_rng(bs_leg_seed))
             bs_aod_rad, ris_aoa_rad = self._bs_leg(drawn.bs_aod_rad, drawn.ris_aoa_rad)
-            ranges = {"bs_aod_range_rad": (bs_aod_rad,) * 2, "ris_aoa_range_rad": (ris_aoa_rad,) * 2}
-            return MovingPaths(link, msgspec.structs.replace(self, **ranges), seed, bs_echoes=drawn.bs_echoes)
-        self._refuse(
-            ("paths", "ris_elevation_range_rad", "distance_range_m"), "beside start_paths, which lists the paths"
-        )
+            if self.bs_fading:
+                bs_paths = self.bs_rays(link, bs_aod_rad, ris_aoa_rad, np.random.default_rng([bs_leg_seed, 1]))
+            else:
+                bs_paths = replace(drawn, bs_aod_rad=bs_aod_rad, ris_aoa_rad=ris_aoa_rad).bs_paths
+            self._check_cascades(len(bs_paths), self.fading.count if self.fading else self.paths)
+            return MovingPaths(link, vehicle, seed, bs_paths=bs_paths)
+        drawn_only = "paths", "ris_elevation_range_rad", "distance_range_m", "fading"
+        self._refuse(drawn_only, "beside start_paths, which lists the paths")
+        bs_paths = self._given_bs_paths(link, 0.0, bs_leg_seed)
+        self._check_cascades(len(bs_paths), len(self.start_paths))
         start = Paths(bs_aod_rad=0.0, ris_aoa_rad=0.0, **_columns(self.start_paths, PATH_FIELDS))
-        return MovingPaths(link, self, seed, start.with_bs_paths(self._given_bs_paths(link, 0.0)))
+        return MovingPaths(link, self, seed, start.with_bs_paths(bs_paths))
 
-    def _given_bs_paths(self, link: LinkSetup, delay_s: float) -> BsPaths:
-        """The BS's leg where it is not drawn."""
+    def _check_cascades(self, from_bs: int, to_vehicle: int) -> None:
+        if self.fades and from_bs * to_vehicle > limits.MAX_CASCADES:
+            raise InputError(
+                f"{'bs_fading' if self.bs_fading else 'fading'}: {from_bs} by {to_vehicle} rays is past a stream's "
+                f"limit of {limits.MAX_CASCADES}; lower cluster_rays (5 on both legs fits any CDL), or a Rician's rays"
+            )
+
+    def _given_bs_paths(self, link: LinkSetup, delay_s: float, seed: int) -> BsPaths:
+        """The BS's leg beside paths that are not drawn."""
+        if self.bs_fading:
+            self._refuse(("bs_paths",), "beside bs_fading, which gives the rays")
+            rays = self.bs_rays(link, *self._bs_leg(), np.random.default_rng([seed, 1]))
+            return replace(rays, delay_s=rays.delay_s + delay_s)
         self._refuse(_ECHOES, "on paths that are not drawn; list the echoes in bs_paths")
         if not self.bs_paths:
             survey = self.ris_aoa_elevation_rad, self.bs_distance_m
@@ -121,16 +140,19 @@ class ChannelSettings(MovingScenario, frozen=True, kw_only=True, forbid_unknown_
         columns = _columns(self.bs_paths, BS_PATH_FIELDS)
         return BsPaths(**columns | {"delay_s": columns["delay_s"] + delay_s})
 
-    def drive(self, table: PathTable, link: LinkSetup) -> Drive:
+    def drive(self, table: PathTable, link: LinkSetup, bs_leg_seed: int = 0) -> Drive:
         """The playback of a table."""
-        drawn = set(MovingScenario.__struct_fields__) - {*_FIRST_BS_PATH, *_ECHOES, "carrier_offset_hz", "speed_kmh"}
+        kept = {*_FIRST_BS_PATH, *_ECHOES, "bs_fading", "carrier_offset_hz", "speed_kmh"}
+        drawn = set(MovingScenario.__struct_fields__) - kept
         self._refuse((*sorted(drawn), "start_paths"), "on a path table, which gives the paths and their motion")
         if not self.retime:
             self._refuse(("speed_kmh",), "on a path table, unless a ris_channel or radio_channel has retime = true")
+        bs_paths = self._given_bs_paths(link, self.bs_delay_s, bs_leg_seed)
+        self._check_cascades(len(bs_paths), np.unique(table.time_s, return_counts=True)[1].max())
         drive = Drive(
             table,
             link,
-            bs_paths=self._given_bs_paths(link, self.bs_delay_s),
+            bs_paths=bs_paths,
             heading_rad=self.heading_rad,
             start_share=self.start_share,
             speed_kmh=self.speed_kmh if self.retime and not isinstance(self.speed_kmh, _UnsetSpeed) else None,
@@ -140,5 +162,8 @@ class ChannelSettings(MovingScenario, frozen=True, kw_only=True, forbid_unknown_
 
     def behind_bs_table(self, motion: Motion, table: PathTable, link: LinkSetup) -> Motion:
         """`motion` with a table in place of its BS leg."""
-        self._refuse((*_FIRST_BS_PATH, *_ECHOES, "bs_paths", "bs_delay_s"), "beside bs_table, which gives that leg")
+        replaced = *_FIRST_BS_PATH, *_ECHOES, "bs_fading", "bs_paths", "bs_delay_s"
+        self._refuse(replaced, "beside bs_table, which gives that leg")
+        if self.fading:
+            self._check_cascades(np.unique(table.time_s, return_counts=True)[1].max(), self.fading.count)
         return BothLegs(motion, table, link, self.bs_heading_rad)

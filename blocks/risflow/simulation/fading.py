@@ -45,6 +45,11 @@ class Fading(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         refuse_changed(self, usual, unused, f"on {self.model}")
 
     @property
+    def count(self) -> int:
+        """Of all the rays, with a line of sight where the model has one."""
+        return self.rays + 1 if self.model == "rician" else len(_delay_lines(self).power)
+
+    @property
     def leaves_ranges(self) -> bool:
         """Whether rays may have any azimuth."""
         return self.model != "rician" or self.isotropic
@@ -79,8 +84,8 @@ class Fading(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         if self.delay_spread_s is not None:
             scattered[4] = -self.delay_spread_s * np.log1p(-shares[4])
         k_factor = 10 ** ((_RICIAN_K_FACTOR_DB if self.k_factor_db is None else self.k_factor_db) / 10)
-        gain = rng.standard_normal(2 * self.rays).view(np.complex128) / math.sqrt(2 * self.rays)
-        gain = np.append(math.sqrt(k_factor) * np.exp(2j * np.pi * rng.random()), gain) / math.sqrt(1 + k_factor)
+        gaussian = rng.standard_normal(2 * self.rays).view(np.complex128) / math.sqrt(2 * self.rays)
+        gain = np.append(math.sqrt(k_factor) * np.exp(2j * np.pi * rng.random()), gaussian) / math.sqrt(1 + k_factor)
         return np.column_stack([main_rad, scattered[:4]]), np.append(0.0, scattered[4]), gain
 
     def _clustered(self, main_rad: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:

@@ -89,7 +89,7 @@ class Motion:
 class MovingPaths(Motion):
     """Paths drawn from `scenario`, or starting as `start`, that move for ever within the scenario's ranges.
 
-    `bs_echoes`, or all `bs_paths`, take the place of their own, for vehicles that share a BS.
+    `bs_paths` take the place of their own, for vehicles that share a BS.
     """
 
     def __init__(
@@ -98,7 +98,6 @@ class MovingPaths(Motion):
         scenario: MovingScenario | None = None,
         seed: int = 0,
         start: Paths | None = None,
-        bs_echoes: BsPaths | None = None,
         bs_paths: BsPaths | None = None,
     ) -> None:
         self.link, self.scenario = link, scenario or MovingScenario()
@@ -115,11 +114,10 @@ class MovingPaths(Motion):
         turn = self.scenario.turn_rad_per_s
         self._turn_rad_per_s = self.max_speed_kmh / 3.6 / _SCATTERER_DISTANCE_M if turn is None else turn
         self._rewind()
-        self.bs_paths = bs_paths or replace(self._origin, bs_echoes=bs_echoes or self._origin.bs_echoes).bs_paths
+        self.bs_paths = bs_paths or self._origin.bs_paths
         if self.scenario.fading:
             self.max_delay_s = float(self._origin.delay_s.max())
-        if self.scenario.bs_fading or bs_paths:
-            self.max_delay_s += float(self.bs_paths.delay_s.max())
+        self.max_delay_s += float(self.bs_paths.delay_s.max())
 
     def _rewind(self) -> None:
         self._rng = np.random.default_rng(self._seed)
