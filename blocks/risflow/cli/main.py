@@ -27,6 +27,7 @@ COMMANDS = {
     "steer": "Choose the RIS pattern to load.",
     "calibrate": "Learn the gains of the cells and antennas from captures.",
     "sweep": "Run a Monte Carlo study and draw its figures.",
+    "dataset": "Write a study's pilots and true channels as HDF5.",
     "blocks": "List the blocks with their ports and parameters.",
     "keygen": "Make a key pair for links that leave this machine.",
     "dashboard": "Show a running flowgraph's estimates in a browser.",

@@ -22,5 +22,6 @@ MAX_STREAM_TAGS = 2**12
 MAX_EXPANSION_RATIO = 100  # past MAX_EXPANDED_BYTES, a streamed variable may expand only this many times
 MAX_PROCESSES = 512  # of one flowgraph, replicas included
 MAX_QUEUE_MESSAGES = 4096
+MAX_DENSE_LABEL_ELEMENTS = 2**23  # of one trial of a data set
 MAX_STUDY_POINTS = 4096
 MAX_STUDY_TRIALS = 10**7  # over all the points

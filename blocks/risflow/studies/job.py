@@ -122,12 +122,17 @@ def warm_up(method: str) -> None:
         estimator_for(EstimatorSettings(method=method)).warm_up()
 
 
-def run_job(job: Job) -> Outcome:
-    """A method that raises, or gives what is no number, has failed that trial; it does not end the study."""
+def draw_trial(job: Job) -> Trial:
+    """Everything random in a job, which depends on its seed and its trial's number alone."""
     kind = load_trial(job.kind, job.directory)
     point = msgspec.structs.replace(make_point(kind, job.table), snapshots=job.snapshots)
-    trial = kind(point, np.random.SeedSequence(job.seed, spawn_key=(job.trial,)))
-    results = {}
+    return kind(point, np.random.SeedSequence(job.seed, spawn_key=(job.trial,)))
+
+
+def run_job(job: Job) -> Outcome:
+    """A method that raises, or gives what is no number, has failed that trial; it does not end the study."""
+    trial, results = draw_trial(job), {}
+    kind, point = type(trial), trial.point
     for method in job.methods:
         warm_up(method)
         estimator = None if method in kind.references else new_estimator(kind, point, method, job.directory)

@@ -68,13 +68,17 @@ class Study:
     `tables` holds the path tables that any point names.
     """
 
-    name: str
+    path: Path
     file: StudyFile
     directory: str | None
     trial: type[Trial]
     vary: dict[str, list[Any]]
     points: list[tuple[Any, ...]]
     tables: dict[str, Snapshots] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return self.path.stem
 
     def table(self, point: int) -> dict[str, Any]:
         """The settings at one point, as a user would write them."""
@@ -112,7 +116,10 @@ def shipped_studies() -> list[str]:
 
 
 def load_study(
-    source: str | os.PathLike[str], settings: Mapping[str, Any] | None = None, add_methods: tuple[str, ...] = ()
+    source: str | os.PathLike[str],
+    settings: Mapping[str, Any] | None = None,
+    add_methods: tuple[str, ...] = (),
+    with_methods: bool = True,
 ) -> Study:
     """A shipped study or a TOML file, with dotted keys changed by `settings`. Raises InputError."""
     path, directory = Path(source).expanduser(), None
@@ -125,14 +132,15 @@ def load_study(
     table = read_toml(path)
     check_version(table.get("version", STUDY_VERSION), STUDY_VERSION, str(source))
     try:
-        file = convert(_changed(table, settings or {}), StudyFile)
-        file.methods += [method for method in add_methods if method not in file.methods]
+        file = convert(_changed(table if with_methods else table | {"methods": ["any"]}, settings or {}), StudyFile)
+        added = [method for method in add_methods if method not in file.methods]
+        file.methods = file.methods + added if with_methods else []
         trial = load_trial(file.trial, directory)
         vary = {key: _values(key, values) for key, values in file.vary.items()}
         if file.cases and _CASE not in vary:
             vary = {_CASE: list(file.cases)} | vary
         _check_size(math.prod(map(len, vary.values())), file.trials)
-        study = Study(path.stem, file, directory, trial, vary, list(itertools.product(*vary.values())))
+        study = Study(path, file, directory, trial, vary, list(itertools.product(*vary.values())))
         _check_names(study)
         for point in range(len(study.points)):
             _read_tables(study, make_point(trial, study.table(point)), settings or {})
@@ -251,7 +259,7 @@ def _check_point(study: Study, index: int) -> None:
         link = point.link.draw(np.random.default_rng(0))
     except InputError as error:
         raise InputError(f"link: {error}") from None
-    if not study.estimators():
+    if study.file.methods and not study.estimators():
         study.trial.check(point)
     for method in study.estimators():
         estimator = new_estimator(study.trial, point, method, study.directory)

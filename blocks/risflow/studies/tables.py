@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,10 +13,9 @@ from msgspec import Meta
 from risflow.errors import InputError
 from risflow.formats.path_table import read_path_table
 from risflow.inputs.parameters import refuse_changed
-from risflow.model import packed
 from risflow.model.link import LinkSetup
 from risflow.model.path_table import PathTable
-from risflow.model.paths import Paths
+from risflow.model.paths import NO_ECHOES, Paths
 from risflow.simulation.channel_settings import Angle
 from risflow.simulation.drive import BothLegs, Drive
 from risflow.simulation.motion import Motion, MovingPaths
@@ -69,19 +68,21 @@ class TableSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fi
         """`drawn`, with each leg that has a table replaced by its snapshot."""
         motion: Motion
         if "table" in snapshots:
-            motion = Drive(snapshots["table"], link, bs_paths=drawn.bs_paths, heading_rad=self.heading_rad)
+            first = replace(drawn, bs_echoes=NO_ECHOES).bs_paths  # echoes may be hundreds, too many to play
+            motion = Drive(snapshots["table"], link, bs_paths=first, heading_rad=self.heading_rad)
         else:
             motion = MovingPaths(link, start=drawn)
         if "bs_table" in snapshots:
             motion = BothLegs(motion, snapshots["bs_table"], link, self.bs_heading_rad)
-        return packed.unpack(motion.rows(0))
+            return motion.paths(0)
+        return replace(motion.paths(0), bs_echoes=drawn.bs_echoes)
 
 
 class Snapshots:
     """Those of one file that hold a signal."""
 
     def __init__(self, path: Path) -> None:
-        self._table = read_path_table(path)
+        self.path, self._table = path, read_path_table(path)
         self._times_s = np.unique(self._table.time_s[self._table.gain != 0])
         if not len(self._times_s):
             raise InputError(f"{path}: every gain is 0")

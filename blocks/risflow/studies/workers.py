@@ -153,6 +153,14 @@ def _enlist() -> None:
     _tune()
 
 
+def check_choice(workers: int | None, scheduler: str | None) -> None:
+    """Of this machine's cores, or else a cluster."""
+    if workers is not None and (scheduler is not None or workers < 1):
+        raise InputError("--workers: expected at least 1, and no --scheduler, which has workers of its own")
+    if scheduler is not None:
+        check_scheduler(scheduler)
+
+
 def check_scheduler(address: str) -> None:
     """Refuse what is no address, and say what to install if Dask is not there."""
     try:
