@@ -80,11 +80,11 @@ class Context:
         return int.from_bytes(digest[:8], "little") >> 1
 
     def find(self, name: str) -> Path:
-        """A file to read: beside the flowgraph that names it if it is there, else from the current directory."""
+        """A file to read: beside the flowgraph, else from the current directory, which comes first for a typed name."""
         path = Path(name).expanduser()
-        if self.directory is not None and name not in self.typed and (self.directory / path).exists():
-            return self.directory / path
-        return path
+        if self.directory is None or (name in self.typed and path.exists()):
+            return path
+        return self.directory / path if (self.directory / path).exists() else path
 
 
 class Block:
