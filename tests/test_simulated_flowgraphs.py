@@ -57,6 +57,14 @@ def test_link_as_shipped_serves_both_vehicles():
     assert metrics["throughput_bps"][0] == pytest.approx(149 * subframe_bits / 0.2, rel=0.01)
 
 
+@pytest.mark.parametrize("name", ["canyon", "munich"])
+def test_street_link_comes_near_the_ideal_rate_with_only_the_table_set(name, request):
+    table = "drives/canyon.csv" if name == "canyon" else request.getfixturevalue("shared") / "drives" / f"{name}.csv"
+    metrics = Flowgraph.load("street_link", {"channel*.table": str(table)}).run(12, in_process=True)["metrics"]
+    for rate, ideal in zip(metrics["rate_bps_per_hz"], metrics["ideal_rate_bps_per_hz"], strict=True):
+        assert 0.85 * ideal < rate < ideal
+
+
 def test_a_setting_that_reaches_one_vehicle_says_so_and_a_star_reaches_both():
     with pytest.warns(InputWarning, match=r"channel.snr_db leaves channel_near unchanged.*'channel\*.snr_db'"):
         Flowgraph.load("link", {"channel.snr_db": 0}).check()

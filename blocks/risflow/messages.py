@@ -165,7 +165,12 @@ class Payload(msgspec.Struct, kw_only=True, gc=False):
 
 
 class Symbols(msgspec.Struct, kw_only=True, gc=False):
-    """4-QAM symbol numbers of a subframe, uint8: as sent (2, M, N_st, N_b, N − K), or one user's decisions."""
+    """4-QAM symbol numbers of a subframe, uint8: as sent (2, M, N_st, N_b, N − K), or one user's decisions.
+
+    The numbers in the places of reference symbols mean nothing.
+    """
 
     subframe: int
     numbers: np.ndarray
+    received: np.ndarray | None = None  # the samples that were decided on
+    channel: tuple[np.ndarray, ...] = ()  # as the receiver took it: the factors of a `link.beams.SteeredChannel`

@@ -16,10 +16,10 @@ from risflow.inputs.limits import MAX_MESSAGE_BYTES
 from risflow.inputs.parameters import refuse_changed
 from risflow.kernels.qam import superpose_rows
 from risflow.messages import Grid, Stream, Symbols
-from risflow.model.frame import Layout
+from risflow.model.frame import Layout, data_subcarriers
 from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
-from risflow.model.noma import data_runs, draw_symbol_numbers, pilot_grid
+from risflow.model.noma import data_runs, dmrs_sequence, draw_symbol_numbers, pilot_grid
 from risflow.runtime import Port, Source
 
 
@@ -32,6 +32,9 @@ def _place_data(link: LinkSetup, layout: Layout, numbers: np.ndarray, grid: np.n
     parts = grid.view(np.float32).reshape(len(far), grid.shape[-2], -1)
     for run in data_runs(link):
         superpose_rows(far, near, strong, weak, run.of_data.start, run.of_data.stop, parts, run.of_grid.start)
+    if layout.dmrs_period_symbols:
+        references = grid.reshape(len(far), -1)[layout.dmrs_symbols]
+        references[:, data_subcarriers(link) - 1] = layout.data_amplitude * dmrs_sequence(far.shape[1])
 
 
 class NomaSource(Source):
@@ -58,6 +61,10 @@ class NomaSource(Source):
         training_share: Annotated[
             float, Meta(ge=1e-3, le=1, description="Share of training subframes; a controller steers the others")
         ] = 1.0
+        dmrs_period_symbols: Annotated[
+            int,
+            Meta(ge=0, description="One in so many steered OFDM symbols is a reference for the equaliser; 0 for none"),
+        ] = 0
 
     def make_link(self) -> LinkSetup:
         """The link set-up of the whole run. Override it to send a set-up of your own."""
@@ -78,7 +85,15 @@ class NomaSource(Source):
             training_share=params.training_share,
             power_share=params.power_share,
             data_amplitude=10 ** (params.data_power_db / 20),
+            dmrs_period_symbols=params.dmrs_period_symbols,
         )
+        if period := params.dmrs_period_symbols:
+            if params.training_share == 1:
+                raise InputError("dmrs_period_symbols: no subframe is steered; set training_share below 1")
+            if (slot := self.link.half_slots * self.link.symbols) % period or period == 1:
+                raise InputError(
+                    f"dmrs_period_symbols: expected 0, or a divisor above 1 of a slot's {slot} symbols, got {period}"
+                )
         if params.training_share < 1 and not params.data:
             raise InputError("training_share: steered subframes carry user data; set data = true")
         if params.data and self.link.pilots == self.link.subcarriers:

@@ -1,3 +1,5 @@
+from unittest.mock import ANY
+
 import numpy as np
 import pytest
 
@@ -42,6 +44,8 @@ def test_ber_throughput_and_beam_loss_in_any_order_of_arrival(port_by_port, caps
         "steered_subframes": 3,
         "throughput_bps": pytest.approx([1600 / 3.5e-3, 1560 / 3.5e-3]),  # an error costs its OFDM symbol's 20 bits
         "beam_loss_db": 20,
+        "rate_bps_per_hz": [None, None],  # these decisions come without their samples
+        "ideal_rate_bps_per_hz": ANY,
     }
     assert "near: BER 3.7e-03" in capsys.readouterr().out.splitlines()[-1]
 
@@ -55,4 +59,6 @@ def test_nothing_served_is_nothing_known():
         "steered_subframes": 0,
         "throughput_bps": [0, 0],
         "beam_loss_db": None,
+        "rate_bps_per_hz": [0, 0],
+        "ideal_rate_bps_per_hz": [0, 0],
     }

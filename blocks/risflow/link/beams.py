@@ -64,6 +64,10 @@ class SteeredChannel(NamedTuple):
         """(M, N_st, N_b, N − K), or (M, 1, 1, N − K)."""
         return np.tensordot(self.over_time, self.over_band, 1)
 
+    def at(self, times: tuple[int, ...], symbols: tuple[np.ndarray, ...]) -> np.ndarray:
+        """(symbols, N − K), for these indices into `times`, which is (M, N_st, N_b)."""
+        return np.broadcast_to(self.over_time, (*times, len(self.over_band)))[symbols] @ self.over_band
+
 
 def steered_channel(
     link: LinkSetup, paths: Channel, beams: Beams, vehicle: int, amplitude: float = 1.0
@@ -136,9 +140,9 @@ def choose_beams(link: LinkSetup, vehicles: Sequence[Channel], pattern: np.ndarr
     return Beams(precoder, pattern, np.array([_unit(combiner) for combiner in combiners]))
 
 
-def beam_loss_db(link: LinkSetup, truths: Sequence[Channel], beams: Beams) -> float:
-    """The received power that `beams` lose against those chosen from the true paths: the mean over vehicles, in dB."""
-    ideal = choose_beams(link, truths)
+def beam_loss_db(link: LinkSetup, truths: Sequence[Channel], beams: Beams, ideal: Beams | None = None) -> float:
+    """The received power that `beams` lose against the `ideal` ones of the truths: the mean over vehicles, in dB."""
+    ideal = ideal or choose_beams(link, truths)
     losses = [
         to_db(received_power(link, paths, ideal, vehicle)) - to_db(received_power(link, paths, beams, vehicle))
         for vehicle, paths in enumerate(truths)

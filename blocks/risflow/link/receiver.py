@@ -10,13 +10,14 @@ from msgspec import Meta
 
 from risflow.link.beams import SteeredChannel, steered_channel, warm_up
 from risflow.link.detection import decide
+from risflow.link.dmrs import dmrs_channel
 from risflow.messages import Payload, Steering, Symbols
 from risflow.model.steering import check_vehicle
 from risflow.runtime import Block, Join, Parameters, Port
 
 
 class Receiver(Block):
-    """Decodes a vehicle's NOMA data with the channel that the controller predicted from its estimates."""
+    """Decodes a vehicle's NOMA data with the channel of its reference symbols, or else with the predicted one."""
 
     inputs: ClassVar = {
         "in": Port(Payload, "Received data"),
@@ -51,7 +52,11 @@ class Receiver(Block):
                 self.counters["subframes_without_steering"] += 1
                 continue
             check_vehicle(steering.beams, vehicle)
-            amplitude = payload.layout.data_amplitude
-            channel = steered_channel(payload.link, steering.predicted[vehicle], steering.beams, vehicle, amplitude)
-            numbers = decide(payload.samples[..., 0, :], channel, vehicle, payload.layout.power_share)
-            self.emit(Symbols(subframe=payload.subframe, numbers=numbers))
+            link, layout, received = payload.link, payload.layout, payload.samples[..., 0, :]
+            if layout.dmrs_period_symbols:
+                channel = dmrs_channel(link, layout, received)
+            else:
+                paths = steering.predicted[vehicle]
+                channel = steered_channel(link, paths, steering.beams, vehicle, layout.data_amplitude)
+            numbers = decide(received, channel, vehicle, layout.power_share)
+            self.emit(Symbols(subframe=payload.subframe, numbers=numbers, received=received, channel=tuple(channel)))

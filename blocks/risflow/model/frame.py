@@ -18,6 +18,13 @@ class Layout(msgspec.Struct, frozen=True, kw_only=True):
     training_share: float = 1.0  # the other subframes are steered
     power_share: float = 0.8  # of the first NOMA user
     data_amplitude: float = 1.0  # against that of one stream's pilots
+    dmrs_period_symbols: int = 0  # one in so many OFDM symbols of a steered subframe is a reference; 0 for none
+
+    @property
+    def dmrs_symbols(self) -> slice:
+        """The reference symbols among all of a steered subframe, each in the middle of its period."""
+        period = self.dmrs_period_symbols
+        return slice(period // 2, None, period) if period else slice(0)
 
     def shape(self, link: LinkSetup) -> tuple[int, int, int, int, int]:
         """(M, N_st, N_b, N_s, K or N) of one subframe."""

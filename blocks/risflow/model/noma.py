@@ -34,6 +34,12 @@ def superpose(symbol_numbers: np.ndarray, power_share: float) -> np.ndarray:
     return math.sqrt(power_share) * QAM4[symbol_numbers[0]] + math.sqrt(1 - power_share) * QAM4[symbol_numbers[1]]
 
 
+def dmrs_sequence(length: int) -> np.ndarray:
+    """What a reference symbol holds on the data subcarriers: a Zadoff-Chu sequence, which has the data's power."""
+    places = np.arange(length)
+    return np.exp(-1j * np.pi * places * (places + length % 2) / length)
+
+
 def pilot_grid(link: LinkSetup, layout: Layout) -> np.ndarray:
     """A subframe without data, (1, 1, N_b, N_s, 1 or N): pilots are the same in every half slot and on every pilot."""
     pilots = np.array(link.pilot_symbols.T[None, None, :, :, None], np.complex64, order="C")

@@ -1,0 +1,41 @@
+"""The bits that two NOMA users could take from a steered subframe, with Gaussian codes and successive cancellation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+
+def equalised_snr(received: np.ndarray, channel: np.ndarray, sent: np.ndarray) -> np.ndarray:
+    """The SNR of each resource element to a receiver that believes in `channel`; `sent` has unit mean power.
+
+    All of `received` that this channel does not explain is noise. The channel counts only as far as it agrees with what
+    was received, so one that is unrelated or turned by a quarter gives 0.
+    """
+    expected = channel * sent
+    if not (agreement := _power(received, expected)) > 0:
+        return np.zeros(channel.shape, np.float32)
+    scale = agreement / _power(expected, expected)
+    left = received - scale * expected
+    return snr(scale * channel, _power(left, left))
+
+
+def snr(channel: np.ndarray, noise_variance: float) -> np.ndarray:
+    """Of each resource element. Without noise it is not finite."""
+    with np.errstate(all="ignore"):
+        return np.square(np.abs(channel) / np.float32(noise_variance**0.5))
+
+
+def noma_bits(snrs: Sequence[np.ndarray], power_share: float) -> np.ndarray:
+    """[far, near], the mean over each user's resource elements.
+
+    Both users decode the far one's data, with the near one's as noise, so the worse of the two sets that rate.
+    """
+    with np.errstate(all="ignore"):
+        both, weak = (
+            np.array([np.log2(1 + share * each).mean(dtype=float) for each in snrs]) for share in (1, 1 - power_share)
+        )
+        return np.array([(both - weak).min(), weak[1]])
+
+
+def _power(a: np.ndarray, b: np.ndarray) -> float:
+    return float(np.mean((a * b.conj()).real, dtype=float))
