@@ -5,7 +5,7 @@ import functools
 import gc
 import itertools
 import logging
-import multiprocessing
+import multiprocessing.connection
 import pickle
 import signal
 import sys
@@ -135,14 +135,29 @@ def local(workers: int, methods: Sequence[str], work: Work = _TRIAL_WORK) -> Ite
 
     others = set(multiprocessing.active_children())
     pool = futures.ProcessPoolExecutor(workers, multiprocessing.get_context("fork" if can_fork else "spawn"), _enlist)
+
+    def kill() -> None:
+        for process in set(multiprocessing.active_children()) - others:
+            process.kill()
+
+    def watch() -> None:
+        """The pool would wait for ever for the rest of a large outcome whose worker has died in sending it."""
+        multiprocessing.connection.wait(sentinels)
+        kill()
+        pool._result_queue._writer.close()  # type: ignore[attr-defined]
+
+    watcher = threading.Thread(target=watch, daemon=True)
     try:
-        pool.submit(int).result()  # fork now, before the progress bar starts its thread
+        pool.submit(int).result()  # fork now, before any thread starts
+        sentinels = [process.sentinel for process in set(multiprocessing.active_children()) - others]
+        watcher.start()
         yield lambda jobs: _outcomes(work, jobs, submit, lambda: _AHEAD * workers, futures.wait)
     except futures.BrokenExecutor:
         raise RunError(f"a worker process died (out of memory, or a crash in a method); {work.what_is_kept}") from None
     finally:
-        for process in set(multiprocessing.active_children()) - others:
-            process.kill()
+        kill()
+        if watcher.is_alive():
+            watcher.join()
         pool.shutdown(cancel_futures=True)
 
 
