@@ -96,7 +96,7 @@ def test_the_envelope_of_a_rician_leg_has_its_k_factor_and_unit_power(leg):
     )
     legs = (scenario.draw(LINK, rng) if leg == "fading" else scenario.bs_rays(LINK, 1, 1, rng) for _ in range(4000))
     power = np.abs([each.gain.sum() for each in legs]) ** 2
-    steady = np.sqrt(power.mean() ** 2 - power.var())  # the method of moments, good to 0.12 dB from so many
+    steady = np.sqrt(power.mean() ** 2 - power.var())  # the method of moments
     assert 10 * np.log10(steady / (power.mean() - steady)) == pytest.approx(6, abs=0.4)
     assert power.mean() == pytest.approx(1, abs=0.03)
 

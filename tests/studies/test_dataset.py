@@ -152,3 +152,21 @@ def test_a_run_that_is_stopped_leaves_the_old_file_and_no_draft(folder):
         os.kill(process.pid, signal.SIGCONT)
         assert (process.wait(30), at_a_kill) == (130, "old")
     assert_untouched(folder)
+
+
+def test_a_worker_that_dies_in_sending_its_outcome_ends_the_run():
+    code = """
+import multiprocessing.connection, os, signal
+from risflow.studies import workers
+
+def die_in_sending(job):
+    def half(connection, data):
+        os.write(connection.fileno(), bytes(data)[:-1])
+        os.kill(os.getpid(), signal.SIGKILL)
+    multiprocessing.connection.Connection._send = half
+
+with workers.local(2, (), workers.Work(die_in_sending, lambda job: (), True, "")) as run:
+    list(run(iter([0])))
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=60, check=False)
+    assert "RunError: a worker process died" in done.stderr

@@ -100,20 +100,28 @@ def write_dataset(
         backend = backends.local(min(workers or usable_cores(), total), (), _WORK)
     else:
         backend = backends.cluster(scheduler, user_modules(loaded), tell, _WORK)
+    is_writing = False
+
+    def interrupt() -> None:
+        if not is_writing:  # h5py's finalisers would swallow the exception
+            raise KeyboardInterrupt
+
+    def drawn() -> Iterator[Example]:
+        nonlocal is_writing
+        for example in run((loaded.job(n, trial), grid) for n, grid in enumerate(grids) for trial in range(trials)):
+            advance()
+            is_writing = True
+            yield example
+            is_writing = False
+            if stop.asked:
+                interrupt()
+
     with (
         backend as run,
-        StopRequests(_interrupt) as stop,  # SIGTERM too must unwind, and remove a draft of gigabytes
+        StopRequests(interrupt) as stop,  # SIGTERM too must unwind, and remove a draft of gigabytes
         _progress(loaded, 0, total, quiet) as advance,
         new_training_set(path, {"study": loaded.name, "seed": str(loaded.file.seed), "trials": trials}) as file,
     ):
-
-        def drawn() -> Iterator[Example]:
-            for example in run((loaded.job(n, trial), grid) for n, grid in enumerate(grids) for trial in range(trials)):
-                if stop.asked:  # h5py's finalisers may have swallowed the exception
-                    _interrupt()
-                advance()
-                yield example
-
         examples = drawn()
         for index, grid in enumerate(grids):
             group, varied = file.create_group(str(index)), dict(zip(loaded.vary, loaded.points[index], strict=True))
@@ -123,10 +131,6 @@ def write_dataset(
             write_point(group, itertools.islice(examples, trials), trials)
     tell(f"wrote {total} trials to {path}, {path.stat().st_size / 1e6:.1f} MB")
     return path
-
-
-def _interrupt() -> None:
-    raise KeyboardInterrupt
 
 
 def _json(settings: dict[str, Any]) -> str:
