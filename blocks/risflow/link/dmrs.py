@@ -12,7 +12,7 @@ _MOST_GROWTH = 1e3  # of a tone over a subframe; one that is fitted to noise cou
 
 
 def dmrs_channel(link: LinkSetup, layout: Layout, received: np.ndarray) -> SteeredChannel:
-    """From `received`, (M, N_st, N_b, N − K): a few tones in time, and by least squares their gains on each subcarrier."""
+    """From `received`, (M, N_st, N_b, N − K): a few tones in time, and their least-squares gains on each subcarrier."""
     symbols_s, half_slots_s, slots_s = link.symbol_times()
     times_s = (slots_s - slots_s.mean())[:, None, None] + half_slots_s[:, None] + symbols_s
     # In the paper's model a slot stands still, so its reference symbols are averaged.

@@ -21,7 +21,7 @@ from risflow.runtime import Block, Parameters, Port
 from risflow.sinks.console import show
 from risflow.sinks.median import Median
 
-# Of a subframe, in evenly spread OFDM symbols. They give its noise to 0.05 dB, and all would slow the link threefold.
+# Of a subframe, in evenly spread OFDM symbols. They give its noise to 0.05 dB, at a tenth of the work of all.
 _RATED_ELEMENTS = 8192
 
 
