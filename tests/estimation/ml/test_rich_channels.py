@@ -88,7 +88,7 @@ def test_new_patterns_in_every_subframe_let_a_tracker_part_them():
     paths = replace(paths, gain=0.8 ** np.arange(len(paths)) * paths.gain / abs(paths.gain))
     for redraw in (False, True):
         estimator, link = make_estimator(**SURVEY, track=True, ris_aod_range_rad=(-1.6, 0)), settings.draw(rng)
-        for subframe in range(30):
+        for subframe in range(48):
             link = settings.draw(rng) if redraw else link
             record = estimator.estimate(y := simulate(link, paths, 20, rng), link, subframe=subframe)
         last_db[redraw] = Trial(link, paths, y, 20).nmse_db(record, pilot_band=True)
