@@ -34,11 +34,12 @@ _MAX_BURST_SAMPLES = 2**24
 def motion_of(params: ChannelSettings, context: Context, link: LinkSetup) -> Motion:
     """The paths over time that a channel's parameters ask for: drawn, listed, or played from tables."""
     motion: Motion
+    bs_leg_seed = replace(context, name="BS leg").seed
     if params.table is None:
-        motion = params.moving_paths(link, context.seed, replace(context, name="BS leg").seed)
+        motion = params.moving_paths(link, context.seed, bs_leg_seed)
     else:
         with about(params.table):
-            motion = params.drive(read_path_table(context.find(params.table)), link)
+            motion = params.drive(read_path_table(context.find(params.table)), link, bs_leg_seed)
     if params.bs_table is None:
         refuse_changed(params, ChannelSettings(), ["bs_heading_rad"], "without bs_table")
         return motion

@@ -15,7 +15,7 @@ from risflow.model.metrics import to_db
 from risflow.model.paths import Paths
 from risflow.model.plausible import doubt_matrix
 from risflow.model.record import PathCovariance
-from risflow.model.signal import cascades, delay_response, doppler_response, phasors, pilot_runs, pilot_tensor
+from risflow.model.signal import from_bs, pilot_tensor, to_vehicle
 
 
 class Part(msgspec.Struct, frozen=True, kw_only=True, eq=False):
@@ -32,6 +32,13 @@ class Part(msgspec.Struct, frozen=True, kw_only=True, eq=False):
     slots: np.ndarray  # (M, ·)
     doppler_hz: np.ndarray  # with which each column of `slots` runs on within a slot
     power: float  # of one entry, if beams that were not used would find as much as those that were
+
+    @classmethod
+    def of(cls, core: np.ndarray, factors: list[np.ndarray], power: float = 0.0) -> "Part":
+        """From the five matrices in the order of the axes. It holds still within a slot."""
+        bs, ms, cells, pilots, slots = factors
+        still = np.zeros(core.shape[4])
+        return cls(core=core, bs=bs, ms=ms, cells=cells, pilots=pilots, slots=slots, doppler_hz=still, power=power)
 
     def through(self, sent: np.ndarray, combiner: np.ndarray, patterns: np.ndarray) -> np.ndarray:
         """(columns of `sent`, of `combiner`, of `patterns`, K, columns of `slots`)."""
@@ -130,20 +137,13 @@ class Channel(msgspec.Struct, frozen=True, kw_only=True, eq=False):
             combiner: (N_MS, any number of beams); by default W.
         """
         link, sent, combined = self.link, self._matrix("precoder", precoder), self._matrix("combiner", combiner)
-        rays, beams = cascades(link, self.paths), (sent.shape[1], combined.shape[1])
-        over_pilots = delay_response(link, rays.delay_s, link.pilot_subcarriers) * rays.gain
-        over_slots = doppler_response(rays.doppler_hz, link.symbol_times().slots_s)
-        mean = np.zeros((*beams, link.ris_cells, link.pilots, link.slots), complex)
-        for run, ratios in pilot_runs(link, rays, link.effects):
-            at_bs = phasors(link.bs_array, rays.at_bs.value, ratios) @ sent * over_pilots[run, :, None]
-            at_vehicle = phasors(link.ms_array, rays.at_vehicle.value, ratios) @ combined
-            at_ris = phasors(link.ris_array, rays.ris_leads, ratios, legs=2)
-            factors = at_bs, at_vehicle, at_ris, over_slots
-            mean[..., run, :] = np.einsum("klb,kls,klc,lm->bsckm", *factors, optimize=True)
+        into = from_bs(link, self.paths, sent, link.pilot_subcarriers)
+        out = to_vehicle(link, self.paths, combined, link.pilot_subcarriers, link.symbol_times().slots_s)
+        mean = np.einsum("kcb,kcsm->bsckm", into, out, order="C")
         if (dense := self.dense) is not None:
             at_cells = msgspec.structs.replace(dense, cells=np.eye(dense.cells.shape[1]))
             mean += along(dense.cells, at_cells.through(sent, combined, at_cells.cells) @ dense.slots.T, 2)
-        background = np.zeros((*beams, link.pilots, link.slots), complex)
+        background = np.zeros((*mean.shape[:2], link.pilots, link.slots), complex)
         if (part := self.background) is not None:
             background += part.through(sent, combined, np.ones((1, 1)))[:, :, 0] @ part.slots.T
         gains = np.ones(link.ris_cells) if self.gains is None else self.gains.ris_gains

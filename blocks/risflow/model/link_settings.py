@@ -14,6 +14,7 @@ from risflow.model.link import LinkSetup, quantised_phases
 from risflow.model.noma import superpose
 
 Positions = Shape | tuple[tuple[float, float, float], ...] | None
+Training = Literal["random", "dft", "hadamard"]
 _POSITIONS = "[x, y, z] of each element, or a table such as { shape = 'panel', columns = 16, rows = 16 }"
 # The dimensions that each array's positions take the place of; the first is its count.
 _REPLACED = {
@@ -63,9 +64,13 @@ class LinkSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
         int | tuple[int, ...] | None,
         Meta(description="Of each OFDM symbol from the start of a slot, for raw samples; a list repeats"),
     ] = None
+    patterns: Annotated[Training, Meta(description="The RIS's training patterns: random phases, DFT or Hadamard")] = (
+        "random"
+    )
+    beams: Annotated[Training, Meta(description="The same for the beams F and W and the pilot symbols X")] = "random"
 
     def draw(self, rng: np.random.Generator) -> LinkSetup:
-        """Random-phase F, W (unit columns) and Ξ, and superposed 4-QAM pilots.
+        """Random-phase F, W (unit columns) and Ξ, and superposed 4-QAM pilots; or orthogonal ones, if asked for.
 
         Args:
             rng: The source of the random numbers.
@@ -81,11 +86,15 @@ class LinkSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
         )
         if self.streams > min(bs_antennas, ms_antennas):
             raise InputError(f"streams: {self.streams} is more than bs_antennas or ms_antennas")
+        # All are drawn in any case, so that the draws which follow do not depend on the kind of training.
+        precoder, combiner = phases(bs_antennas, self.streams), phases(ms_antennas, self.streams)
+        symbols = superpose(rng.integers(0, 4, (2, self.streams, self.symbols)), self.power_share)
+        patterns = phases(cells, self.half_slots)
         return LinkSetup(
-            precoder=phases(bs_antennas, self.streams) / math.sqrt(bs_antennas),
-            combiner=phases(ms_antennas, self.streams) / math.sqrt(ms_antennas),
-            pilot_symbols=superpose(rng.integers(0, 4, (2, self.streams, self.symbols)), self.power_share),
-            ris_patterns=quantised_phases(phases(cells, self.half_slots), self.ris_bits),
+            precoder=_training(self.beams, precoder) / math.sqrt(bs_antennas),
+            combiner=_training(self.beams, combiner) / math.sqrt(ms_antennas),
+            pilot_symbols=_training(self.beams, symbols),
+            ris_patterns=quantised_phases(_training(self.patterns, patterns), self.ris_bits),
             pilots=self.pilots,
             slots=self.slots,
             carrier_hz=self.carrier_hz,
@@ -108,3 +117,14 @@ class LinkSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
             if getattr(self, name) not in (getattr(LinkSettings(), name), len(positions)):
                 raise InputError(f"{name}: this has no effect beside {key}, which gives the whole array")
         return positions
+
+
+def _training(kind: Training, drawn: np.ndarray) -> np.ndarray:
+    """A corner of the smallest such matrix that has one. Its row of ones is left to a background if there is room."""
+    if kind == "random":
+        return drawn
+    order = max(drawn.shape) if kind == "dft" else 1 << (max(drawn.shape) - 1).bit_length()
+    rows, columns = np.arange(len(drawn))[:, None] + (len(drawn) < order), np.arange(drawn.shape[1])
+    if kind == "dft":
+        return np.exp(-2j * np.pi * (rows * columns % order) / order)
+    return (-1.0) ** np.bitwise_count(rows & columns)

@@ -2,13 +2,19 @@
 
 import math
 from operator import attrgetter
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from risflow.errors import InputError
+from risflow.inputs.limits import MAX_PATHS
 from risflow.model.band import BandNodes, band_nodes
 from risflow.model.link import Effects, LinkSetup
 from risflow.model.paths import PATH_FIELDS, Paths, wrap_angle
 from risflow.model.signal import cascades, delay_response, doppler_response, phasors
+
+if TYPE_CHECKING:
+    from risflow.model.cascade import Answer
 
 # Rounding in the Gram sums ends the measurable range here.
 _NMSE_FLOOR = 1e-16
@@ -28,7 +34,7 @@ def measuring_nodes(link: LinkSetup, subcarriers: np.ndarray, tolerance: float) 
 def cascade_nmse(
     link: LinkSetup,
     truth: Paths,
-    estimate: Paths,
+    estimate: "Answer",
     *,
     pilot_band: bool = False,
     effects: tuple[Effects, Effects] | None = None,
@@ -38,13 +44,21 @@ def cascade_nmse(
     Args:
         link: The link set-up.
         truth: The true channel.
-        estimate: The estimated one, as from `Estimate.to_paths`.
-        pilot_band: Take the K pilots' subcarriers alone, and not all N.
+        estimate: Paths, as from `Estimate.to_paths`; a `Channel`; or the cascade as `Estimator.fit` may give it.
+        pilot_band: Take the K pilots' subcarriers alone, and not all N. A dense part or an array is known only there.
         effects: Those of the truth and of the estimate, where they are not the link's.
     """
     effects = effects or (link.effects, link.effects)
-    true, found = both = cascades(link, truth, effects[0]), cascades(link, estimate, effects[1])
     subcarriers = link.pilot_subcarriers if pilot_band else np.arange(1, link.subcarriers + 1)
+    if not isinstance(estimate, Paths) or len(truth) * (len(truth.bs_echoes) + 1) > link.ris_cells + MAX_PATHS:
+        from risflow.model.cascade import as_channel, nmse_by_cells
+
+        channel = as_channel(estimate, link)
+        if channel.dense is not None and len(subcarriers) != link.pilots:
+            raise InputError("pilot_band: this estimate is known on the pilots alone; set pilot_band=True")
+        return max(nmse_by_cells(link, truth, channel, subcarriers, effects), _NMSE_FLOOR)
+    # Few paths are quicker taken pair by pair.
+    true, found = both = cascades(link, truth, effects[0]), cascades(link, estimate, effects[1])
     ratios, node_weights = measuring_nodes(link, subcarriers, 1e-5)
     seen = [ratios if each.band else np.ones_like(ratios) for each in effects]
     spatial = (

@@ -79,6 +79,75 @@ def pilot_runs(link: LinkSetup, rays: Cascades, effects: Effects) -> Iterator[tu
         yield slice(start, start + step), ratios[start : start + step]
 
 
+def _leg_runs(
+    link: LinkSetup, subcarriers: np.ndarray, rays: int, effects: Effects
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Any subcarriers in runs, each with its frequency ratios."""
+    ratios, step = link.frequency_ratios(subcarriers, effects), max(_CHUNK_VALUES // (rays * link.ris_cells or 1), 1)
+    for start in range(0, len(ratios), step):
+        yield slice(start, start + step), ratios[start : start + step] if effects.band else np.ones(1)
+
+
+def from_bs(
+    link: LinkSetup, paths: Paths, sent: np.ndarray, subcarriers: np.ndarray, effects: Effects | None = None
+) -> np.ndarray:
+    """G_k·`sent`: what reaches each cell of each beam, (subcarriers, N_R, beams)."""
+    bs, effects = paths.bs_paths, effects or link.effects
+    at_bs, curvature_per_m = link.bs_array.leads(bs.bs_aod_rad).value, bs.ris_curvature_per_m * effects.spherical_waves
+    at_ris = link.ris_array.leads(bs.ris_aoa_rad, bs.ris_elevation_rad, curvature_per_m).value
+    gains = (delay_response(link, bs.delay_s, subcarriers) * bs.gain)[:, :, None]
+    return np.concatenate(
+        [
+            phasors(link.ris_array, at_ris, ratios).mT @ (phasors(link.bs_array, at_bs, ratios) @ sent * gains[run])
+            for run, ratios in _leg_runs(link, subcarriers, len(bs), effects)
+        ]
+    )
+
+
+def _to_vehicle(
+    link: LinkSetup, paths: Paths, combiner: np.ndarray, subcarriers: np.ndarray, effects: Effects
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """For each run of subcarriers: each path's wave at the cells, (·, L, N_R), and its gain behind each beam."""
+    at_vehicle = link.ms_array.leads(paths.ms_aoa_rad).value
+    curvature_per_m = paths.ris_curvature_per_m * effects.spherical_waves
+    at_ris = link.ris_array.leads(paths.ris_aod_rad, paths.ris_elevation_rad, curvature_per_m).value
+    gains = (delay_response(link, paths.delay_s, subcarriers) * paths.gain)[:, :, None]
+    for run, ratios in _leg_runs(link, subcarriers, len(paths), effects):
+        combined = phasors(link.ms_array, at_vehicle, ratios) @ combiner * gains[run]
+        yield run, phasors(link.ris_array, at_ris, ratios), combined
+
+
+def to_vehicle(
+    link: LinkSetup,
+    paths: Paths,
+    combiner: np.ndarray,
+    subcarriers: np.ndarray,
+    times_s: np.ndarray,
+    effects: Effects | None = None,
+) -> np.ndarray:
+    """(`combiner`ᵀ·H_k)ᵀ at these times: what each beam hears of each cell, (subcarriers, N_R, beams, times)."""
+    turns, shape = doppler_response(paths.doppler_hz, times_s)[:, None], (combiner.shape[1], len(times_s))
+    runs = [
+        waves.mT @ (combined[..., None] * turns).reshape(*combined.shape[:2], math.prod(shape))
+        for _, waves, combined in _to_vehicle(link, paths, combiner, subcarriers, effects or link.effects)
+    ]
+    return np.concatenate(runs).reshape(len(subcarriers), link.ris_cells, *shape)
+
+
+def path_tensors(link: LinkSetup, paths: Paths, effects: Effects | None = None) -> np.ndarray:
+    """Each path to the vehicle, behind the whole leg from the BS, without its turn from slot to slot:
+    (K, L, N_s·N_b·N_st)."""
+    effects, subcarriers, runs = effects or link.effects, link.pilot_subcarriers, []
+    arriving = from_bs(link, paths, link.precoder @ link.pilot_symbols, subcarriers, effects)
+    times = link.symbol_times(effects)
+    within = doppler_response(paths.doppler_hz, np.add.outer(times.symbols_s, times.half_slots_s))
+    for run, waves, combined in _to_vehicle(link, paths, link.combiner, subcarriers, effects):
+        lit = waves[:, :, None] * arriving[run, None].mT
+        reflected = (lit.reshape(-1, link.ris_cells) @ link.ris_patterns).reshape(*lit.shape[:3], link.half_slots)
+        runs.append((reflected * within)[:, :, :, None] * combined[:, :, None, :, None])
+    return np.concatenate(runs).reshape(link.pilots, len(paths), math.prod(link.tensor_shape[:2]))
+
+
 def pilot_tensor(link: LinkSetup, paths: Paths, effects: Effects | None = None) -> np.ndarray:
     """The noise-free tensor, complex128, (N_s·N_b, N_st, K, M).
 
@@ -88,7 +157,11 @@ def pilot_tensor(link: LinkSetup, paths: Paths, effects: Effects | None = None) 
         effects: The physical effects to apply, in place of the link's own.
     """
     effects = effects or link.effects
-    rays, times = cascades(link, paths, effects), link.symbol_times(effects)
+    times = link.symbol_times(effects)
+    if len(paths.bs_echoes) >= link.symbols:  # one leg after the other is then less work than each pair of paths
+        tensor = path_tensors(link, paths, effects).mT @ doppler_response(paths.doppler_hz, times.slots_s)
+        return np.ascontiguousarray(tensor.swapaxes(0, 1)).reshape(link.tensor_shape)
+    rays = cascades(link, paths, effects)
     over_symbols, over_half_slots, over_slots = (doppler_response(rays.doppler_hz, each) for each in times)
     over_pilots = delay_response(link, rays.delay_s, link.pilot_subcarriers) * rays.gain
     rows, count = link.symbols * link.streams * link.half_slots, len(rays.gain)
@@ -167,10 +240,7 @@ def cascade_channel(link: LinkSetup, paths: Paths, subcarrier: float, slot: floa
         subcarrier: k, counted from 1. It need not carry a pilot, nor be whole.
         slot: m, counted from 1. Past the last slot, the channel is predicted.
     """
-    rays, ratio = cascades(link, paths), link.frequency_ratios(np.asarray(subcarrier))
-    at_bs = phasors(link.bs_array, rays.at_bs.value, ratio)
-    antennas = at_bs[:, :, None] * phasors(link.ms_array, rays.at_vehicle.value, ratio)[:, None]
-    turn = delay_response(link, rays.delay_s, np.asarray(subcarrier))
-    turn = turn * doppler_response(rays.doppler_hz, np.asarray(slot * link.slot_period_s))
-    antennas = antennas.reshape(len(turn), len(link.bs_array) * len(link.ms_array))
-    return (antennas.T * rays.gain * turn) @ phasors(link.ris_array, rays.ris_leads, ratio, legs=2)
+    at = np.array([subcarrier])
+    (into,) = from_bs(link, paths, np.eye(len(link.precoder)), at)
+    (out,) = to_vehicle(link, paths, np.eye(len(link.combiner)), at, np.array([slot * link.slot_period_s]))
+    return (into.T[:, None] * out.T).reshape(-1, link.ris_cells)

@@ -133,7 +133,8 @@ class Drive(Motion):
         snapshot = int(np.searchsorted(self._times_s[:-1], (place + 1e-6) * period_s, side="right")) - 1
         places = place + pace * np.arange(_BATCH_SUBFRAMES)
         here = slice(self._starts[snapshot], self._starts[snapshot + 1])
-        count = min(int(np.searchsorted(places, self._begins(snapshot + 1))), _BATCH_ROWS // (here.stop - here.start))
+        cascades = (here.stop - here.start) * len(self._bs_paths)
+        count = min(int(np.searchsorted(places, self._begins(snapshot + 1))), _BATCH_ROWS // cascades)
         since_s = places[: max(count, 1), None] * period_s - self._times_s[snapshot]
         now = self._values[here].T[:, None] + self._rates[here].T[:, None] * since_s
         phase_rad = self._phase_rad[here] + np.pi * (self._values[here, _DOPPLER] + now[_DOPPLER]) * since_s

@@ -14,6 +14,7 @@ from risflow.link.beams import SteeringSettings, steered_channel
 from risflow.link.detection import bit_errors, decide
 from risflow.model import packed
 from risflow.model.noma import draw_symbol_numbers, superpose
+from risflow.model.paths import FIRST_BS_PATH
 from risflow.model.signal import noise_variance_at, simulate
 from risflow.simulation.impairments import Impairments
 from risflow.simulation.motion import MovingPaths, MovingScenario
@@ -49,7 +50,8 @@ class Ber(Trial):
         rng = np.random.default_rng(seed)
         self._link = link = point.link.draw(rng)
         far, near = point.scenario.draw(link, rng), point.scenario.draw(link, rng)
-        vehicles = far, replace(near, bs_aod_rad=far.bs_aod_rad, ris_aoa_rad=far.ris_aoa_rad, bs_echoes=far.bs_echoes)
+        shared = {name: getattr(far, name) for name in (*FIRST_BS_PATH.values(), "bs_echoes")}
+        vehicles = far, replace(near, **shared)
         self._tensors = [simulate(link, paths, point.snr_db, rng) for paths in vehicles]
         moving = MovingScenario(**msgspec.structs.asdict(point.scenario))
         self._truths = [
