@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Iterable
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import msgspec
@@ -12,10 +11,9 @@ import numpy as np
 
 from risflow.calibration.subframes import Given, is_pair, naming
 from risflow.errors import InputError, hushed
-from risflow.estimation.base import Estimator, record_of_measurement
-from risflow.estimation.findings import Result, no_findings
+from risflow.estimation.base import Estimator, WithoutPaths, record_of_measurement
 from risflow.estimation.measurement import Measurement
-from risflow.estimation.methods import estimator_for
+from risflow.estimation.methods import BASELINES, estimator_for
 from risflow.estimation.settings import EstimatorSettings
 from risflow.formats.captures import Capture, open_capture
 from risflow.formats.joining import Piece, Strengths, joined, piece_of
@@ -25,17 +23,6 @@ from risflow.inputs.parameters import convert
 from risflow.model.channel import Channel
 from risflow.model.link import LinkSetup
 from risflow.model.record import Estimate
-
-
-class _WithoutPaths(Estimator):
-    """Leaves all to the dense part."""
-
-    def _result(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Result:
-        if not np.isfinite(y).all():
-            return Result(Estimate(status="invalid", reason="not_finite"))
-        return Result(
-            Estimate(status="poor_fit", reason="misfit"), partial(no_findings, y, link, self.settings, missing)
-        )
 
 
 def estimate_channel(captures: Given | Iterable[Given], **settings: Any) -> Channel:
@@ -115,13 +102,14 @@ def channel_in(
     settings.doubt_units(first)
     if (
         enough_db is not None
+        and settings.method not in BASELINES
         and isinstance(measurement, Measurement)
         and first.precoder.size * first.combiner.size == 1
     ):
         chosen = _not_given(_choices(settings.corrected(first), settings)[0], given)
         with naming(name), hushed():
             record = record_of_measurement(
-                dense := _WithoutPaths(msgspec.structs.replace(settings, **chosen)), measurement
+                dense := WithoutPaths(msgspec.structs.replace(settings, **chosen)), measurement
             )
             if record.status == "poor_fit" and dense.last_channel().expected_error_db < enough_db:
                 return msgspec.structs.replace(dense.last_channel(), link=settings.corrected(first))
@@ -144,7 +132,7 @@ def channel_in(
             with hushed():  # advice on the paths: the channel does not hang on them
                 record = _record(estimator, measurement)
             channels.append(estimator.last_channel())
-        if record.status == "ok":
+        if record.status == "ok" or record.reason == "no_paths":
             break
     best = min(channels, key=lambda channel: channel.expected_error_db)
     return msgspec.structs.replace(best, link=settings.corrected(first))

@@ -11,7 +11,7 @@ import numba
 import pytest
 
 import risflow
-from risflow.estimation.methods import METHODS
+from risflow.estimation.methods import PATH_METHODS
 from risflow.kernels import ahead, cache
 
 TINY = """
@@ -105,7 +105,7 @@ def test_listed_kernels_are_compiled_ahead_and_a_stale_entry_does_no_harm(packag
     assert run(package, f"{RUN}; print(double(0.5), len(double.stats.cache_hits))") == ("15 1\n1.0 1", "")
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", PATH_METHODS)
 def test_the_list_is_that_of_the_kernels_as_they_are(method):
     """If this fails, run tools/list_kernels."""
     listed = ahead.listed_kernels(method, tracked=True, unsurveyed=True)

@@ -25,7 +25,7 @@ def command(
     ],
     out: Annotated[str, typer.Option(metavar="PREDICTED.npz", help="Where to write Y and expected_error_db.")],
     method: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Finds the paths: ml (the default), or another of estimate's.")
+        str | None, typer.Option(metavar="NAME", help="ml (the default), ls, lmmse, omp, or another of estimate's.")
     ] = None,
     assignments: Assignments = None,
     link: LinkFile = None,

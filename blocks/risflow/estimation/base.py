@@ -1,8 +1,6 @@
 """The interface of every estimator, and what they all do around their fit."""
 
-import math
 import time
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -11,22 +9,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from risflow.errors import InputError, hushed, warn
+from risflow.estimation import answers
 from risflow.estimation.diagnose import conjugate_hints, hints_for, may_be_conjugate
-from risflow.estimation.findings import Result, no_findings
-from risflow.estimation.holes import missing_samples, whole_rows
+from risflow.estimation.findings import Findings, Result, no_findings
+from risflow.estimation.holes import missing_samples
 from risflow.estimation.measurement import Measurement, compressed, holds_still
-from risflow.estimation.priors import CHECK_EVERY, MAX_STEPS
+from risflow.estimation.priors import CHECK_EVERY
 from risflow.estimation.raster import Raster
+from risflow.estimation.rehearsal import made_up_subframe
 from risflow.estimation.settings import EstimatorSettings
 from risflow.inputs import limits
 from risflow.kernels.ahead import compile_ahead
+from risflow.model.cascade import Answer
 from risflow.model.channel import Channel
 from risflow.model.link import LinkSetup
-from risflow.model.link_settings import LinkSettings
-from risflow.model.paths import PATH_FIELDS, BsPaths, Paths
 from risflow.model.record import Estimate
 from risflow.model.redraw import redrawn
-from risflow.model.signal import pilot_tensor, simulate
 
 if TYPE_CHECKING:
     from risflow.estimation.search.tables import Tables
@@ -58,8 +56,13 @@ class Estimator:
         if self.settings.track and not self.can_track:
             raise InputError(f"track: method {self.method} cannot track; set track = false, or use ml")
 
-    def fit(self, y: np.ndarray, link: LinkSetup) -> Paths:
-        """The paths in one tensor.
+    def fit(self, y: np.ndarray, link: LinkSetup) -> Answer:
+        """What one tensor says of the channel: `Paths`, a `Channel`, or the cascade on the pilots.
+
+        The cascade is an array (N_BS, N_MS, N_R, K, M), or (N_BS·N_MS, N_R, K, M) as `cascade_channel` orders it. K and
+        M may be 1, or left out of the second form, where it is the same for all. Its factors may stand for it: the legs
+        `(G, H)`, (N_R, N_BS, K) and (N_MS, N_R, K, M); a list of CP factors, one for each of the four or five axes; or
+        TensorLy's `(weights, factors)` and `(core, factors)`.
 
         Args:
             y: Complex, (N_s·N_b, N_st, K, M). It is finite, not all zero, C-ordered and not to be written to.
@@ -141,12 +144,17 @@ class Estimator:
         if self._last_channel is None:
             if last.findings is None:
                 raise InputError(f"Y: there is no channel to be had of these samples ({last.record.reason})")
-            from risflow.estimation.ml.dense import channel_of
-
             findings, few = last.findings(), self._last_measurement
-            self._last_channel = channel_of(findings if few is None else few.informed(findings))
+            self._last_channel = self._channel_of(findings if few is None else few.informed(findings))
         times = {"subframe": last.record.subframe, "time_s": last.record.time_s}
         return msgspec.structs.replace(self._last_channel, link=self._link, **times)
+
+    def _channel_of(self, findings: Findings) -> Channel:
+        """The one that `fit` gave; else its paths, with the dense part and the background that they leave."""
+        from risflow.estimation.ml.dense import channel_of
+        from risflow.estimation.parts import as_measured
+
+        return channel_of(findings) if findings.answer is None else as_measured(findings.answer, findings)
 
     def _corrected(self, link: LinkSetup) -> LinkSetup:
         if link is not self._given_link:
@@ -183,6 +191,8 @@ class Estimator:
         record, before = result.record, self._last
         record.subframe, record.time_s, record.method, record.relative = subframe, time_s, self.method, link.relative
         self._last, self._last_measurement, self._last_channel = result, few, None
+        if result.gives_channel:
+            record.channel_error_db = self.last_channel().expected_error_db or None  # 0 dB promises nothing
         if result.left is None:
             return record
         # A stream on one link keeps its fault, and the hint is not free.
@@ -244,45 +254,50 @@ class Estimator:
         from risflow.estimation.ml.method import outcome_of
         from risflow.estimation.search.tables import tables_for
 
+        if unfit := self._unfit(y, link):
+            return unfit
+        given = y if _is_built_in(self) else y.copy()  # the samples are needed again
+        if missing is None:
+            answer = answers.checked(self.fit(given, link), link)
+        else:
+            answer = answers.around_holes(self.fit, self._first_fit, given, link, missing)
+        if not answers.is_finite(paths := answers.paths_in(answer)):
+            return Result(Estimate(status="poor_fit", reason="misfit"), partial(no_findings, y, link, self.settings))
+        if isinstance(answer, Channel) and not len(paths):
+            result = self._without_paths(y, link, missing)
+        else:
+            self._tables = tables_for(link, self.settings, self._tables)
+            result = outcome_of(self._tables, y, missing, paths).result(y, missing)
+        return result.answered_by(answer) if isinstance(answer, Channel) else result
+
+    def _unfit(self, y: np.ndarray, link: LinkSetup) -> Result | None:
+        """The result for samples that no method is asked to fit."""
         if not np.isfinite(y.view(y.real.dtype)).all():
             return Result(Estimate(status="invalid", reason="not_finite"))
-        if not y.any():
-            return self._silence(y, link)
-        given = y if _is_built_in(self) else y.copy()  # the samples are needed again
-        paths = self.fit(given, link) if missing is None else self._fit_around_holes(given, link, missing)
-        if not _is_finite(paths):
-            return Result(Estimate(status="poor_fit", reason="misfit"), partial(no_findings, y, link, self.settings))
-        self._tables = tables_for(link, self.settings, self._tables)
-        return outcome_of(self._tables, y, missing, paths).result(y, missing)
+        return None if y.any() else self._silence(y, link)
+
+    def _without_paths(self, y: np.ndarray, link: LinkSetup, missing: np.ndarray | None) -> Result:
+        record = Estimate(status="poor_fit", reason="no_paths")
+        return Result(record, partial(no_findings, y, link, self.settings, missing))
 
     def _silence(self, y: np.ndarray, link: LinkSetup) -> Result:
         return Result(Estimate(status="no_signal", reason="silence"), partial(no_findings, y, link, self.settings))
 
-    def _first_fit(self, y: np.ndarray, link: LinkSetup, missing: np.ndarray) -> Paths:
+    def _first_fit(self, y: np.ndarray, link: LinkSetup, missing: np.ndarray) -> Answer:
         """The one from which the holes are first filled."""
         return self.fit(y, link)
 
-    def _fit_around_holes(self, y: np.ndarray, link: LinkSetup, missing: np.ndarray) -> Paths:
-        """Expectation-maximisation: fill the holes from the fit, and fit again until the filling settles."""
-        # Whole streams, symbols and patterns are left out: on this link they carry nothing.
-        link = (rows := whole_rows(missing, link)).silenced(link)
-        paths = self._first_fit(y, link, missing)
-        if not (rows.pilots or rows.slots) and np.array_equal(rows.mask(link), missing):
-            return paths
-        for _ in range(MAX_STEPS):
-            if not _is_finite(paths):
-                break
-            model = pilot_tensor(link, paths)
-            filled = np.where(missing, model, y).astype(y.dtype)
-            residual_power = np.mean(np.abs((y - model)[~missing].astype(np.complex128)) ** 2)
-            # A fit's own error is about a variance for each unknown.
-            if (
-                np.sum(np.abs((filled - y).astype(np.complex128)) ** 2)
-                <= len(paths) * len(PATH_FIELDS) * residual_power
-            ):
-                break
-            paths = self.fit(y := filled, link)
-        return paths
+
+class WithoutPaths(Estimator):
+    """Leaves all to the dense part."""
+
+    def _result(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Result:
+        return self._unfit(y, link) or self._without_paths(y, link, missing)
+
+
+def gives_channel(estimator: Estimator) -> bool:
+    """Whether its last answer was `last_channel`, and not the record's paths."""
+    return estimator._last is not None and estimator._last.gives_channel
 
 
 def record_of_measurement(estimator: Estimator, few: Measurement) -> Estimate:
@@ -301,32 +316,8 @@ def _is_mostly_missing(missing: np.ndarray | None) -> bool:
     return missing is not None and bool(np.count_nonzero(missing) > MAX_MISSING_SHARE * missing.size)
 
 
-def _is_finite(paths: Paths) -> bool:
-    shared = math.isfinite(paths.bs_aod_rad + paths.ris_aoa_rad)
-    return shared and all(np.isfinite(getattr(paths, name)).all() for name in PATH_FIELDS)
-
-
 def _expected_error(record: Estimate) -> float:
     return 1.0 if record.expected_error_db is None else 10 ** (record.expected_error_db / 10)
-
-
-def made_up_subframe(*, echo: bool = False, **dimensions: Any) -> tuple[np.ndarray, LinkSetup]:
-    """A tiny tensor of two paths and its set-up, to compile kernels on."""
-    rng = np.random.default_rng(0)
-    link = LinkSettings(ris_cells=32, ris_radius_wavelengths=2.0, pilots=8, **dimensions).draw(rng)
-    paths = Paths(
-        bs_aod_rad=0.9,
-        ris_aoa_rad=-2.2,
-        ms_aoa_rad=np.array([1.0, 2.0]),
-        ris_aod_rad=np.array([-0.4, -1.1]),
-        delay_s=np.array([2e-7, 8e-7]),
-        doppler_hz=np.array([-900.0, 1400.0]),
-        gain=np.array([1, 0.7j]),
-    )
-    if echo:
-        values = {"bs_aod_rad": 0.4, "ris_aoa_rad": -2.7, "delay_s": 3e-7, "gain": 0.3}
-        paths = replace(paths, bs_echoes=BsPaths(**{name: np.array([value]) for name, value in values.items()}))
-    return simulate(link, paths, 20.0, rng), link
 
 
 def _as_tensor(y: np.ndarray, link: LinkSetup) -> np.ndarray:

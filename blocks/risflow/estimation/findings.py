@@ -9,6 +9,7 @@ import numpy as np
 
 from risflow.estimation.holes import five_axes
 from risflow.estimation.settings import EstimatorSettings
+from risflow.model.channel import Channel
 from risflow.model.link import LinkSetup
 from risflow.model.paths import Paths
 from risflow.model.record import Estimate, PathCovariance
@@ -27,6 +28,7 @@ class Findings(NamedTuple):
     noise_is_measured: bool  # on spare symbols. If not, it is what the paths leave, dense power included
     hidden_error: float  # the paths' expected error that the residual does not show, as a share of their energy
     path_covariance: PathCovariance | None
+    answer: Channel | None = None  # the method's own, if it gave more than paths
 
 
 def no_paths(link: LinkSetup, settings: EstimatorSettings) -> Paths:
@@ -71,3 +73,10 @@ class Result(NamedTuple):
     may_lie_outside: bool = False  # a path may lie outside the ranges
     was_searched: bool = False  # the paths were sought anew, and not only tracked
     copied_along: str | None = None  # the axis of the tensor along which the strongest path seems to have copies
+    gives_channel: bool = False  # the method's answer is the whole channel, and not the record's paths
+
+    def answered_by(self, channel: Channel) -> "Result":
+        """With the method's own channel behind the record."""
+        findings = self.findings
+        assert findings is not None
+        return self._replace(findings=lambda: findings()._replace(answer=channel), gives_channel=True)

@@ -68,6 +68,9 @@ class Measurement(NamedTuple):
             findings.residual * scale,
             findings.noise_covariance / self.gain,
         )
+        if (answer := findings.answer) is not None and (part := answer.background) is not None:
+            part = msgspec.structs.replace(part, core=part.core * scale, power=part.power / self.gain)
+            findings = findings._replace(answer=msgspec.structs.replace(answer, background=part))
         return findings._replace(link=link, model=model, residual=residual, noise_covariance=noise)
 
 

@@ -8,12 +8,18 @@ from risflow.estimation.base import Estimator
 from risflow.estimation.settings import EstimatorSettings
 from risflow.inputs.parameters import convert, load_class
 
-METHODS = {
+BASELINES = {
+    "ls": "risflow.estimation.baselines.ls:LeastSquares",
+    "lmmse": "risflow.estimation.baselines.lmmse:Lmmse",
+    "omp": "risflow.estimation.baselines.omp:Omp",
+}
+PATH_METHODS = {
     "ml": "risflow.estimation.ml:MaximumLikelihood",
     "dlr4dtd": "risflow.estimation.paper.dlr4dtd:Dlr4dtd",
     "4dstdce": "risflow.estimation.paper.stdce:Stdce",
     "cp-als-qr": "risflow.estimation.paper.cp_als_qr:CpAlsQr",
 }
+METHODS = PATH_METHODS | BASELINES
 
 
 def estimator_for(settings: EstimatorSettings) -> Estimator:
@@ -37,7 +43,7 @@ def make_estimator(method: str = "ml", **settings: Any) -> Estimator:
     """An estimator of the chosen method.
 
     Args:
-        method: ml, dlr4dtd, 4dstdce, cp-als-qr, or your own as module:Class.
+        method: ml, dlr4dtd, 4dstdce, cp-als-qr, ls, lmmse, omp, or your own as module:Class.
         settings: Any fields of `EstimatorSettings`, such as `paths=4` or `track=True`.
     """
     return estimator_for(convert({"method": method, **settings}, EstimatorSettings, "make_estimator"))

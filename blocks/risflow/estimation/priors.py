@@ -102,6 +102,8 @@ MOST_WAVES = 8192
 MOST_MOVING_ROWS = 512
 """The most patterns, or patterns times slots, through which one Doppler spectrum is followed. The time
 grows with their cube."""
+MOST_ATOM_VALUES = 2**23
+"""Waves times patterns in the dictionary of `omp`. It bounds time and memory, and holds the paper's whole ring."""
 
 # Strengths alone
 MOST_READINGS = 4096

@@ -14,6 +14,7 @@ from risflow.errors import InputError, hushed
 from risflow.estimation.findings import Findings, Result
 from risflow.estimation.holes import five_axes
 from risflow.estimation.settings import EstimatorSettings
+from risflow.model.channel import Channel
 from risflow.model.link import LinkSetup
 from risflow.model.signal import pilot_tensor
 
@@ -60,6 +61,14 @@ class Raster:
                 model=model,
                 residual=np.where(lost, 0, samples - model),
                 missing=lost if lost.any() else None,
+                answer=found.answer and self._on_own_pilots(found.answer),
             )
 
         return result._replace(findings=findings)
+
+    def _on_own_pilots(self, channel: Channel) -> Channel:
+        parts = {"dense": channel.dense, "background": channel.background}
+        changed = msgspec.structs.replace
+        return changed(
+            channel, **{key: changed(part, pilots=part.pilots[self._places]) for key, part in parts.items() if part}
+        )

@@ -25,14 +25,16 @@ ROUNDING_RAD = 0.02
 class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A method ignores the tuning parameters of the others."""
 
-    method: Annotated[str, Meta(description="ml, dlr4dtd, 4dstdce, cp-als-qr, or your own module:Class")] = "ml"
+    method: Annotated[
+        str, Meta(description="ml, dlr4dtd, 4dstdce, cp-als-qr, ls, lmmse, omp, or your own module:Class")
+    ] = "ml"
     paths: Annotated[
         Annotated[int, Meta(ge=1, le=limits.MAX_PATHS)] | Literal["auto"],
         Meta(description="How many paths to fit, or auto"),
     ] = "auto"
     max_paths: Annotated[int, Meta(ge=1, le=limits.MAX_PATHS, description="The most that auto may find")] = 16
     false_alarm_rate: Annotated[
-        float, Meta(gt=0, lt=1, description="ml: chance that auto takes noise for a path, a subframe")
+        float, Meta(gt=0, lt=1, description="ml, omp: chance that auto takes noise for a path, a subframe")
     ] = 1e-3
     track: Annotated[bool, Meta(description="ml: carry state from subframe to subframe")] = False
     track_agility: Annotated[
@@ -123,6 +125,13 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
     als_tolerance: Annotated[
         float, Meta(ge=0, le=1, description="cp-als-qr: stop when a sweep takes less than this share of the residual")
     ] = 1e-8
+    # The baselines
+    noise_variance: Annotated[
+        Annotated[float, Meta(ge=0, le=1e300)] | None,
+        Meta(description="ls, lmmse, omp: σ² per antenna; unset, estimated"),
+    ] = None
+    omp_oversampling: Annotated[int, Meta(ge=1, le=16, description="omp: grid points to a beam's width")] = 4
+    omp_atoms: Annotated[int, Meta(ge=1, le=4096, description="omp: the most atoms; it bounds the time")] = 128
 
     def __post_init__(self) -> None:
         for name in EstimatorSettings.__struct_fields__:

@@ -94,6 +94,25 @@ def noise_beside(matrix: np.ndarray) -> np.ndarray:
     return left * math.sqrt(noise * left.size / (energy(left) or 1.0))
 
 
+def noise_in(vectors: np.ndarray, values: np.ndarray, z: np.ndarray, columns: int) -> float:
+    """Of so many columns that were taken for unit noise: less, if they follow K = E·diag(λ)·Eᴴ as signal does.
+
+    Their energies along E are fitted by p·λ + σ², in reweighted least squares.
+    """
+    rows = np.sum(np.abs(vectors) ** 2, axis=0) > 1 / 2  # not the background's
+    if rows.sum() <= 2:
+        return 1.0
+    energies = np.sum(np.abs(vectors[:, rows].conj().T @ z) ** 2, axis=1) / columns
+    terms = np.column_stack([values[rows] / values.max(), np.ones(len(energies))])
+    variance, least = np.full(len(energies), energies.mean()), energies.mean() / np.sqrt(columns * len(energies))
+    for _ in range(priors.SPECTRUM_ROUNDS):
+        power, noise = np.maximum(np.linalg.lstsq(terms / variance[:, None], energies / variance)[0], (0, least))
+        variance = terms @ (power, noise)
+    gain = columns * np.sum(np.log(energies.mean() / variance) + 1 - energies / variance)
+    # Schwarz's penalty for one more unknown.
+    return min(float(noise), 1.0) if gain > np.log(columns * len(energies)) else 1.0
+
+
 def _principal(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The squared singular values, falling, and their left vectors."""
     if len(matrix) > matrix.shape[1]:

@@ -68,6 +68,17 @@ def view_of(findings: Findings, moves: bool, noise_share: float = 1.0) -> View:
     )
 
 
+def with_noise_checked(findings: Findings) -> Findings:
+    """Where the beams fill all the symbols, echoes from the BS reach those on which the noise was measured. The band
+    then shows less, and the measurement is set aside."""
+    link, unmeasured = findings.link, findings._replace(noise_is_measured=False)
+    if not findings.noise_is_measured or link.symbols > link.streams or noise_is_a_guess(unmeasured):
+        return findings
+    band = _noise_covariance(unmeasured, NO_ROWS if findings.missing is None else whole_rows(findings.missing, link))
+    is_less = priors.LEVEL_CHANGE * band.trace().real < findings.noise_covariance.trace().real
+    return unmeasured._replace(noise_covariance=band) if is_less else findings
+
+
 def noise_is_a_guess(findings: Findings) -> bool:
     """Whether only the spectrum can tell it from signal."""
     return not findings.noise_is_measured and findings.link.pilots * findings.link.slots < priors.LEAST_BAND_SAMPLES

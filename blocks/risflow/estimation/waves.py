@@ -1,7 +1,7 @@
 """Grids of waves at any RIS. A wave is a row of unit phasors, one for each cell, for both legs together.
 
 A power spectrum is the transform of a covariance, which is twice as wide as the aperture. So each grid has two points
-to a beam's width.
+to a beam's width, unless it is given another `oversampling`.
 """
 
 import math
@@ -40,12 +40,12 @@ def wave_grids(
     ratio = float(link.frequency_ratios(link.pilot_subcarriers).mean())
     into = into if len(into) else surveyed_wave(link, settings)
     positions = (link.ris_array.positions * ratio).tobytes()
-    box, is_lattice = _wave_vectors(positions)
+    box, is_lattice = wave_vectors(positions)
     grids = [Grid(own.astype(np.complex64), np.ones(link.ris_cells))] if len(own) else []
     if box is not None:
         grids.append(Grid(box, _sharpest(box, np.vstack([into[:1], own[:1], _curved(link, settings)]), rough)))
     if box is None or not is_lattice:
-        azimuths_rad = _or_circle(settings.ris_aod_range_rad)
+        azimuths_rad = or_circle(settings.ris_aod_range_rad)
         grids += [Grid(_directions(positions, azimuths_rad, settings.max_elevation_rad), wave) for wave in into]
     return grids
 
@@ -54,16 +54,16 @@ def blind_grids(link: LinkSetup, settings: EstimatorSettings) -> list[Grid]:
     """All waves that the settings allow, where there is no rough estimate to choose a centre by."""
     ratio = float(link.frequency_ratios(link.pilot_subcarriers).mean())
     positions, into = (link.ris_array.positions * ratio).tobytes(), surveyed_wave(link, settings)
-    if (box := _wave_vectors(positions)[0]) is not None:
+    if (box := wave_vectors(positions)[0]) is not None:
         centres: list[np.ndarray] = []
         for wave in _curved(link, settings):
             if not centres or np.std(np.angle(wave / centres[-1])) > priors.DISTINCT_RAD:
                 centres.append(wave)
         return [Grid(box, centre * into.prod(axis=0)) for centre in centres]
-    sources = source_waves(link, settings, _or_circle(settings.ris_aod_range_rad))
+    sources = source_waves(link, settings, or_circle(settings.ris_aod_range_rad))
     if len(into):
         return [Grid(waves, into[0]) for _, waves in sources]
-    into, out = _directions(positions, _or_circle(settings.ris_aoa_range_rad), 0.0), sources[0][1]
+    into, out = _directions(positions, or_circle(settings.ris_aoa_range_rad), 0.0), sources[0][1]
     if len(into) * len(out) > priors.MOST_WAVES * priors.WAVE_PEAKS:
         raise InputError(
             f"ris_aoa_rad: this RIS has {len(into)} by {len(out)} pairs of directions, too many for strengths; "
@@ -77,7 +77,7 @@ def source_waves(
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Of one leg, for each curvature from 0: the azimuths, elevations and curvature, (any, 3), and their waves."""
     array, ratio = link.ris_array, float(link.frequency_ratios(link.pilot_subcarriers).mean())
-    angles, waves = _direction_grid((array.positions * ratio).tobytes(), azimuths_rad, highest_rad(link, settings))
+    angles, waves = direction_grid((array.positions * ratio).tobytes(), azimuths_rad, highest_rad(link, settings))
     nearest_per_m, sources = link.physical / settings.min_distance_m, []
     bend_rad = 2 * np.pi * nearest_per_m * np.std(array.leads(*angles[len(angles) // 2]).by_curvature)
     count = min(round(bend_rad / (2 * priors.DISTINCT_RAD)) + 1, max(priors.MOST_WAVES // len(waves), 1))
@@ -115,7 +115,8 @@ def wave_shapes(link: LinkSetup) -> tuple[np.ndarray, np.ndarray]:
     return shapes[1:], np.arange(1, len(shapes)) >= turns
 
 
-def _or_circle(range_rad: Range) -> tuple[float, float]:
+def or_circle(range_rad: Range) -> tuple[float, float]:
+    """The whole circle in place of a range that is unset."""
     return (-math.pi, math.pi) if isinstance(range_rad, Unset) else (range_rad[0], range_rad[1])
 
 
@@ -145,7 +146,7 @@ def _sharpest(grid: np.ndarray, waves: np.ndarray, rough: np.ndarray) -> np.ndar
 
 
 @lru_cache(maxsize=2)
-def _wave_vectors(positions_bytes: bytes) -> tuple[np.ndarray | None, bool]:
+def wave_vectors(positions_bytes: bytes, oversampling: int = 2) -> tuple[np.ndarray | None, bool]:
     """All sums of two legs' directions, or None if they are too many. On a lattice, one period holds them all."""
     positions = np.frombuffer(positions_bytes).reshape(-1, 3)
     offsets = positions - positions[0]
@@ -159,7 +160,7 @@ def _wave_vectors(positions_bytes: bytes) -> tuple[np.ndarray | None, bool]:
     if not (is_lattice := bool(np.abs(places - places.round()).max(initial=0) < 1 / 8)):
         centred = positions - positions.mean(axis=0)
         places = 4 * centred @ np.linalg.svd(centred, full_matrices=False).Vh[: len(steps)].T  # the sums span ±2
-    counts = [2 * round(width + 1) for width in np.ptp(places, axis=0)]
+    counts = [oversampling * round(width + 1) for width in np.ptp(places, axis=0)]
     if math.prod(counts) > priors.MOST_WAVES:
         return None, is_lattice
     waves = np.ones((1, len(positions)), np.complex64)
@@ -170,19 +171,19 @@ def _wave_vectors(positions_bytes: bytes) -> tuple[np.ndarray | None, bool]:
 
 
 def _directions(positions_bytes: bytes, azimuths_rad: tuple[float, float], max_elevation_rad: float) -> np.ndarray:
-    return _direction_grid(positions_bytes, azimuths_rad, max_elevation_rad)[1]
+    return direction_grid(positions_bytes, azimuths_rad, max_elevation_rad)[1]
 
 
 @lru_cache(maxsize=2)
-def _direction_grid(
-    positions_bytes: bytes, azimuths_rad: tuple[float, float], max_elevation_rad: float
+def direction_grid(
+    positions_bytes: bytes, azimuths_rad: tuple[float, float], max_elevation_rad: float, oversampling: int = 2
 ) -> tuple[np.ndarray, np.ndarray]:
     """A grid of azimuths and elevations of one leg, (any, 2), and its plane waves."""
     positions = np.frombuffer(positions_bytes).reshape(-1, 3)
     width, height = 2 * np.hypot(*(positions - positions.mean(axis=0)).T[:2]).max(), np.ptp(positions[:, 2])
-    azimuths = math.ceil(2 * width * np.ptp(azimuths_rad)) + 1
+    azimuths = math.ceil(oversampling * width * np.ptp(azimuths_rad)) + 1
     # Along the width, only the fall of the elevation's cosine from 1 moves the phases.
-    levels = math.ceil(2 * height * max_elevation_rad + 2 * width * (1 - math.cos(max_elevation_rad)))
+    levels = math.ceil(oversampling * (height * max_elevation_rad + width * (1 - math.cos(max_elevation_rad))))
     levels = min(levels, priors.MOST_WAVES // azimuths // (2 if height else 1))
     elevation = max_elevation_rad * np.arange(-levels * bool(height), levels + 1)[:, None] / max(levels, 1)
     azimuth = np.linspace(*azimuths_rad, min(azimuths, priors.MOST_WAVES))

@@ -72,9 +72,17 @@ def _first_beams(channel: Channel) -> list[tuple[np.ndarray, np.ndarray]]:
         for path in np.argsort(-np.abs(paths.gain))[:_STARTS]:
             responses = link.bs_array.response(paths.bs_aod_rad), link.ms_array.response(paths.ms_aoa_rad[path])
             beams.append((responses[0].conj(), responses[1].conj()))
+        if (dense := channel.dense) is not None and not paths.gain.any():
+            beams.append((_strongest(dense.bs, dense.core), _strongest(dense.ms, dense.core.swapaxes(0, 1))))
     norms = [np.linalg.norm(each) / math.sqrt(each.shape[1]) for each in (sent, combined)]
     beams = [(f * norms[0] / np.linalg.norm(f), w * norms[1] / np.linalg.norm(w)) for f, w in beams]
     return [(f, w.conj() if channel.hermitian_combiner else w) for f, w in beams]
+
+
+def _strongest(antennas: np.ndarray, core: np.ndarray) -> np.ndarray:
+    """The beam that takes the most of a Tucker core whose first axis these columns span."""
+    rows = core.reshape(len(core), -1)
+    return np.asarray(np.linalg.eigh(antennas @ (rows @ rows.conj().T) @ antennas.conj().T)[1][:, -1].conj())
 
 
 def _by_turns(

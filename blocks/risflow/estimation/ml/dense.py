@@ -9,26 +9,22 @@ those of one cell through the beams that were used, summed over the pilots and s
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 
 from risflow.estimation import priors, subspaces
 from risflow.estimation.findings import Findings
 from risflow.estimation.holes import whole_rows
-from risflow.estimation.measurement import compressed_findings, holds_still
+from risflow.estimation.measurement import holds_still
 from risflow.estimation.ml import spectrum, support
+from risflow.estimation.parts import AXES, assembled, beams_gain, energy_of, whole_channel
 from risflow.estimation.subspaces import ROUNDING, Subspaces, above_noise, energy, unfolded
-from risflow.estimation.view import View, noise_is_a_guess, view_of
+from risflow.estimation.view import View, noise_is_a_guess, view_of, with_noise_checked
 from risflow.estimation.waves import Grid, dopplers_hz, wave_grids
 from risflow.model.channel import Channel, Part, along
-from risflow.model.gains_file import read_gains
-from risflow.model.link import LinkSetup
-from risflow.model.metrics import to_db
 from risflow.model.signal import doppler_response, pilot_tensor
-
-_AXES = 0, 4, 1, 3  # all but the patterns; first those on which a signal tends to have one direction
 
 
 class _Dense(NamedTuple):
@@ -40,14 +36,8 @@ class _Dense(NamedTuple):
 
 def channel_of(findings: Findings) -> Channel:
     """The paths, the posterior means of the dense part and the background, and the error to expect of their sum."""
-    link, settings, moves = findings.link, findings.settings, _moves(findings)
-    heard = findings.model + findings.residual
-    heard = heard if findings.missing is None else heard[~findings.missing]
-    findings = findings if moves else compressed_findings(findings)
-    channel = _fitted(findings if findings.missing is None else _filled(findings, findings.missing, moves), moves)
-    gains = None if settings.calibration is None else read_gains(settings.calibration)
-    known = {"measured_power": energy(heard) / heard.size, "hermitian_combiner": settings.hermitian_combiner}
-    return msgspec.structs.replace(channel, link=link, gains=gains, **known)
+    moves = _moves(findings := with_noise_checked(findings))
+    return whole_channel(findings, partial(_fitted, moves=moves), folds=not moves)
 
 
 def _moves(findings: Findings) -> bool:
@@ -62,19 +52,6 @@ def _moves(findings: Findings) -> bool:
     return above_noise(changes / noise, residual.size * (1 - 1 / link.slots)) > 0 or not findings.noise_is_measured
 
 
-def _filled(findings: Findings, missing: np.ndarray, moves: bool) -> Findings:
-    """Expectation-maximisation, from the mean over the patterns. Whole rows are no holes: they are left out."""
-    link, residual = findings.link, findings.residual
-    if not (holes := missing & ~whole_rows(missing, link).mask(link).reshape(missing.shape)).any():
-        return findings
-    heard = np.maximum(np.sum(~missing, axis=2, keepdims=True), 1)
-    filling, model = residual.sum(axis=2, keepdims=True) / heard, pilot_tensor(link, findings.paths)
-    for _ in range(priors.SPECTRUM_ROUNDS - 1):
-        channel = _fitted(findings._replace(residual=np.where(holes, filling, residual)), moves)
-        filling = (channel.predict().y - model).reshape(residual.shape)
-    return findings._replace(residual=np.where(holes, filling, residual))
-
-
 def _fitted(findings: Findings, moves: bool, noise_share: float = 1.0) -> Channel:
     link, paths, view = findings.link, findings.paths, view_of(findings, moves, noise_share)
     atoms = support.atoms_of(link, paths)
@@ -84,7 +61,7 @@ def _fitted(findings: Findings, moves: bool, noise_share: float = 1.0) -> Channe
     # A dimension of the noise, as an error of the cells. Each real unknown of a path takes up half of one.
     unit = energy(link.combiner.T @ view.ms) / len(view.streams) / (energy(link.ris_patterns[:, view.patterns]) or 1.0)
     error = np.full(link.ris_cells, unit * support.unknowns(link) / 2 * np.count_nonzero(weights))
-    hidden, scale = findings.hidden_error * made, _beams_gain(link)
+    hidden = findings.hidden_error * made
     if found is None:
         left = view.without_background(z)
         error = np.maximum(error, hidden) + unit * above_noise(energy(left), left.size)
@@ -96,20 +73,9 @@ def _fitted(findings: Findings, moves: bool, noise_share: float = 1.0) -> Channe
         # The paths also take up the dense part, and stay wrong by the share of it that the patterns cannot tell.
         taken = support.unknowns(link) / 2 * np.sum(own.diagonal().real / np.maximum(told, 1), where=weights != 0)
         error += unlearnt + unit * found.lost + max(hidden, taken) * min(unlearnt.mean() / prior_energy, 1.0)
-        made += _energy_of(link, dense)
-    if findings.missing is not None and dense is not None:  # pilots and slots that were never heard have no dense part
-        error += dense.power * scale * np.mean(findings.missing.all(axis=(0, 1, 2)))
-    return Channel(
-        link=link,
-        paths=replace(paths, gain=paths.gain * weights),
-        dense=dense,
-        background=_background(link, view, residual, dense, error / scale),
-        cell_variance=error / scale,
-        bs_seen=np.linalg.qr(view.bs.conj()).Q,
-        ms_seen=np.linalg.qr(view.ms.conj()).Q,
-        expected_error_db=to_db(error.mean() / (made + error.mean())) if made > 0 else 0.0,
-        path_covariance=findings.path_covariance,
-    )
+        made += energy_of(link, dense)
+    kept = findings._replace(paths=replace(paths, gain=paths.gain * weights), residual=residual)
+    return assembled(kept, view, dense, made, error)
 
 
 def _with_false_paths_returned(
@@ -121,7 +87,7 @@ def _with_false_paths_returned(
     from_bs = np.linalg.qr(view.symbols @ atoms.sent[:: len(paths)].T).Q if len(paths) else None
     while True:
         left = view.without_background(z := view.of(residual))
-        found = subspaces.of(left, _AXES, from_bs) if left.size else None
+        found = subspaces.of(left, AXES, from_bs) if left.size else None
         if found is not None and len(paths):
             told = support.information(link, view, atoms, found)
         if found is None or (kept := support.supported(link, told, weights)) is weights:
@@ -183,46 +149,10 @@ def _dense(
     error = np.maximum(whole - spectrum.explained(design, fit, cells, energies * prior.power.ravel()), ROUNDING * whole)
     matrices = {"bs": view.bs @ bases[0], "ms": ms, "cells": cells, "pilots": bases[3], "slots": slots}
     part = Part(
-        core=core, **matrices, doppler_hz=np.resize(doppler_hz, slots.shape[1]), power=float(whole / _beams_gain(link))
+        core=core, **matrices, doppler_hz=np.resize(doppler_hz, slots.shape[1]), power=float(whole / beams_gain(link))
     )
     if findings.noise_is_measured or shared or not (spare := (z.size - inside.size) // count):
         return _Dense(part, whole, error, 1.0)
     for axis, basis in bases.items():
         inside = along(basis, inside, axis)
-    return _Dense(part, whole, error, spectrum.noise_in(fit, unfolded(z - inside, 2), spare))
-
-
-def _background(
-    link: LinkSetup, view: View, residual: np.ndarray, dense: Part | None, variance: np.ndarray
-) -> Part | None:
-    """The mean over the patterns of what the dense part leaves, as far as it stands above the noise and that error."""
-    if view.background is None:
-        return None
-    count, mean = len(view.patterns), np.zeros((1, link.half_slots), complex)
-    mean[0, view.patterns] = view.background.conj() / count
-    left = residual if dense is None else residual - dense.received(link, link.ris_patterns)
-    symbols = view.symbols * doppler_response(np.asarray(-view.background_hz), link.symbol_times().symbols_s)
-    left = along(view.streams, along(symbols, along(mean * math.sqrt(count), left, 2), 0), 1)
-    if (found := subspaces.of(left, _AXES)) is None:
-        return None
-    core, bases = found.core * (found.power / (found.power + 1) / math.sqrt(count)), found.bases
-    matrices = {"bs": view.bs @ bases[0], "ms": view.ms @ bases[1], "pilots": bases[3], "slots": bases[4]}
-    power = energy(along(link.combiner.T @ matrices["ms"], core, 1)) / _beams_gain(link)
-    if power <= (leak := variance @ np.abs(link.ris_patterns @ mean[0]) ** 2):
-        return None
-    doppler_hz = np.full(core.shape[4], view.background_hz)
-    return Part(core=core * (1 - leak / power), cells=np.ones((1, 1)), **matrices, doppler_hz=doppler_hz, power=power)
-
-
-def _beams_gain(link: LinkSetup) -> float:
-    """From the power between one pair of antennas to an energy."""
-    return energy(link.precoder @ link.pilot_symbols) * energy(link.combiner) * link.pilots * link.slots
-
-
-def _energy_of(link: LinkSetup, dense: Part) -> float:
-    weighted = dense.core
-    within = doppler_response(dense.doppler_hz, link.symbol_times().half_slots_s).T
-    for axis, matrix in ((1, link.combiner.T @ dense.ms), (2, dense.cells), (4, dense.slots)):
-        gram = matrix.conj().T @ matrix
-        weighted = along(gram * (within.conj().T @ within) / len(within) if axis == 4 else gram, weighted, axis)
-    return float(np.vdot(dense.core, weighted).real) / link.ris_cells
+    return _Dense(part, whole, error, subspaces.noise_in(fit.vectors, fit.values, unfolded(z - inside, 2), spare))

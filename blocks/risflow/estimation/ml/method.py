@@ -8,7 +8,7 @@ import numpy as np
 
 from risflow.errors import hushed
 from risflow.estimation import report
-from risflow.estimation.base import Estimator, made_up_subframe
+from risflow.estimation.base import Estimator
 from risflow.estimation.findings import Findings, Result
 from risflow.estimation.ml import covariance, initialise, moves, order, outcome, posterior
 from risflow.estimation.ml.nuisance import cleaning, phases
@@ -16,6 +16,7 @@ from risflow.estimation.ml.observation import Subframe, as_samples, single_value
 from risflow.estimation.ml.outcome import Outcome
 from risflow.estimation.ml.refine import Effort, Fit, Problem, Start, mean_doppler_hz
 from risflow.estimation.ml.track.tracker import Tracker
+from risflow.estimation.rehearsal import made_up_subframe
 from risflow.estimation.search.tables import Tables, tables_for
 from risflow.estimation.settings import EstimatorSettings
 from risflow.kernels.ml.factors import TERMINAL

@@ -213,22 +213,3 @@ def explained(design: Design, fit: Posterior, cells: np.ndarray, factors: np.nda
         return np.abs(cells @ fit.vectors) ** 2 @ weights
     whole = (fit.vectors * weights) @ fit.vectors.conj().T * (fit.over_time @ fit.over_time).conj() / (count * slots)
     return np.sum(cells @ whole.reshape(count, slots, count, slots).sum(axis=(1, 3)) * cells.conj(), axis=1).real
-
-
-def noise_in(fit: Posterior, z: np.ndarray, columns: int) -> float:
-    """Of so many columns that were taken for noise of variance 1: less, if they follow K as signal does.
-
-    Their energies along E are fitted by p·λ + σ², in reweighted least squares.
-    """
-    rows = np.sum(np.abs(fit.vectors) ** 2, axis=0) > 1 / 2  # not the background's
-    if rows.sum() <= 2:
-        return 1.0
-    energies = np.sum(np.abs(fit.vectors[:, rows].conj().T @ z) ** 2, axis=1) / columns
-    terms = np.column_stack([fit.values[rows] / fit.values.max(), np.ones(len(energies))])
-    variance, least = np.full(len(energies), energies.mean()), energies.mean() / np.sqrt(columns * len(energies))
-    for _ in range(priors.SPECTRUM_ROUNDS):
-        power, noise = np.maximum(np.linalg.lstsq(terms / variance[:, None], energies / variance)[0], (0, least))
-        variance = terms @ (power, noise)
-    gain = columns * np.sum(np.log(energies.mean() / variance) + 1 - energies / variance)
-    # Schwarz's penalty for one more unknown.
-    return min(float(noise), 1.0) if gain > np.log(columns * len(energies)) else 1.0

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import numpy as np
 
 from risflow.errors import InputError
-from risflow.estimation.base import Estimator, made_up_subframe
+from risflow.estimation.base import Estimator
 from risflow.estimation.holes import longest_run, whole_rows
 from risflow.estimation.paper.extraction import Extractor, is_papers_link
 from risflow.estimation.paper.gains import GainFit
 from risflow.estimation.paper.ring_search import plane_grid_points
 from risflow.estimation.paper.smoothing import SmoothedMatrix
 from risflow.estimation.paper.whitening import Whitening, peak_of
+from risflow.estimation.rehearsal import made_up_subframe
 from risflow.estimation.settings import EstimatorSettings
 from risflow.inputs import limits
 from risflow.model import packed

@@ -1,0 +1,1 @@
+"""The estimators that papers compare with: least squares, LMMSE and OMP. They import nothing of `ml`."""
