@@ -57,10 +57,12 @@ from .runtime.block import Source as Source
 from .runtime.graph.flowgraph import Flowgraph as Flowgraph
 from .runtime.harness import Harness as Harness
 from .runtime.join import Join as Join
+from .simulation.fading import Fading as Fading
 from .simulation.impairments import Impairments as Impairments
 from .simulation.scenario import Scenario as Scenario
 from .steering.call import steer as steer
 from .steering.picture import plot_pattern as plot_pattern
+from .studies.dataset import write_dataset as write_dataset
 from .studies.sweep import run_study as run_study
 from .subscriber import Subscriber as Subscriber
 from .sync.state import LockState as LockState

@@ -83,14 +83,14 @@ def test_a_line_cut_short_runs_again_and_a_damaged_one_is_named(study):
     [("seed", 1), ("link.pilots", 9), ("vary.snr_db", [0, 10]), ("methods", ["crb"]), ("options.impulse_share", 0.1)],
 )
 def test_changed_settings_are_not_mixed_in(study, key, value):
-    before = numbers(sweep(study, trials=1))
+    before = numbers(sweep(study, trials=3))
     with pytest.raises(InputError, match=f"other settings: {key} was"):
         sweep(study, **{key: value})
     assert numbers(study.parent / "out") == before
 
 
 def test_a_changed_estimator_is_not_mixed_in(study):
-    sweep(study, trials=1)
+    sweep(study, trials=3)
     (study.parent / "mine.py").write_text(MODULE + "# better now\n")
     with pytest.raises(InputError, match="source of mine"):
         sweep(study)
@@ -99,7 +99,7 @@ def test_a_changed_estimator_is_not_mixed_in(study):
 def test_a_sweep_that_finished_no_trial_does_not_stand_in_the_way(study):
     with Journal(study.parent / "out", load_study(study, {"seed": 5})):
         pass
-    assert numbers(sweep(study, trials=1)) == numbers(sweep(study, trials=1))
+    assert numbers(sweep(study, trials=3)) == numbers(sweep(study, trials=3))
 
 
 def test_a_strangers_results_are_left_alone(study):
@@ -134,7 +134,7 @@ def test_convergence_has_a_row_for_each_iteration(study):
 
 def test_users_text_stays_text_in_tables_and_figures(study):
     labels = ["=1+1", "$\\broken{$"]
-    out = sweep(study, trials=1, figures=["nmse"], snr_db=10, **{"vary.estimator.options.label": labels})
+    out = sweep(study, trials=3, figures=["nmse"], snr_db=10, **{"vary.estimator.options.label": labels})
     assert {row["estimator.options.label"] for row in read_rows(out / "results.csv")} == {"'=1+1", labels[1]}
     assert imread(out / "nmse.png")[..., :3].std() > 0.05
     assert b"/Type3" not in (out / "nmse.pdf").read_bytes()

@@ -7,18 +7,22 @@ import msgspec
 import numpy as np
 from msgspec import Meta
 
-from risflow.errors import InputError, hushed
-from risflow.estimation.base import Estimator
+from risflow.errors import InputError, hushed, warn
+from risflow.estimation.base import Estimator, gives_channel
+from risflow.estimation.baselines.lmmse import Lmmse
+from risflow.estimation.methods import BASELINES
 from risflow.inputs.parameters import Parameters
+from risflow.model.channel import Channel
 from risflow.model.crb import cramer_rao_bound
 from risflow.model.frame import Layout
 from risflow.model.link import Effects, LinkSetup
 from risflow.model.link_settings import LinkSettings
 from risflow.model.metrics import cascade_nmse, parameter_errors
 from risflow.model.paths import Paths
-from risflow.model.signal import noise_tensor, noise_variance_at, pilot_tensor, with_noise
+from risflow.model.signal import noise_tensor, noise_variance_at, noise_variance_of, pilot_tensor, with_noise
 from risflow.simulation.impairments import Impairments, air_for
 from risflow.simulation.scenario import Scenario
+from risflow.studies.told import genie_paths, scenario_covariances
 from risflow.studies.trial import Measure, Point, Trial
 
 GROSS_RATIO = 10**1.5  # of a trial's NMSE to its own bound
@@ -51,8 +55,11 @@ class Accuracy(Trial):
             Literal["none", "running_doppler", "spherical_waves", "band", "all"],
             Meta(description="Which of a physical link's effects are simulated"),
         ] = "all"
+        tell_baselines: Annotated[
+            bool, Meta(description="ls, lmmse and omp are told the noise, and lmmse the scenario's covariances")
+        ] = True
 
-    references: ClassVar[tuple[str, ...]] = ("crb",)
+    references: ClassVar[tuple[str, ...]] = ("crb", "genie")
     measures: ClassVar = dict(_PARAMETERS.values()) | {"nmse": Measure("Cascade NMSE (dB)", 1.0, decibels=True)}
     figures: ClassVar = {"nmse": ("nmse",), "parameters": tuple(measures)}
 
@@ -75,6 +82,8 @@ class Accuracy(Trial):
         effects = Effects(
             *(bool(self.link.physical) and point.options.effect in (name, "all") for name in Effects._fields)
         )
+        signal = pilot_tensor(self.link, self.paths, effects)
+        self.noise_variance = noise_variance_of(self.link, signal, point.snr_db)  # per antenna, on perfect hardware
         self._impaired = (impairments := point.impairments) != Impairments()
         if self._impaired:
             hardware = msgspec.structs.replace(
@@ -82,7 +91,7 @@ class Accuracy(Trial):
             )
             self.y = hardware.simulate(self.link, self.paths, point.snr_db, rng)
         else:
-            self.y = with_noise(self.link, pilot_tensor(self.link, self.paths, effects), point.snr_db, rng)
+            self.y = with_noise(self.link, signal, point.snr_db, rng)
         self._effects = effects
         if point.options.impulse_share:
             link = self.link
@@ -90,33 +99,75 @@ class Accuracy(Trial):
             hits = rng.random((link.symbols, 1, *self.y.shape[1:])) < point.options.impulse_share
             self.y += noise_tensor(link, variance, rng) * np.repeat(hits, link.streams, axis=1).reshape(self.y.shape)
 
+    @property
+    def scores_whole(self) -> bool:
+        """Whether all are scored on the pilots alone, `ml` with its dense part, and none by its paths' parameters."""
+        return self.point.scenario.fades
+
+    def answer(self, method: str, estimator: Estimator | None) -> tuple[Paths | Channel, float | None]:
+        """What an estimator, or else the genie, makes of this trial; and the time that the former took."""
+        if estimator is None:
+            return genie_paths(self.link, self.paths, self.y, self.noise_variance, self._effects), None
+        if method in BASELINES and self.point.options.tell_baselines:
+            self._tell(estimator)
+        with hushed():  # a study provokes bad fits on purpose, and the advice on them names other settings
+            record = estimator.estimate(self.y.copy(), self.link)
+            is_whole = gives_channel(estimator) or (method == "ml" and self.scores_whole and record.status != "invalid")
+            return estimator.last_channel() if is_whole else record.to_paths(), record.compute_s
+
+    def _tell(self, baseline: Estimator) -> None:
+        if baseline.settings.noise_variance is None:
+            baseline.settings = msgspec.structs.replace(baseline.settings, noise_variance=self.noise_variance)
+        if isinstance(baseline, Lmmse) and not self.point.snapshots:
+            # The covariances do not depend on the training, so points that differ only in that share them.
+            link = msgspec.structs.replace(
+                self.point.link,
+                half_slots=1,
+                symbols=1,
+                slot_period_s=self.link.slot_period_s * (self.link.slots > 1) or None,
+            )
+            with hushed():
+                baseline.covariances = scenario_covariances(link, self.point.scenario)
+
+    def nmse(self, method: str, answer: Paths | Channel) -> float:
+        """On the subcarriers that the options name, or on the pilots where the answer is known only there."""
+        pilot_band = self.point.options.pilot_band or self.scores_whole or self.link.pilots == self.link.subcarriers
+        if isinstance(answer, Channel) and not pilot_band:
+            warn(
+                f"{method} is scored on the pilots alone, where it knows the channel; "
+                "set options.pilot_band = true to score all methods there"
+            )
+            pilot_band = True
+        fitted = self._effects if method == "genie" else self.point.estimator.corrected(self.link).effects
+        return cascade_nmse(self.link, self.paths, answer, pilot_band=pilot_band, effects=(self._effects, fitted))
+
     def measure(self, method: str, estimator: Estimator | None) -> dict[str, Any]:
         settings, pilot_band = self.point.estimator, self.point.options.pilot_band
         known = _Known(
             settings.ris_aoa_rad is not None, settings.bs_distance_m is not None, not settings.max_elevation_rad
         )
-        bound = {} if self.point.snapshots else _bound(*self._draw, self.point.snr_db, known, pilot_band)
-        if estimator is None:
+        has_bound = not (self.point.snapshots or self.scores_whole)
+        bound = _bound(*self._draw, self.point.snr_db, known, pilot_band) if has_bound else {}
+        if method == "crb":
             return bound
-        with hushed():  # a study provokes bad fits on purpose, and the advice on them names other settings
-            record = estimator.estimate(self.y.copy(), self.link)
-        found = record.to_paths()
-        errors = parameter_errors(self.link, self.paths, found)
-        result: dict[str, Any] = {}
+        answer, compute_s = self.answer(method, estimator)
+        result: dict[str, Any] = {"nmse": self.nmse(method, answer)}
+        if compute_s is None:
+            return result
+        is_empty = isinstance(answer, Paths) and not len(answer)
+        wrong = WRONG_NMSE if self._impaired or not bound else 0.0
+        result["gross"] = is_empty or result["nmse"] > max(GROSS_RATIO * bound.get("nmse.median", 0.0), wrong)
+        if isinstance(answer, Paths) and not self.scores_whole:
+            result |= self._squared_errors(answer)
+        return result | {"compute_s": compute_s}
+
+    def _squared_errors(self, found: Paths) -> dict[str, float]:
+        errors, result = parameter_errors(self.link, self.paths, found), {}
         for parameter, (name, measure) in _PARAMETERS.items():
             squares = np.abs(errors[parameter]) ** 2 if len(found) else np.empty(0)
             count = np.size(getattr(self.paths, parameter))
             result[name] = (squares.sum() + (count - len(squares)) * measure.failed) / count
-        nmse = cascade_nmse(
-            self.link,
-            self.paths,
-            found,
-            pilot_band=pilot_band,
-            effects=(self._effects, settings.corrected(self.link).effects),
-        )
-        wrong = WRONG_NMSE if self._impaired or not bound else 0.0
-        gross = not len(found) or nmse > max(GROSS_RATIO * bound.get("nmse.median", 0.0), wrong)
-        return result | {"nmse": nmse, "gross": gross, "compute_s": record.compute_s}
+        return result
 
 
 class _Known(NamedTuple):

@@ -23,8 +23,8 @@ from risflow.studies import workers as backends
 from risflow.studies.accuracy import Accuracy
 from risflow.studies.job import Job, draw_trial, make_point
 from risflow.studies.journal import user_modules
+from risflow.studies.progress import progress_of
 from risflow.studies.study import load_study
-from risflow.studies.sweep import _progress
 from risflow.studies.trial import Point
 
 
@@ -119,7 +119,7 @@ def write_dataset(
     with (
         backend as run,
         StopRequests(interrupt) as stop,  # SIGTERM too must unwind, and remove a draft of gigabytes
-        _progress(loaded, 0, total, quiet) as advance,
+        progress_of(loaded, 0, total, quiet) as advance,
         new_training_set(path, {"study": loaded.name, "seed": str(loaded.file.seed), "trials": trials}) as file,
     ):
         examples = drawn()

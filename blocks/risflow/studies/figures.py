@@ -21,10 +21,10 @@ from risflow.studies.results import Row, axes
 from risflow.studies.study import Study
 
 _WIDTH_IN, _ROW_IN = 7.16, 1.95
-_MAX_PANELS = 12
+_MAX_PANELS, _MAX_COLUMNS = 12, 4
 _BAR_GAP_PT = 1.0
 # Okabe and Ito's colours, without the yellow.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666", "#000000")
 _MARKERS = "os^DvP<X>*"
 _DASHES: tuple[Any, ...] = ("-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)), (0, (5, 1, 1, 1, 1, 1)))
 _STYLE: Any = {
@@ -42,8 +42,10 @@ _STYLE: Any = {
     "savefig.dpi": 250,
 }
 _METHODS = {"ml": "ML", "dlr4dtd": "DLR4DTD", "4dstdce": "4DSTDCE", "cp-als-qr": "CP-ALS-QR"}
-_NAMES = {"crb": "CRB", "perfect": "Perfect knowledge"} | _METHODS
+_METHODS |= {"ls": "LS", "lmmse": "LMMSE", "omp": "OMP"}
+_NAMES = {"crb": "CRB", "perfect": "Perfect knowledge", "genie": "LS on the true paths"} | _METHODS
 _KEYS = {"snr": "SNR", "mu1": "μ₁", "mu2": "μ₂", "gamma": "γ", "speed": "Speed", "iteration": "Iteration"}
+_KEYS |= {"half_slots": "patterns"}
 _UNITS = {"db": "dB", "kmh": "km/h", "hz": "Hz", "s": "s", "rad": "rad", "wavelengths": "wavelengths"}
 _STATISTICS = {"mean": "Mean", "median": "Median", "gross_share": "Gross failures"}
 
@@ -75,24 +77,33 @@ def _curve_axes(study: Study) -> int:
 
 
 def _sheets(study: Study, rows: list[Row]) -> Iterator[tuple[str, list[_Panel], int]]:
-    """A figure of one measure has its statistics side by side; one of several has a file for each statistic."""
+    """A figure of one measure has all its statistics; one of several has a file for each statistic."""
     shown, facets = _curve_axes(study), dict[str, list[Row]]()
     for row in rows:
         facets.setdefault(", ".join(map(_setting, axes(study)[shown:], row.place[shown:])), []).append(row)
     for stem in study.trial.figures if study.file.figures is None else study.file.figures:
-        measures = study.trial.figures[stem]
+        measures = [name for name in study.trial.figures[stem] if any(row.measure == name for row in rows)]
+        if not measures:
+            continue
         if len(measures) == 1:
             kinds = [kind for kind in _STATISTICS if any(getattr(row, kind) for row in rows)]
-            panels = [
-                _Panel("\n".join(filter(None, (_STATISTICS[kind], title))), measures[0], kind, part)
+            grid = [
+                [_Panel("\n".join(filter(None, (_STATISTICS[kind], title))), measures[0], kind, part) for kind in kinds]
                 for title, part in facets.items()
-                for kind in kinds
             ]
-            yield stem, panels, len(kinds)
+            yield stem, *_laid_out(grid)
             continue
         for kind, name in (("mean", stem), ("median", f"{stem}-median")):
-            panels = [_Panel(title, measure, kind, part) for title, part in facets.items() for measure in measures]
-            yield name, panels, min(len(measures), 4)
+            yield (
+                name,
+                *_laid_out([[_Panel(title, each, kind, part) for each in measures] for title, part in facets.items()]),
+            )
+
+
+def _laid_out(grid: list[list[_Panel]]) -> tuple[list[_Panel], int]:
+    """The panels in order, and how many stand side by side. A page is wider than a figure should be tall."""
+    rows = list(zip(*grid, strict=True)) if len(grid[0]) < len(grid) <= _MAX_COLUMNS else grid
+    return [panel for row in rows for panel in row], min(len(rows[0]), _MAX_COLUMNS)
 
 
 def _figure(study: Study, panels: list[_Panel], columns: int) -> Figure:
@@ -120,12 +131,13 @@ def _draw(plot: Axes, study: Study, panel: _Panel) -> dict[str, Any]:
     style: dict[str, Any]
     for (method, setting), points in sorted(curves.items(), key=lambda curve: curve[0][0] in study.trial.references):
         x, *values = np.array(sorted(points)).T
-        y = np.array(values) * 100 if share else np.where(np.array(values) > 0, values, np.nan)
+        y = np.array(values) * 100 if share else np.where(measure.linear | (np.array(values) > 0), values, np.nan)
         y = 10 * np.log10(y) if measure.decibels and not share else y
         positive |= bool(np.isfinite(y[0]).any())
         name = _NAMES.get(method, method)
         if method in study.trial.references:
             label, style = name, {"color": "0.7", "linewidth": 3.2, "zorder": 1.7}  # shows behind a method on it
+            style |= {"linestyle": (0, (1, 0.6))} if method == "genie" else {}
         else:
             label, style = setting or name, _style(len(seen) if setting else _seat(study, method))
             style |= {} if _are_numbers(places) else {"linestyle": "none", "markersize": 4.5}  # nothing lies between
@@ -139,7 +151,7 @@ def _draw(plot: Axes, study: Study, panel: _Panel) -> dict[str, Any]:
     plot.set_ylabel("Share of trials (%)" if share else _text(measure.label))
     if share:
         plot.set_ylim(0, max(plot.get_ylim()[1], 5))
-    elif positive and not measure.decibels:
+    elif positive and not (measure.decibels or measure.linear):
         plot.set_yscale("log")
         if np.ptp(np.log10(plot.get_ylim())) > 2:
             plot.yaxis.set_minor_locator(NullLocator())
@@ -191,7 +203,7 @@ def _name_and_unit(key: str) -> tuple[str, str]:
 
 def _setting(key: str, value: Any) -> str:
     name, unit = _name_and_unit(key)
-    return f"{name} = {_value(value)} {unit}".strip()
+    return str(value) if key == "case" else f"{name} = {_value(value)} {unit}".strip()
 
 
 def _value(value: Any) -> str:

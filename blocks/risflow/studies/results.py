@@ -59,7 +59,7 @@ def _point_rows(study: Study, journal: Journal, point: int, write: Any, errors: 
     measures, place, steps = study.trial.measures, study.points[point], 1
     if study.trial.step:
         results = (result for outcome in journal.outcomes(point) for result in outcome.methods.values())
-        steps = max(np.size(result[name]) for result in results for name in measures)
+        steps = max(np.size(result.get(name, 0)) for result in results for name in measures)
     places = [(step, *place) for step in range(steps)] if study.trial.step else [place]
     columns: dict[tuple[int, str, str], array[float]] = defaultdict(lambda: array("d"))
     for outcome in journal.outcomes(point):
@@ -69,8 +69,8 @@ def _point_rows(study: Study, journal: Journal, point: int, write: Any, errors: 
             for step in range(steps):
                 result = {name: _at(value, step) for name, value in outcome.methods[method].items()}
                 extras = result.get("gross"), result.get("compute_s"), error
-                write([*places[step], method, outcome.trial, *(result[name] for name in measures), *extras])
-                for name in measures:
+                write([*places[step], method, outcome.trial, *map(result.get, measures), *extras])
+                for name in measures.keys() & result.keys():
                     columns[step, method, name].append(result[name])
                     columns[step, method, f"{name}.median"].append(result.get(f"{name}.median", result[name]))
                 columns[step, method, "error"].append(bool(error))
@@ -80,8 +80,9 @@ def _point_rows(study: Study, journal: Journal, point: int, write: Any, errors: 
     for step, here in enumerate(places):
         for method in study.file.methods:
             gross, raised = columns[step, method, "gross"], int(sum(columns[step, method, "error"]))
-            share = share_interval(int(sum(gross)), trials) if gross else None
-            for name in measures:
+            # What a method has only where it raised does not apply to it.
+            share = share_interval(int(sum(gross)), trials) if len(gross) > raised or raised == trials else None
+            for name in [name for name in measures if len(columns[step, method, name]) == trials]:
                 mean = mean_interval(np.array(columns[step, method, name]))
                 median = median_interval(np.array(columns[step, method, f"{name}.median"]))
                 yield Row(here, method, name, trials, raised, mean, median, share)

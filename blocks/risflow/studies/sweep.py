@@ -2,20 +2,18 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from risflow.errors import InputError
+from risflow.errors import RunError
 from risflow.kernels.ahead import usable_cores
 from risflow.runtime import log
 from risflow.studies import workers as backends
 from risflow.studies.journal import Journal, user_modules
+from risflow.studies.progress import progress_of
 from risflow.studies.results import write_tables
-from risflow.studies.study import Study, load_study
-
-_LOG_STEPS = 10
+from risflow.studies.study import load_study
 
 
 def run_study(
@@ -30,6 +28,8 @@ def run_study(
 ) -> Path:
     """Run a study as `risflow sweep` does, and return the path of results.csv.
 
+    If a method raises in every trial, the results are written, and then `RunError` is raised.
+
     Args:
         study: The name of a shipped study, or a TOML file.
         out: The folder for the results; by default results/NAME.
@@ -39,13 +39,10 @@ def run_study(
         scheduler: The address of a Dask scheduler whose workers run the trials instead.
         quiet: Show no progress.
     """
-    if workers is not None and (scheduler is not None or workers < 1):
-        raise InputError("--workers: expected at least 1, and no --scheduler, which has workers of its own")
+    backends.check_choice(workers, scheduler)
     loaded = load_study(study, settings, tuple(add_methods))
     directory = Path("results", loaded.name) if out is None else Path(out).expanduser()
     tell: Callable[[str], None] = (lambda text: None) if quiet else log.tell
-    if scheduler is not None:
-        backends.check_scheduler(scheduler)
     with Journal(directory, loaded) as journal:
         total = len(loaded.points) * loaded.file.trials
         if journal.done:
@@ -57,7 +54,7 @@ def run_study(
             else:
                 backend = backends.cluster(scheduler, user_modules(loaded), tell)
             try:
-                with backend as run, _progress(loaded, journal.done, total, quiet) as advance:
+                with backend as run, progress_of(loaded, journal.done, total, quiet) as advance:
                     for outcome in run(loaded.job(*pair) for pair in journal.missing()):
                         journal.add(outcome)
                         advance()
@@ -75,44 +72,15 @@ def run_study(
         (repr(row.place[bool(loaded.trial.step) :]), row.method): row.errors for row in rows
     }.items():
         raised[method] += count
-    for method, error in errors.items():
-        log.tell(
-            f"warning: {method} raised in {raised[method]} of {total} trials, which count as failures; first: {error}"
-        )
     tell(f"wrote to {directory}: {', '.join(['results.csv', 'trials.csv', *(path.name for path in figures)])}")
+    for method, error in errors.items():
+        if raised[method] < total:
+            log.tell(
+                f"warning: {method} raised in {raised[method]} of {total} trials, which count as failures; "
+                f"first: {error}"
+            )
+    if broken := [
+        f"{method} raised in every trial: {error}" for method, error in errors.items() if raised[method] == total
+    ]:
+        raise RunError("; ".join(broken))
     return directory / "results.csv"
-
-
-@contextmanager
-def _progress(study: Study, done: int, total: int, quiet: bool) -> Iterator[Callable[[], None]]:
-    """A bar with the time left on a terminal; in a log, a line for each tenth."""
-    from rich import progress
-    from rich.console import Console
-
-    console = Console(stderr=True)
-    bar = progress.Progress(
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeRemainingColumn(),
-        progress.TextColumn("left"),
-        console=console,
-        disable=quiet or not console.is_terminal,
-        refresh_per_second=2,
-    )
-    task, started = bar.add_task(study.name, total=total, completed=done), bar.get_time()
-
-    def advance() -> None:
-        bar.advance(task)
-        now = int(bar.tasks[0].completed)
-        if bar.disable and not quiet and now * _LOG_STEPS // total > (now - 1) * _LOG_STEPS // total:
-            rate = (now - done) / max(bar.get_time() - started, 1e-9)
-            log.tell(f"{study.name}: {now}/{total} trials, {rate:.1f} a second, {(total - now) / rate:.0f} s left")
-
-    if not bar.disable:
-        bar.start()
-    try:
-        yield advance
-    finally:
-        if not bar.disable:
-            bar.stop()

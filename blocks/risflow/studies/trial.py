@@ -38,6 +38,7 @@ class Measure(NamedTuple):
     label: str
     failed: float
     decibels: bool = False  # drawn as 10·log10, not on a logarithmic axis
+    linear: bool = False  # drawn as it is
 
 
 class Trial:
@@ -64,7 +65,7 @@ class Trial:
         """Raise InputError if no trial can work at this point. It is called for each estimator, before any runs."""
 
     def measure(self, method: str, estimator: Estimator | None) -> Mapping[str, Any]:
-        """A value for each of `measures`, and optionally `gross` (a gross failure) and `compute_s`.
+        """A value for each of `measures` that applies to the method, and optionally `gross` and `compute_s`.
 
         `estimator` is new for this call, and None for a reference. A bound, which stands for the errors of an ideal
         method, gives their mean as `NAME` and may give their median as `NAME.median`.
