@@ -10,6 +10,16 @@ Vector = tuple[float, float, float]
 PositionStatus = Literal["ok", "no_line_of_sight", "no_estimate", "relative_delays"]
 
 
+class Scatterer(msgspec.Struct, kw_only=True, gc=False):
+    """Where a path bounces, once, between the RIS and the vehicle."""
+
+    path_id: int
+    position_m: Vector
+    kind: Literal["point", "wall"] | None = None  # by the wave's curvature, if that was measured
+    ris_delay_s: float | None = None  # RIS to here
+    vehicle_delay_s: float | None = None  # here to the vehicle
+
+
 class Position(msgspec.Struct, kw_only=True, gc=False):
     """Coordinates are (x, y, z) in the survey's frame, z up. What is not known is None, never NaN."""
 
@@ -28,6 +38,11 @@ class Position(msgspec.Struct, kw_only=True, gc=False):
     position_covariance_m2: tuple[Vector, Vector, Vector] | None = None
     velocity_mps: tuple[float, float] | None = None  # over the ground
     velocity_covariance_m2ps2: tuple[tuple[float, float], tuple[float, float]] | None = None
+    # New fields go last: between blocks, a record travels as an array.
+    clock_offset_s: float | None = None  # as estimated or given, as the next
+    heading_rad: float | None = None
+    scatterers: list[Scatterer] = []
+    doppler_offset_hz: float | None = None  # common to all paths; estimated with the clock
 
 
 class TruePosition(msgspec.Struct, kw_only=True, gc=False):
