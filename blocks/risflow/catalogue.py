@@ -17,6 +17,7 @@ BLOCKS = {
     "steerer": "risflow.steering.steerer:Steerer",
     "room_metrics": "risflow.steering.metrics:RoomMetrics",
     "road_channel": "risflow.locate.road_channel:RoadChannel",
+    "road_radio_channel": "risflow.locate.road_channel:RoadRadioChannel",
     "locator": "risflow.locate.locator:LocatorBlock",
     "positions": "risflow.locate.sink:PositionSink",
     "console": "risflow.sinks.console:ConsoleSink",

@@ -1,4 +1,5 @@
 import json
+import math
 from pathlib import Path
 
 import numpy as np
@@ -6,8 +7,9 @@ import pytest
 
 from radio_jig import SMALL
 from risflow import Harness, InputError
-from risflow.locate.road_channel import RoadChannel
+from risflow.locate.road_channel import RoadChannel, RoadRadioChannel
 from risflow.model.link import SPEED_OF_LIGHT_MPS
+from risflow.ofdm.modulator import Modulator
 from risflow.source import NomaSource
 
 CANYON = Path(__file__).parents[2] / "flowgraphs/drives/canyon.csv"
@@ -76,3 +78,26 @@ def test_a_table_without_its_route_and_one_with_another_survey(tmp_path, capsys)
 def test_what_cannot_be_meant_is_refused(params):
     with pytest.raises(InputError, match=next(iter(params))):
         drive(1, **params)
+
+
+@pytest.mark.parametrize("params", [{}, {"table": str(CANYON)}])
+def test_a_clock_that_drifts_and_a_carrier_offset(params):
+    exact, _ = drive(3, **params)
+    off, _ = drive(3, clock_offset_s=20e-9, clock_drift_ppm=1.5, carrier_offset_hz=125, **params)
+    assert (off[2].delay_s - exact[2].delay_s) * 1e9 == pytest.approx(20 + 3)
+    assert off[2].doppler_hz - exact[2].doppler_hz == pytest.approx(125)
+    assert off[2].gain / exact[2].gain == pytest.approx(1j)
+
+
+def test_on_samples_the_route_is_that_of_the_receivers_subframes():
+    frame = {"physical": 1, "cyclic_prefix_samples": 64, "half_slots": 4, "symbols": 2, "slot_period_s": 8 / 384e3}
+    source = Harness(NomaSource, frame | {"streams": 2})
+    modulator = Harness(Modulator, streams={"in": source.descriptions["out"]})
+    radio = {"start_sample": 10.5 * 8 * 320}  # so the receiver begins with slot 11
+    channel = Harness(RoadRadioChannel, SURVEY | {"radio": radio}, streams={"in": modulator.descriptions["out"]})
+    channel.run(modulator.run(source.produce(3)))
+    truth, route = channel.emitted["truth"][0], channel.emitted["route"][0]
+    driven_m = route.velocity_mps[0] * 11 * frame["slot_period_s"]
+    assert (route.subframe, *route.position_m) == pytest.approx((0, 15 + driven_m, -10, 1.5), abs=1e-9)
+    length_m = 30 + math.dist(route.position_m, SURVEY["ris_position_m"])
+    assert truth.paths.delay_s * SPEED_OF_LIGHT_MPS == pytest.approx([length_m], abs=1e-5)

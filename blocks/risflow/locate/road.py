@@ -116,6 +116,19 @@ class Road(Motion):
         return rows
 
 
+class Drifting(Motion):
+    """The paths of `motion` as a clock sees them that gains `gain_s` in each subframe."""
+
+    def __init__(self, motion: Motion, gain_s: float) -> None:
+        self._motion, self._gain_s = motion, gain_s
+        self.max_speed_kmh, self.max_delay_s = motion.max_speed_kmh, motion.max_delay_s
+
+    def rows(self, subframe: int) -> np.ndarray:
+        rows = self._motion.rows(subframe).copy()
+        rows[:, packed.DELAY] += self._gain_s * subframe
+        return rows
+
+
 def _direction(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Azimuth and elevation."""
     x, y, z = np.moveaxis(vectors, -1, 0)

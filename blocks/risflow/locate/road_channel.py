@@ -1,6 +1,6 @@
-"""The RIS channel of a vehicle on a road, or on the drive of a path table, with its true position for the sinks.
+"""The channel of a vehicle on a road, or on the drive of a path table, with its true position for the sinks.
 
-in: Grid    steering: Steering    out: Burst    truth: Truth    route: TruePosition
+The ports of `ris_channel` or of `radio_channel`, and    route: TruePosition
 """
 
 import json
@@ -14,20 +14,23 @@ import numpy as np
 from msgspec import Meta
 
 from risflow.errors import InputError
+from risflow.formats.path_table import read_path_table
 from risflow.inputs import limits
 from risflow.inputs.parameters import convert, refuse_changed
 from risflow.inputs.text import read_text
 from risflow.locate.position import TruePosition
-from risflow.locate.road import Metres, Place, Reflector, Road, Route, bs_leg
-from risflow.messages import Grid
+from risflow.locate.road import Drifting, Metres, Place, Reflector, Road, Route, bs_leg
+from risflow.messages import Grid, Truth
 from risflow.model.link import LinkSetup
+from risflow.ofdm.radio_channel import RadioChannel
 from risflow.ris_channel import RisChannel
-from risflow.runtime import Port
+from risflow.runtime import Block, Port
 from risflow.simulation.channel_settings import ChannelSettings
 from risflow.simulation.motion import Motion
 
 _ENDLESS_SUBFRAMES = 2**53
 _SAME_PLACE_M = 1e-3
+_ROUTE = {"route": Port(TruePosition, "The vehicle's position", optional=True)}
 
 
 class _TracedDrive(msgspec.Struct, kw_only=True):
@@ -36,12 +39,10 @@ class _TracedDrive(msgspec.Struct, kw_only=True):
     rx_velocity_mps: Place
 
 
-class RoadChannel(RisChannel):
-    """A `ris_channel` whose paths follow from places. With a table, the true route is read from the JSON beside it."""
+def _with_places(base: Any) -> Any:
+    """A channel's parameters and the road's. A struct cannot inherit fields from two others."""
 
-    outputs: ClassVar = {**RisChannel.outputs, "route": Port(TruePosition, "The vehicle's position", optional=True)}
-
-    class Params(RisChannel.Params, frozen=True, kw_only=True):
+    class Params(base, frozen=True, kw_only=True):  # type: ignore[call-arg]
         bs_position_m: Annotated[Place, Meta(description="The BS; its array lies along x")]
         ris_position_m: Annotated[Place, Meta(description="The origin of the RIS's positions")]
         start_m: Annotated[Place, Meta(description="road: the vehicle's antenna in subframe 0")] = (15.0, -10.0, 1.5)
@@ -52,10 +53,15 @@ class RoadChannel(RisChannel):
         shadows_m: Annotated[
             tuple[tuple[Metres, Metres], ...], Meta(description="road: [from, to] along it, with no line of sight")
         ] = ()
-        clock_offset_s: Annotated[float, Meta(ge=-1, le=1, description="Added to every delay")] = 0.0
+
+    return Params
+
+
+class _OnRoad(Block):
+    """What both channels share: the paths that follow from places, and the true route."""
 
     def check(self, streams: Mapping[str, Any]) -> None:
-        params, kept = self.params, ("speed_kmh", "heading_rad", "table")
+        params, kept = self.params, ("speed_kmh", "heading_rad", "table", "carrier_offset_hz")
         others = (name for name in ChannelSettings.__struct_fields__ if name not in kept)
         refuse_changed(params, ChannelSettings(), others, "on a road, whose paths follow from its places")
         if math.dist(params.bs_position_m, params.ris_position_m) < _SAME_PLACE_M:
@@ -66,10 +72,10 @@ class RoadChannel(RisChannel):
             raise InputError("shadows_m: this has no effect on a path table, which gives the paths")
         super().check(streams)
 
-    def make_motion(self, link: LinkSetup) -> Motion:
+    def _road(self, link: LinkSetup, clock_offset_s: float = 0.0) -> Motion:
         params, period_s = self.params, link.subframe_period_s
         leg = bs_leg(params.bs_position_m, params.ris_position_m, link.bs_array)
-        leg = leg._replace(delay_s=leg.delay_s + params.clock_offset_s)
+        leg = leg._replace(delay_s=leg.delay_s + clock_offset_s)
         self._route: Route | None = None
         if params.table is None:
             speed_mps, heading_rad = params.speed_kmh / 3.6, params.heading_rad
@@ -78,12 +84,10 @@ class RoadChannel(RisChannel):
                 params.road_length_m / max(speed_mps * period_s, params.road_length_m / _ENDLESS_SUBFRAMES)
             )
             self._route = route = Route(np.array(params.start_m), velocity_mps, max(subframes, 1), period_s)
-            return Road(link, route, leg, params.ris_position_m, params.reflectors, heading_rad, params.shadows_m)
-        from risflow.formats.path_table import read_path_table
-
+            road = Road(link, route, leg, params.ris_position_m, params.reflectors, heading_rad, params.shadows_m)
+            road.offset_hz, road.period_s = params.carrier_offset_hz, period_s
+            return road
         path = self.context.find(params.table)
-        if not path.exists() and self.context.directory and (self.context.directory / path).exists():
-            path = self.context.directory / path  # a shipped drive, named on the command line
         playback = ChannelSettings(
             bs_aod_rad=leg.bs_aod_rad,
             ris_aoa_rad=leg.ris_aoa_rad,
@@ -92,6 +96,7 @@ class RoadChannel(RisChannel):
             bs_delay_s=leg.delay_s,
             heading_rad=params.heading_rad,
             speed_kmh=params.speed_kmh,
+            carrier_offset_hz=params.carrier_offset_hz,
         )
         drive = playback.drive(read_path_table(path), link)
         if (traced := self._traced(path.with_suffix(".json"))) is not None:
@@ -119,10 +124,43 @@ class RoadChannel(RisChannel):
             )
         return traced
 
+    def _tell_route(self, subframe: int, sent_subframe: int, later_s: float = 0.0) -> None:
+        truth = TruePosition(subframe=subframe)
+        if (route := self._route) is not None:
+            truth.position_m = tuple((route.at(sent_subframe) + later_s * route.velocity_mps).tolist())
+            truth.velocity_mps = tuple(route.velocity_mps.tolist())
+        self.emit(truth, "route")
+
+
+class RoadChannel(_OnRoad, RisChannel):
+    """A `ris_channel` whose paths follow from places. With a table, the true route is read from the JSON beside it."""
+
+    outputs: ClassVar = RisChannel.outputs | _ROUTE
+
+    class Params(_with_places(RisChannel.Params), frozen=True, kw_only=True):  # type: ignore[misc, call-arg]
+        clock_offset_s: Annotated[float, Meta(ge=-1, le=1, description="Added to every delay")] = 0.0
+        clock_drift_ppm: Annotated[
+            float, Meta(ge=-200, le=200, description="How fast that grows; the carrier has carrier_offset_hz")
+        ] = 0.0
+
+    def make_motion(self, link: LinkSetup) -> Motion:
+        motion, drift_ppm = self._road(link, self.params.clock_offset_s), self.params.clock_drift_ppm
+        return Drifting(motion, drift_ppm * 1e-6 * link.subframe_period_s) if drift_ppm else motion
+
     def work(self, grid: Grid) -> None:
         super().work(grid)
-        truth = TruePosition(subframe=grid.subframe)
-        if self._route is not None:
-            truth.position_m = tuple(self._route.at(grid.subframe).tolist())
-            truth.velocity_mps = tuple(self._route.velocity_mps.tolist())
-        self.emit(truth, "route")
+        self._tell_route(grid.subframe, grid.subframe)
+
+
+class RoadRadioChannel(_OnRoad, RadioChannel):
+    """A `radio_channel` with the paths and the true route of a `road_channel`. Its clock is that of its `radio`."""
+
+    outputs: ClassVar = RadioChannel.outputs | _ROUTE
+    Params = _with_places(RadioChannel.Params)
+
+    def make_motion(self, link: LinkSetup) -> Motion:
+        return self._road(link)
+
+    def _tell(self, truth: Truth, sent_subframe: int, later_s: float) -> None:
+        super()._tell(truth, sent_subframe, later_s)
+        self._tell_route(truth.subframe, sent_subframe, later_s)

@@ -23,6 +23,7 @@ from risflow.simulation.air import Air
 from risflow.simulation.air_in_time import AirInTime, drifted, drifting
 from risflow.simulation.channel_settings import ChannelSettings
 from risflow.simulation.front_end import FrontEnd, Radio
+from risflow.simulation.motion import Motion
 from risflow.sync.history import History
 
 _WHOLE_BAND = Layout(data=True)
@@ -45,6 +46,10 @@ class RadioChannel(Block):
         ] = None
         radio: Radio = Radio()
 
+    def make_motion(self, link: LinkSetup) -> Motion:
+        """The channel over time. Override it to play paths of your own."""
+        return motion_of(self.params, self.context, link)
+
     def check(self, streams: Mapping[str, Any]) -> None:
         self._link: LinkSetup | None = None
         if streams["in"] is not None:
@@ -57,7 +62,7 @@ class RadioChannel(Block):
         timeline, start = self._timeline, radio.start_sample
         if start == "random":
             start = np.random.default_rng([seed, 1]).uniform(0, timeline.start(timeline.subframe))
-        self._motion, self._air = motion_of(self.params, self.context, link), Air(link, _WHOLE_BAND, seed)
+        self._motion, self._air = self.make_motion(link), Air(link, _WHOLE_BAND, seed)
         self._in_time = AirInTime(timeline, start, radio.reference_ppm * 1e-6, seed)
         self._front_end, self._history = FrontEnd(radio, timeline, seed), History(link.streams)
         # A receiver begins with the first slot whose first symbol it has whole.
@@ -103,8 +108,13 @@ class RadioChannel(Block):
         self._subframe, self._colour = subframe + 1, air.colour * math.sqrt(variance)
         # The receiver's subframe that starts within this one.
         if (number := subframe - self._first_slot // link.slots) >= 0:
-            rows = packed.narrowed(drifted(link, rows, drifts, self._first_slot % link.slots * link.slot_period_s))
-            self.emit(Truth(link=link, subframe=number, rows=rows, noise_variance=variance), "truth")
+            later_s = self._first_slot % link.slots * link.slot_period_s
+            rows = packed.narrowed(drifted(link, rows, drifts, later_s))
+            self._tell(Truth(link=link, subframe=number, rows=rows, noise_variance=variance), subframe, later_s)
+
+    def _tell(self, truth: Truth, sent_subframe: int, later_s: float) -> None:
+        """Emit the truth of the receiver's subframe that starts `later_s` into one of the sender's."""
+        self.emit(truth, "truth")
 
     def _send(self, up_to: int) -> None:
         offset = self._in_time.first
