@@ -15,6 +15,11 @@ from .formats.path_table import read_path_table as read_path_table
 from .formats.recording import RecordingWriter as RecordingWriter
 from .formats.sionna import path_table_from_sionna as path_table_from_sionna
 from .inputs.parameters import Parameters as Parameters
+from .locate.location import Locator as Locator
+from .locate.location import LocatorSettings as LocatorSettings
+from .locate.plot import plot_position as plot_position
+from .locate.position import Position as Position
+from .locate.position import Scatterer as Scatterer
 from .messages import Burst as Burst
 from .messages import Grid as Grid
 from .messages import OfdmSymbols as OfdmSymbols

@@ -1,9 +1,9 @@
-"""Read a published stream as typed estimates."""
+"""Read a published stream as typed estimates or positions."""
 
 import math
 import time
 from collections.abc import Iterator
-from typing import Self
+from typing import Self, TypeVar
 
 import msgspec
 import zmq
@@ -11,6 +11,7 @@ from zmq.utils.monitor import parse_monitor_message
 
 from risflow.errors import InputError, RunError
 from risflow.inputs.text import check_version
+from risflow.locate.position import POSITION_VERSION, Position
 from risflow.model.record import RECORD_VERSION, Estimate
 from risflow.runtime.transport.endpoints import check_connect, connect
 from risflow.runtime.transport.keys import PathLike, read_key_pair, read_public_key
@@ -20,6 +21,8 @@ _LAST_WORDS_S = 0.5  # the news of a closed connection can overtake the last mes
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _FAILED_HANDSHAKES = 5
 _DECODING_ERRORS = (msgspec.MsgspecError, ValueError, RecursionError)
+
+_Record = TypeVar("_Record", Estimate, Position)
 
 
 class _Versioned(msgspec.Struct):
@@ -120,13 +123,20 @@ class Subscriber:
 
     def records(self) -> Iterator[tuple[Estimate, bytes]]:
         """Each estimate with the JSON that it came as."""
+        return self._of_topic("estimate", Estimate, RECORD_VERSION)
+
+    def positions(self) -> Iterator[Position]:
+        """Each `Position` until the stream ends, in place of the estimates."""
+        return (position for position, _ in self._of_topic(Position.topic, Position, POSITION_VERSION))
+
+    def _of_topic(self, topic: str, kind: type[_Record], known_version: int) -> Iterator[tuple[_Record, bytes]]:
         heard_s = time.monotonic()
         while not self.ended:
             if (message := self.receive(0.1)) is None:
                 self._check_alive(heard_s)
                 continue
-            if message[0] == "estimate" and (estimate := self._decode(message[1])) is not None:
-                yield estimate, message[1]
+            if message[0] == topic and (record := self._decode(message[1], kind, known_version)) is not None:
+                yield record, message[1]
             heard_s = time.monotonic()
         if not self._complete:
             raise RunError(f"{self.endpoint}: the run failed or was cut short")
@@ -142,15 +152,15 @@ class Subscriber:
         if self._timeout_s is not None and time.monotonic() > heard_s + self._timeout_s:
             raise TimeoutError(f"{self.endpoint}: nothing came for {self._timeout_s:g} s")
 
-    def _decode(self, text: bytes) -> Estimate | None:
+    def _decode(self, text: bytes, kind: type[_Record], known_version: int) -> _Record | None:
         try:
             version = msgspec.json.decode(text, type=_Versioned).version
-            if version == RECORD_VERSION:
-                return msgspec.json.decode(text, type=Estimate)
+            if version == known_version:
+                return msgspec.json.decode(text, type=kind)
         except _DECODING_ERRORS:
             version = 0
-        if version > RECORD_VERSION:
-            check_version(version, RECORD_VERSION, self.endpoint)
+        if version > known_version:
+            check_version(version, known_version, self.endpoint)
         self.malformed += 1
         return None
 

@@ -18,7 +18,7 @@ import zmq
 
 from risflow import Estimate, Flowgraph, PathEstimate
 from risflow.cli.main import main
-from risflow.locate.position import Position
+from risflow.locate.position import Position, Scatterer
 
 FLAGS = (
     "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
@@ -107,6 +107,7 @@ def test_the_page_follows_realtime_and_the_runs_after_it(browser, dashboard, tmp
         estimate = Estimate(subframe=3, status="poor_fit", method="<img src=x>$$a$$", paths=[path])
         sites = {"ris_position_m": (0, 0, 5), "bs_position_m": (-20, -25, 5), "position_m": (31.5, -9.25, 1.5)}
         position = Position(status="ok", velocity_mps=(3, 4), position_covariance_m2=np.eye(3).tolist(), **sites)
+        position.path_id, position.scatterers = 7, [Scatterer(path_id=2, position_m=(12, 8, 3))]
         for topic, message in (
             ("estimate", estimate),
             ("position", position),
@@ -118,6 +119,8 @@ def test_the_page_follows_realtime_and_the_runs_after_it(browser, dashboard, tmp
     marks = [browser.execute_script(f"return {MODEL}.tags", name) for name in ("header", "table")]
     assert marks[0] == marks[1] != []
     assert column(browser, "sites", "x") == [-20, 0, 31.5]
+    assert (column(browser, "scatterers", "x"), column(browser, "scatterers", "id")) == ([12], ["2"])
+    assert column(browser, "legs", "y") == [[0, -9.25], [0, 8, -9.25]]
 
     assert [entry for entry in browser.get_log("browser") if entry["level"] in ("SEVERE", "WARNING")] == []
     fetched = browser.execute_script("return performance.getEntriesByType('resource').map(each => each.name)")

@@ -1,7 +1,8 @@
+import msgspec
 import pytest
 
 from risflow import Harness
-from risflow.locate.position import Position, TruePosition
+from risflow.locate.position import Position, Scatterer, TruePosition
 from risflow.locate.sink import PositionSink
 
 SURVEY = {"ris_position_m": (0, 0, 5), "bs_position_m": (9, 0, 5)}
@@ -38,3 +39,11 @@ def test_without_a_route_it_prints_at_once_and_writes_every_record(tmp_path, cap
     sink.finish()
     assert list(sink.metrics) == ["position_status"]
     assert len((tmp_path / "p.jsonl").read_text().splitlines()) == 4
+
+
+def test_the_clock_the_heading_and_the_scatterers_reach_the_line_and_the_file(tmp_path, capsys):
+    found = {"clock_offset_s": 2e-8, "heading_rad": 1.0, "scatterers": [Scatterer(path_id=1, position_m=(1, 2, 3))]}
+    position = Position(status="ok", position_m=(3, 3, 0), **found, **SURVEY)
+    Harness(PositionSink, {"path": tmp_path / "p.jsonl"}, unconnected=["route"]).run([position])
+    assert "clock 20.00 ns  heading 1.000 rad  1 scatterer, no line of sight" in capsys.readouterr().out
+    assert msgspec.json.decode((tmp_path / "p.jsonl").read_bytes(), type=Position) == position

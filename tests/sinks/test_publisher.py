@@ -8,7 +8,7 @@ import msgspec
 import pytest
 import zmq
 
-from risflow import Estimate, Flowgraph, Harness, InputError, Port, RunError, Subscriber
+from risflow import Estimate, Flowgraph, Harness, InputError, Port, Position, RunError, Scatterer, Subscriber
 from risflow.runtime.transport.endpoints import Server
 from risflow.runtime.transport.keys import Access, read_access, write_key_pair
 from risflow.sinks.publisher import Publisher
@@ -38,6 +38,20 @@ def test_a_subscriber_gets_every_estimate_typed_and_in_order(piece):
         harness.finish()
         assert list(subscriber) == ESTIMATES
         assert (subscriber.ended, subscriber.missed) == (True, 0)
+
+
+def test_a_subscriber_gets_the_positions_with_their_scatterers():
+    survey, scatterer = (
+        {"ris_position_m": (0, 0, 5), "bs_position_m": (9, 0, 5)},
+        Scatterer(path_id=1, position_m=(1, 2, 3)),
+    )
+    position = Position(status="ok", clock_offset_s=2e-8, heading_rad=1.0, scatterers=[scatterer], **survey)
+    with publisher() as harness, Subscriber(harness.block.endpoint, timeout_s=PATIENCE_S) as subscriber:
+        await_subscribers(harness.block)
+        harness.feed(ESTIMATES[0])
+        harness.block.on_position(position)  # the harness would copy it as the bare struct that the port names
+        harness.finish()
+        assert list(subscriber.positions()) == [position]
 
 
 def test_a_late_subscriber_is_told_what_it_missed_and_a_failed_run_is_no_clean_end():

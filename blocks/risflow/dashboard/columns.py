@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from risflow.locate.plot import ellipse_outline, path_corners
 from risflow.locate.position import Position
 from risflow.model.record import BsPathEstimate, Estimate, PathEstimate
 
@@ -21,7 +22,6 @@ QUANTITIES = {
 }
 
 _RANGE_DB = 40.0
-_CHI2_95 = 5.991
 
 Columns = dict[str, Any]
 
@@ -89,16 +89,24 @@ def site_columns(positions: Sequence[Position]) -> Columns:
     return {key: [site[index] for site in sites] for index, key in enumerate(("name", "marker", "x", "y"))}
 
 
-def ellipse_axes(position: Position) -> np.ndarray:
-    """The half axes, as columns, of the 95% ellipse on the ground; the longer one last."""
-    variances, directions = np.linalg.eigh(np.array(position.position_covariance_m2)[:2, :2])
-    return directions * np.sqrt(_CHI2_95 * np.maximum(variances, 0))
-
-
 def ellipse_columns(positions: Sequence[Position]) -> Columns:
     """The outline of the last position's 95% ellipse."""
-    if not positions or positions[-1].position_m is None or positions[-1].position_covariance_m2 is None:
-        return {"x": np.empty(0), "y": np.empty(0)}
-    angles = np.linspace(0, 2 * np.pi, 49)
-    x, y = ellipse_axes(positions[-1]) @ [np.cos(angles), np.sin(angles)]
-    return {"x": x + positions[-1].position_m[0], "y": y + positions[-1].position_m[1]}
+    x, y = ellipse_outline(positions[-1]) if positions else np.empty((2, 0))
+    return {"x": x, "y": y}
+
+
+def leg_columns(positions: Sequence[Position]) -> Columns:
+    """The last position's paths, each from the RIS to the vehicle."""
+    paths = path_corners(positions[-1]) if positions else []
+    lines = {key: [[corner[axis] for corner in corners] for _, corners in paths] for axis, key in enumerate("xy")}
+    return lines | {"colour": [colour(path_id) for path_id, _ in paths]}
+
+
+def scatterer_columns(positions: Sequence[Position]) -> Columns:
+    """Where they bounce."""
+    found = positions[-1].scatterers if positions else []
+    return {key: [each.position_m[axis] for each in found] for axis, key in enumerate("xyz")} | {
+        "id": [str(each.path_id) for each in found],
+        "colour": [colour(each.path_id) for each in found],
+        "kind": [each.kind or "not known" for each in found],
+    }

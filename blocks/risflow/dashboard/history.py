@@ -110,7 +110,10 @@ class History:
         except (ValueError, msgspec.MsgspecError, RecursionError):
             self.unreadable += 1
             return
-        if record.version > version or len(getattr(record, "paths", ())) > MAX_PATHS:
+        if (
+            record.version > version
+            or len(record.paths if isinstance(record, Estimate) else record.scatterers) > MAX_PATHS
+        ):
             self.unreadable += 1
         else:
             kept.append(record)

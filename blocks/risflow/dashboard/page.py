@@ -42,7 +42,7 @@ class Page:
         self._choice.on_change("value", lambda attr, old, new: self.redraw())
         self._sources = {name: ColumnDataSource(data, name=name) for name, data in self._data().items()}
         source = self._sources
-        self._position = plots.position(source["route"], source["sites"], source["ellipse"])
+        self._position = plots.position(*(source[name] for name in ("route", "sites", "ellipse", "legs", "scatterers")))
         time_range = DataRange1d(range_padding=0.03)
         tracks = [plots.track(name, source["tracks"], time_range) for name in columns.QUANTITIES]
         now = [plots.delay_doppler(source["latest"], source["tracks"]), plots.ring(source["latest"], source["bs"])]
@@ -90,6 +90,8 @@ class Page:
             "route": columns.route_columns(positions),
             "sites": columns.site_columns(positions),
             "ellipse": columns.ellipse_columns(positions),
+            "legs": columns.leg_columns(positions),
+            "scatterers": columns.scatterer_columns(positions),
         }
 
     def redraw(self) -> None:

@@ -6,8 +6,9 @@ from html import escape
 
 import numpy as np
 
-from risflow.dashboard.columns import QUANTITIES, SIGMAS_95, colour, ellipse_axes, gain_db
+from risflow.dashboard.columns import QUANTITIES, SIGMAS_95, colour, gain_db
 from risflow.dashboard.history import History, State
+from risflow.locate.plot import ellipse_axes
 from risflow.locate.position import Position
 from risflow.model.record import Estimate
 

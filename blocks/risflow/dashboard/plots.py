@@ -105,12 +105,22 @@ def track(name: str, tracks: ColumnDataSource, time_range: DataRange1d) -> Any:
     return plot
 
 
-def position(route: ColumnDataSource, sites: ColumnDataSource, ellipse: ColumnDataSource) -> Any:
-    """The road from above."""
+def position(
+    route: ColumnDataSource,
+    sites: ColumnDataSource,
+    ellipse: ColumnDataSource,
+    legs: ColumnDataSource,
+    scatterers: ColumnDataSource,
+) -> Any:
+    """The road from above, with the paths in their colours."""
     options = {"x_axis_label": "x (m)", "y_axis_label": "y (m)", "match_aspect": True}
-    plot = _figure("Position, with its 95% ellipse", 320, x_range=_padded(0.3), y_range=_padded(0.3), **options)
+    plot = _figure("Position, 95% ellipse and scatterers", 320, x_range=_padded(0.3), y_range=_padded(0.3), **options)
     plot.scatter("x", "y", size=3, color="#4477aa", alpha=0.5, line_color=None, source=route)
     plot.patch("x", "y", color="#4477aa", fill_alpha=0.2, source=ellipse)
+    plot.multi_line("x", "y", color="colour", alpha=0.6, source=legs)
+    points = plot.scatter("x", "y", marker="diamond", size=13, color="colour", line_color="white", source=scatterers)
+    tips = [("path", "@id"), ("kind", "@kind"), ("x, y, z (m)", "@x{0.00}, @y{0.00}, @z{0.00}")]
+    plot.add_tools(HoverTool(renderers=[points], tooltips=tips, visible=False))
     plot.scatter("x", "y", marker="marker", size=11, fill_color="white", line_color=_INK, line_width=1.5, source=sites)
     plot.text("x", "y", "name", y_offset=-9, text_align="center", source=sites, **_TEXT)
     return plot

@@ -11,13 +11,12 @@ from typing import Annotated, Any, ClassVar
 
 from msgspec import Meta
 
+from risflow.locate.plot import CHI2_95
 from risflow.locate.position import Position, TruePosition
 from risflow.runtime import Block, Join, Parameters, Port
 from risflow.sinks.console import show
 from risflow.sinks.jsonl import JsonlSink
 from risflow.sinks.median import Median
-
-_ELLIPSE = -2 * math.log(0.05)  # the χ² of two degrees of freedom that 95% stay below
 
 
 class PositionSink(Block):
@@ -91,7 +90,7 @@ class PositionSink(Block):
         if position.position_covariance_m2 is not None:
             (xx, xy, _), (_, yy, _), _ = position.position_covariance_m2
             x, y = (position.position_m[axis] - truth.position_m[axis] for axis in (0, 1))
-            self._held[x * x * yy - 2 * x * y * xy + y * y * xx < _ELLIPSE * (xx * yy - xy * xy)] += 1
+            self._held[x * x * yy - 2 * x * y * xy + y * y * xx < CHI2_95 * (xx * yy - xy * xy)] += 1
         return errors["position_error_m"]
 
     def metrics(self) -> dict[str, Any]:
@@ -112,4 +111,10 @@ def _line(position: Position, error_m: float | None) -> str:
         parts.append(f"error {error_m:.3f} m")
     if position.velocity_mps is not None:
         parts.append("velocity {:6.2f} {:6.2f} m/s".format(*position.velocity_mps))
+    if position.clock_offset_s:
+        parts.append(f"clock {position.clock_offset_s * 1e9:.2f} ns")
+    if position.heading_rad is not None:
+        parts.append(f"heading {position.heading_rad:.3f} rad")
+    if count := len(position.scatterers):
+        parts.append(f"{count} scatterer{'s' * (count > 1)}{', no line of sight' * (position.path_id is None)}")
     return "  ".join(parts)
