@@ -25,6 +25,7 @@ COMMANDS = {
     "estimate": "Estimate the channel in capture files.",
     "predict": "Predict what new RIS patterns would receive.",
     "steer": "Choose the RIS pattern to load.",
+    "locate": "Locate the vehicle and the scatterers from stored estimates.",
     "calibrate": "Learn the gains of the cells and antennas from captures.",
     "sweep": "Run a Monte Carlo study and draw its figures.",
     "dataset": "Write a study's pilots and true channels as HDF5.",
