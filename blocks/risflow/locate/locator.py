@@ -1,4 +1,4 @@
-"""Position and velocity from each estimate: p = p_RIS + c·(τ − τ_BS − τ_clock)·u along the line of sight u.
+"""Position, velocity and scatterers from each estimate, by one fit over all its paths.
 
 in: Estimate    out: Position
 """
@@ -8,8 +8,9 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from risflow.errors import InputError
-from risflow.locate.location import Locator, LocatorSettings
+from risflow.locate.location import Locator
 from risflow.locate.position import Position
+from risflow.locate.settings import LocatorSettings
 from risflow.model.record import Estimate
 from risflow.runtime import Block, Port
 
@@ -17,7 +18,7 @@ _SURVEY_TOLERANCE_RAD = 1e-3
 
 
 class LocatorBlock(Block):
-    """Picks the line of sight among the paths, or says that there is none, and follows it to the vehicle."""
+    """Fits the vehicle's place, heading and clock and the scatterers to the paths, or says that they do not fix it."""
 
     inputs: ClassVar = {"in": Port(Estimate, "Estimates")}
     outputs: ClassVar = {"out": Port(Position, "One record an estimate")}
@@ -32,6 +33,6 @@ class LocatorBlock(Block):
         surveyed_rad, found_rad = self._locator.leg.ris_aoa_rad, estimate.ris_aoa_rad
         if found_rad is not None and abs(math.remainder(found_rad - surveyed_rad, math.tau)) > _SURVEY_TOLERANCE_RAD:
             self.warn(f"this survey puts the BS at ris_aoa_rad = {surveyed_rad:.7f}, and the estimates do not")
-        if estimate.relative:
-            self.warn("no positions: the receiver has its own clock, so the delays are relative and tell no range")
+        if estimate.relative and self.params.clock_offset_s != "unknown":
+            self.warn('no positions: the receiver has its own clock; set clock_offset_s = "unknown"')
         self.emit(self._locator.locate(estimate))

@@ -1,0 +1,112 @@
+"""What the user knows of the vehicle, as a prior and as limits; and the one place that a fit's ends come to."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from risflow.kernels.geometry import CLOCK, ELEVATION, HEADING, STATES, Prior
+from risflow.locate.scene import Paths, Reader
+from risflow.locate.search import SIGMAS, Fit
+from risflow.locate.settings import LocatorSettings
+from risflow.model.link import SPEED_OF_LIGHT_MPS
+
+_TOLERANCE_STDS = 2.0  # in a stated tolerance
+_EXACT_M = 1e-6
+_OUTSIDE_SHARE = 0.05  # what the 95% ellipse may leave out
+_MOST = 2 / 3  # of the probability, that must lie at one place
+
+
+class Belief(NamedTuple):
+    """A state with its covariance, and the fit that names its paths."""
+
+    fit: Fit
+    state: np.ndarray
+    covariance: np.ndarray
+    log_evidence: float
+    is_fixed: bool = True
+    has_heading: bool = True
+
+    @property
+    def error_m(self) -> float:
+        """Root mean square, over the ground."""
+        return math.sqrt(self.covariance[0, 0] + self.covariance[1, 1])
+
+
+class Knowledge:
+    """Places count from the RIS."""
+
+    def __init__(self, settings: LocatorSettings, reader: Reader) -> None:
+        self._settings, self._has_magnitudes = settings, reader.has_magnitudes
+        height_m, heading_rad = settings.antenna_height_m, settings.heading_rad
+        self._rise_m = None if height_m == "unknown" else height_m - settings.ris_position_m[2]
+        self._heading_rad = None if heading_rad == "unknown" else heading_rad + reader.axis_rad
+
+    def prior(self, paths: Paths, *, with_clock: bool) -> Prior:
+        """With no elevation to tell otherwise, the antenna is at its stated height, or else level with the RIS."""
+        settings, stds = self._settings, np.full(STATES, np.inf)
+        if not paths.scene.stds[:, ELEVATION].any():
+            stds[2] = _EXACT_M
+        elif self._rise_m is not None:
+            stds[2] = settings.height_tolerance_m / _TOLERANCE_STDS
+        if self._heading_rad is not None:
+            stds[HEADING] = settings.heading_tolerance_rad / _TOLERANCE_STDS
+        if with_clock:
+            stds[CLOCK] = max(settings.clock_std_s * SPEED_OF_LIGHT_MPS, _EXACT_M)
+        return Prior(np.array([0.0, 0.0, self._rise_m or 0.0, 0.0, self._heading_rad or 0.0]), np.diag(stds**-2))
+
+    def allows(self, fit: Fit) -> bool:
+        """Whether it keeps the stated height, heading and area. A level RIS has the vehicle below it."""
+        settings, (x, y, z, _, heading_rad) = self._settings, fit.state.tolist()
+        margins = (SIGMAS * np.sqrt(np.abs(fit.covariance.diagonal()))).tolist()
+        if self._rise_m is None and self._has_magnitudes and z > margins[2]:
+            return False
+        if self._rise_m is not None and abs(z - self._rise_m) > settings.height_tolerance_m + margins[2]:
+            return False
+        turn_rad = 0.0 if self._heading_rad is None else math.remainder(heading_rad - self._heading_rad, math.tau)
+        if abs(turn_rad) > settings.heading_tolerance_rad + margins[HEADING]:
+            return False
+        return not settings.area_m or _inside(
+            x + settings.ris_position_m[0], y + settings.ris_position_m[1], settings.area_m
+        )
+
+    def of(self, fit: Fit) -> Belief:
+        """A stated height is as likely exact as only within its tolerance, and the likelier of the two is taken."""
+        state, covariance, log_evidence = fit.state, fit.covariance, fit.log_evidence
+        if self._rise_m is not None:
+            miss_m, within_m = self._rise_m - state[2], self._settings.height_tolerance_m / _TOLERANCE_STDS
+            if (log_odds := (math.log(within_m**2 / abs(covariance[2, 2])) - miss_m**2 / covariance[2, 2]) / 2) >= 0:
+                gain = covariance[2] / covariance[2, 2]
+                state, covariance = state + gain * miss_m, covariance - np.outer(gain, covariance[2])
+                log_evidence += log_odds
+        belief = Belief(fit, state, covariance, log_evidence, has_heading=covariance[HEADING, HEADING] < 1 / SIGMAS**2)
+        return belief._replace(is_fixed=self.fixes(belief))
+
+    def fixes(self, belief: Belief) -> bool:
+        """The fit holds what no path fixes to within the distance, so the error must be well below that too."""
+        return belief.error_m < min(self._settings.max_error_m, math.hypot(*belief.state[:3]) / 2)
+
+    def among(self, fits: list[Fit]) -> Belief | None:
+        """The likeliest of the ends that are allowed. Its rivals widen its covariance, or leave the place open."""
+        if not (fits := list(filter(self.allows, fits))):
+            return None
+        beliefs = sorted(map(self.of, fits), key=lambda each: -each.log_evidence)
+        best, weights = beliefs[0], np.exp([each.log_evidence - beliefs[0].log_evidence for each in beliefs])
+        weights /= weights.sum()
+        gaps = np.array([each.state for each in beliefs]) - best.state
+        gaps[:, HEADING] = (gaps[:, HEADING] + np.pi) % math.tau - np.pi
+        is_near = np.hypot(gaps[:, 0], gaps[:, 1]) < self._settings.max_error_m
+        spread = gaps.T * np.where(weights > _OUTSIDE_SHARE, weights, 0) @ gaps
+        return best._replace(
+            covariance=best.covariance + spread,
+            is_fixed=best.is_fixed and weights[is_near].sum() > _MOST,
+            has_heading=best.has_heading and spread[HEADING, HEADING] < 1 / SIGMAS**2,
+        )
+
+
+def _inside(x: float, y: float, corners: tuple[tuple[float, float], ...]) -> bool:
+    """Whether a line from the point along x crosses an odd number of the polygon's sides."""
+    sides = zip(corners, (*corners[1:], corners[0]), strict=True)
+    return (
+        sum((y0 > y) != (y1 > y) and x < x0 + (y - y0) * (x1 - x0) / (y1 - y0) for (x0, y0), (x1, y1) in sides) % 2 == 1
+    )

@@ -1,0 +1,127 @@
+"""From an estimate's paths to what the fit takes, with all that is believed of a path beforehand."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from risflow.kernels import geometry
+from risflow.kernels.geometry import ARRIVAL, AZIMUTH, CURVATURE, DIRECT, LENGTH, Scene
+from risflow.locate.settings import LocatorSettings
+from risflow.model.link import SPEED_OF_LIGHT_MPS, LinkSetup
+from risflow.model.record import Estimate, PathEstimate, PathStd
+
+# Each of these is far from sure, and accurate paths overrule it by many nats.
+_SIGHT_ODDS = 2.0  # that some path is a line of sight: a RIS is put where it has one
+_KIND_SHARES = 0.25, 0.25, 0.2, 0.3  # of the others: a point, a wall, several walls, and anything else
+_FLIPPED_SHARE = 0.25  # of bounces that lie on the other side of the RIS's height than the vehicle
+_EARLY_SHARE = 1e-3  # of paths that are shorter than the line of sight: the estimator's false alarms
+_FAINT_SHARE = 0.01  # of the strongest path's power: what is fainter is neither the line of sight nor proof against it
+_CURVATURE_E_FOLDS = 4.0  # over which a curvature spreads that nothing predicts, as from 3 to 150 m
+_LEAST_STDS = np.array([1e-6, 1e-6, 1e-5, 1e-6, 1e-7])  # where the fit's differences end
+# In place of the error bars that a method does not give, so that it has a position all the same.
+_NOMINAL = PathStd(ris_aod_rad=1e-3, ris_elevation_rad=None, delay_s=1e-10)
+
+
+class Paths(NamedTuple):
+    """Those that have a delay and a direction, in the order of the scene's rows."""
+
+    records: list[PathEstimate]
+    scene: Scene
+    has_error_bars: bool
+    leaves_signal: bool  # so that the error bars rest on a model of that too
+
+    def widened(self, factor: float) -> "Paths":
+        """With all error bars so many times as wide."""
+        return self._replace(scene=self.scene._replace(stds=self.scene.stds * factor))
+
+    def from_clock(self, clock_m: float) -> "Paths":
+        """With this offset taken from every length, so that the fit's own is small."""
+        values = self.scene.values.copy()
+        values[:, LENGTH] -= clock_m
+        return self._replace(scene=self.scene._replace(values=values))
+
+    @property
+    def may_be_direct(self) -> np.ndarray:
+        """The rows that are not too faint."""
+        return np.flatnonzero(self.scene.log_priors[:, DIRECT] > -np.inf)
+
+
+class Reader:
+    """Reads the records of one link."""
+
+    def __init__(self, settings: LocatorSettings, link: LinkSetup | None, first_leg_s: float) -> None:
+        self._first_leg_s, self._is_stated = first_leg_s, settings.clock_offset_s != "unknown"
+        self._wrap_m = 0.0 if link is None else link.delay_limit_s * SPEED_OF_LIGHT_MPS
+        self._axis_rad = 0.0 if link is None else link.ms_array.axis_rad if link.ms_array.is_level else None
+        self._is_azimuth = settings.ms_aoa_is_azimuth or self._axis_rad is None
+        self.axis_rad = 0.0 if self._is_azimuth else self._axis_rad or 0.0
+        """From the heading to the line that the arrival is measured from."""
+        self.has_magnitudes = link is None or link.ris_array.is_level
+        """Whether an elevation above 0 may as well be one below."""
+        height_m = settings.antenna_height_m
+        self._side = 1.0 if height_m != "unknown" and height_m > settings.ris_position_m[2] else -1.0
+
+    def paths(self, estimate: Estimate) -> Paths:
+        """A value without an error bar was not measured."""
+        records = [each for each in estimate.paths if None not in (each.delay_s, each.ris_aod_rad, each.gain[1])]
+        measured = [each for each in records if None not in (each.std.delay_s, each.std.ris_aod_rad)]
+        records = measured or (records if self._is_stated else [])
+        table = np.array([self._row(each, bool(measured)) for each in records], float).reshape(-1, 12)
+        values, stds, powers, is_magnitude = table[:, :5].copy(), table[:, 5:10], table[:, 10], table[:, 11]
+        stds = np.where(is_there := stds >= 0, np.maximum(stds, _LEAST_STDS), 0.0)
+        is_faint, flipped = powers < _FAINT_SHARE * powers.max(initial=0), _FLIPPED_SHARE * is_magnitude
+
+        point, wall, walls, other = _KIND_SHARES
+        shares, is_curved = np.empty((len(records), geometry.KINDS)), is_there[:, CURVATURE]
+        is_tested = is_curved | is_there[:, ARRIVAL]
+        shares[:, DIRECT] = _SIGHT_ODDS * ~is_faint / max(np.count_nonzero(~is_faint), 1)
+        # Without a curvature, a wall is one more point.
+        for kind, share in (
+            (geometry.POINT, is_tested * (point + wall * ~is_curved)),
+            (geometry.WALL, wall * is_curved),
+        ):
+            shares[:, kind], shares[:, kind + 1] = share * (1 - flipped), share * flipped
+        shares[:, geometry.WALLS] = walls * is_curved
+        shares[:, geometry.OTHER] = 1 - shares[:, geometry.POINT : geometry.OTHER].sum(axis=1)
+
+        spans = np.ones_like(values)  # an elevation's is a radian
+        spans[:, AZIMUTH], spans[:, ARRIVAL] = math.tau, math.tau if self._is_azimuth else 2.0
+        spans[:, CURVATURE] = _CURVATURE_E_FOLDS * (np.abs(values[:, CURVATURE]) + 2 * stds[:, CURVATURE])
+        spans[:, LENGTH] = np.where(is_faint, 1 / other, 1 / _EARLY_SHARE)
+        spread_m = float(beyond_shortest(values[:, LENGTH], self._wrap_m).mean()) if records else 0.0
+        with np.errstate(divide="ignore"):
+            logs = np.log(shares), -np.log(np.where(is_there, spans, 1.0))
+        scene = Scene(values, stds, *logs, self._wrap_m, spread_m, self._is_azimuth)
+        return Paths(records, scene, bool(measured), estimate.unexplained_db is not None)
+
+    def _row(self, path: PathEstimate, has_error_bars: bool) -> list[float]:
+        """The five values, their standard deviations or −1, the power, and whether the elevation is a magnitude."""
+        std, elevation_rad, arrival = path.std if has_error_bars else _NOMINAL, path.ris_elevation_rad, path.ms_aoa_rad
+        elevation_std = std.ris_elevation_rad if has_error_bars or not elevation_rad else _NOMINAL.ris_aod_rad
+        is_magnitude = self.has_magnitudes and elevation_std is not None and (elevation_rad or 0.0) >= 0
+        arrival_std = std.ms_aoa_rad
+        if arrival is not None and arrival_std is not None and not self._is_azimuth:
+            arrival_std = math.hypot(math.sin(arrival - self.axis_rad), arrival_std / math.sqrt(2)) * arrival_std
+            arrival = math.cos(arrival - self.axis_rad)
+        pairs = (
+            (path.ris_aod_rad, std.ris_aod_rad),
+            (elevation_rad and elevation_rad * (self._side if is_magnitude else 1), elevation_std),
+            (
+                ((path.delay_s or 0.0) - self._first_leg_s) * SPEED_OF_LIGHT_MPS,
+                (std.delay_s or 0.0) * SPEED_OF_LIGHT_MPS,
+            ),
+            (arrival, arrival_std),
+            (path.ris_curvature_per_m, std.ris_curvature_per_m),
+        )
+        stds = [-1.0 if value is None or error is None else error for value, error in pairs]
+        power = path.gain[0] * path.gain[0] + (path.gain[1] or 0.0) * (path.gain[1] or 0.0)
+        return [*(value or 0.0 for value, _ in pairs), *stds, power, is_magnitude]
+
+
+def beyond_shortest(lengths_m: np.ndarray, wrap_m: float) -> np.ndarray:
+    """Where lengths wrap, the shortest is the one after the widest gap."""
+    if not wrap_m:
+        return lengths_m - lengths_m.min()
+    beyond_m = (lengths_m - lengths_m[:, None]) % wrap_m
+    return np.asarray(beyond_m[beyond_m.max(axis=1).argmin()])
