@@ -103,14 +103,14 @@ def test_the_rate_of_one_path_has_its_closed_form():
 
 
 def test_lmmse_is_told_the_covariance_of_the_scenario():
-    trial, estimator = trial_of(), rf.make_estimator("lmmse")
+    trial, estimator = trial_of(**{"options.lmmse_covariances": "all"}), rf.make_estimator("lmmse")
     trial.answer("lmmse", estimator)
     turns = np.subtract.outer(*[np.arange(16)] * 2) * 480e3  # delays are uniform from 50 to 1000 ns
     expected = np.exp(-2j * np.pi * turns * 525e-9) * np.sinc(turns * 950e-9)
     assert np.abs(16 * estimator.covariances[3] - expected).max() < 0.1
     assert estimator.settings.noise_variance == trial.noise_variance
     trial_of(**{"options.tell_baselines": False}).answer("lmmse", estimator := rf.make_estimator("lmmse"))
-    assert (estimator.covariances, estimator.settings.noise_variance) == (None, None)
+    assert (estimator.covariances, estimator.settings.noise_variance) == ((None,) * 5, None)
 
 
 @pytest.mark.parametrize(("study", "case"), [("baselines", "Rician"), ("baselines", "CDL"), ("overhead", "Rician")])

@@ -58,6 +58,9 @@ class Accuracy(Trial):
         tell_baselines: Annotated[
             bool, Meta(description="ls, lmmse and omp are told the noise, and lmmse the scenario's covariances")
         ] = True
+        lmmse_covariances: Annotated[
+            Literal["cells", "all"], Meta(description="Those that lmmse is told; it learns the others, and gains by that")
+        ] = "cells"
 
     references: ClassVar[tuple[str, ...]] = ("crb", "genie")
     measures: ClassVar = dict(_PARAMETERS.values()) | {"nmse": Measure("Cascade NMSE (dB)", 1.0, decibels=True)}
@@ -127,7 +130,9 @@ class Accuracy(Trial):
                 slot_period_s=self.link.slot_period_s * (self.link.slots > 1) or None,
             )
             with hushed():
-                baseline.covariances = scenario_covariances(link, self.point.scenario)
+                known = scenario_covariances(link, self.point.scenario)
+            is_all = self.point.options.lmmse_covariances == "all"
+            baseline.covariances = known if is_all else (None, None, known[2], None, None)
 
     def nmse(self, method: str, answer: Paths | Channel) -> float:
         """On the subcarriers that the options name, or on the pilots where the answer is known only there."""

@@ -22,16 +22,17 @@ class Lmmse(Baseline):
     """The power p is the likeliest one for the samples."""
 
     name = "lmmse"
-    covariances: Sequence[np.ndarray] | None = None
-    """The five R, at any scale. Unset, the cells are independent, and the others are learnt from the samples."""
+    covariances: Sequence[np.ndarray | None] = (None,) * 5
+    """The five R, at any scale. Where one is None, the cells are independent, and any other is learnt."""
 
     def solve(self, sounding: Sounding) -> Solution | None:
         link, z = sounding.link, sounding.z
-        covariances, lost = self.covariances, 0.0
-        if covariances is None:
+        covariances, lost = [each for each in self.covariances if each is not None], 0.0
+        if len(covariances) < z.ndim:
             if (found := subspaces.of(z, AXES)) is None:
                 return None
-            covariances, lost = _learnt(sounding, found), found.lost
+            pairs, lost = zip(self.covariances, _learnt(sounding, found), strict=True), found.lost
+            covariances = [learnt if known is None else known for known, learnt in pairs]
         maps = sounding.at_bs, sounding.at_ms, sounding.at_ris, np.eye(link.pilots), np.eye(link.slots)
         factors, spectra = [], []
         for axis, (matrix, covariance) in enumerate(zip(maps, covariances, strict=True)):

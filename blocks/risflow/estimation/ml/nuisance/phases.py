@@ -41,7 +41,9 @@ def shows_phases(model: np.ndarray, y: np.ndarray, noise: float, excess: float) 
     rest = (np.sum(y.real**2 + y.imag**2, axis=(1, 3)) - np.abs(matched * ratios)) / (y.shape[1] * y.shape[3] - 1)
     weights = energies * np.minimum(np.abs(ratios) ** 2, 1) * (energies > SIGMAS**2 * rest) + _NO_WEIGHT
     # What a symbol has in all patterns is the BS's misfit, and what a pattern has in all slots the RIS's.
-    steps = _centred(ratios[1:] / ratios[:-1], 1 / (1 / weights[1:] + 1 / weights[:-1]), (1, 2))
+    # Without spare symbols, an echo from the BS that rules in some patterns may turn their symbols in any way.
+    axes = (1, 2) if len(y) > y.shape[1] else (2,)
+    steps = _centred(ratios[1:] / ratios[:-1], 1 / (1 / weights[1:] + 1 / weights[:-1]), axes)
     if _lean_to_phase(steps, noise, ROUGH_SHARE * excess):
         return True
     by_half_slot = np.average(ratios, axis=0, weights=weights) + 1e-30
