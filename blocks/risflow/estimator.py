@@ -14,6 +14,7 @@ from msgspec import Meta
 from risflow.errors import InputError, hushed
 from risflow.estimation.methods import METHODS, estimator_for
 from risflow.estimation.settings import EstimatorSettings
+from risflow.inputs.run_files import note_input
 from risflow.messages import Tensor
 from risflow.model.channel import Channel
 from risflow.model.link import LinkSetup
@@ -59,6 +60,7 @@ class EstimatorBlock(Block):
             """The estimator's part of these, with the calibration file where `find` says that it is."""
             values = {name: getattr(self, name) for name in EstimatorSettings.__struct_fields__}
             values["calibration"] = self.calibration and str(find(self.calibration))
+            note_input(values["calibration"] or "")
             return EstimatorSettings(**values)
 
     def check(self, streams: Mapping[str, Any]) -> None:

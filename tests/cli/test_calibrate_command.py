@@ -49,7 +49,7 @@ def test_files_become_gains_and_a_figure_and_estimate_applies_them(risflow):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        (["--out", "new.npz"], "would overwrite a capture"),
+        (["--out", "new.npz"], "new.npz is a capture, and would be overwritten"),
         (["--out", "nowhere/gains.npz"], "there is no directory"),
         (["--out", "gains.npz", "--figure", "gains.doc"], "ends in .png"),
         (["--out", "gains.npz", "--set", "track=true"], "track: "),

@@ -95,7 +95,7 @@ def test_the_capture_has_the_keys(risflow, options, first_three_mm):
         ({}, ("--panel", "2x2"), "p.csv: expected a column for each of the RIS's 4 cells, got 6"),
         ({}, ("--pitch", "430"), "the unit is metres"),
         ({}, ("--pitch", "4,3cm"), "--pitch: expected a number"),
-        ({}, ("--out", "r.csv"), "r.csv is the input"),
+        ({}, ("--out", "r.csv"), "expected a name that ends in"),
         ({}, ("--states", "absent.csv"), "absent.csv: cannot read it"),
     ],
 )

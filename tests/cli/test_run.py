@@ -181,7 +181,7 @@ def test_subscribers_with_keys_get_the_whole_stream(folder, monkeypatch):
         (["--set", "middle.fualt=raise"], 2, "g.toml with --set: middle.fualt: unknown key; did you mean 'fault'?"),
         (["--set", "middle"], 2, "expected NAME=VALUE"),
         (["--drop", "snik"], 2, "did you mean 'sink'?"),
-        (["--out", "g.toml"], 2, "--out: g.toml is also given as GRAPH"),
+        (["--out", "g.toml"], 2, "--out: g.toml is the input"),
         (["--out", "x", "--summary", "./x"], 2, "would be overwritten"),
         (["--summary", "no/s.json"], 2, "there is no directory no"),
         (["--publish", "ipc://g.toml"], 2, "existing file"),

@@ -92,7 +92,7 @@ def test_strengths_alone_steer_and_warn_of_the_mirror_image_for_other_states(ris
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (["--out", "all.npz"], "all.npz is the input all.npz"),
+        (["--out", "all.npz"], "all.npz is a capture, and would be overwritten"),
         (["--out", "p.txt"], "p.txt: expected a name that ends in .npz, .mat or .csv"),
         (["--out", "p.npz", "--plot", "p.bmp"], "--plot: p.bmp: expected a name that ends in .png"),
         (["--out", "p.npz", "--bits", "12"], "bits: expected 1 to 8"),

@@ -1,6 +1,5 @@
 """`risflow calibrate`: the gains of the cells and antennas, from ordinary captures."""
 
-import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from risflow.cli.estimate import estimator_parameters
-from risflow.errors import InputError
+from risflow.inputs.run_files import note_output
 from risflow.runtime.log import tell
 
 if TYPE_CHECKING:
@@ -47,11 +46,8 @@ def command(
     settings = estimator_parameters(assignments or []).settings(Path)
     check_writable(gains_path := Path(out).expanduser())
     check_figure_path(figure_path := Path(figure).expanduser() if figure else gains_path.with_suffix(".png"))
-    taken = {os.path.realpath(os.path.expanduser(file)) for file in [*files, link] if file}
-    for path in (gains_path, figure_path):
-        if (real := os.path.realpath(path)) in taken:
-            raise InputError(f"{path}: this would overwrite a capture or the gains; choose another name")
-        taken.add(real)
+    note_output(gains_path, "--out")
+    note_output(figure_path, "--figure")
     refuse_to_overwrite(gains_path)
     with _showing() as show:
         calibration = calibrate_with(files, settings, max_subframes, show, link)

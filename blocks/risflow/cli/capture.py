@@ -63,12 +63,11 @@ def command(
     Files whose names differ only in their numbers are taken in the order of those, and others as they are given.
     """
     from risflow.formats.estimate_arrays import check_arrays_path
-    from risflow.formats.output import refuse_inputs
     from risflow.formats.pattern_table import read_pattern_table
     from risflow.formats.readings import in_natural_order, read_readings
     from risflow.formats.sweep_file import write_sweeps
 
-    refuse_inputs(Path(out).expanduser(), [*(files := in_natural_order(_expanded(files))), patterns, positions, states])
+    files = in_natural_order(_expanded(files))
     path, places_m = check_arrays_path(out), _places_m(panel, pitch, order, positions)
     with about(patterns):
         table = states_of(bits, states, degrees)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from risflow.errors import InputError, about
+from risflow.inputs.run_files import note_output
 from risflow.runtime.log import abandon_output, tell
 from risflow.runtime.tuning import keep_freed_memory
 
@@ -62,10 +63,12 @@ def command(
     import msgspec
 
     from risflow.formats.estimate_arrays import EstimateArrays
-    from risflow.formats.output import refuse_inputs
     from risflow.studies.workers import check_scheduler
 
     keep_freed_memory()
+    note_output("/dev/stdout", "standard output")
+    if out is not None:
+        note_output(out, "--out")
     params = estimator_parameters(assignments or [], method, paths)
     # A worker may have another current directory.
     settings = params.settings(Path if scheduler is None else lambda name: Path(name).expanduser().absolute())
@@ -80,8 +83,6 @@ def command(
     own = _own_settings(captures, settings, set(estimator_table(assignments or [])))
     if not join:
         _check_all(captures, settings, own)
-    if out is not None:
-        refuse_inputs(Path(out).expanduser(), [settings.calibration])
     arrays = None if out is None else EstimateArrays(out)
     try:
         run = (

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from risflow.errors import InputError, about, warn
+from risflow.inputs.run_files import note_input, note_output
 
 if TYPE_CHECKING:
     from risflow.locate.location import LocatorSettings
@@ -44,6 +45,8 @@ def command(
     from risflow.locate.location import Locator
     from risflow.model.record import PathStd
 
+    note_output("/dev/stdout")
+    note_input("/dev/stdin" if file == "-" else file)
     settings, setup = _settings(assignments or []), None if link is None else read_link(link)
     locator = Locator(settings, setup)
     with about("standard input" if file == "-" else file):

@@ -15,6 +15,7 @@ from typer.core import TyperGroup
 
 from risflow.cli.terminal import prepare_terminal
 from risflow.errors import InputError, RunError, printable
+from risflow.inputs.run_files import one_run
 
 # Each is the function `command` of the module risflow.cli.NAME, imported only when it is asked for.
 COMMANDS = {
@@ -105,7 +106,8 @@ def main(arguments: list[str] | None = None) -> None:
     gc.set_threshold(_NEW_OBJECTS)
     atexit.register(gc.freeze)  # a last collection would take a third of a second over numba's objects
     try:
-        _application(arguments)(arguments, prog_name="risflow")
+        with one_run():
+            _application(arguments)(arguments, prog_name="risflow")
     except (InputError, RunError, OSError, MemoryError) as error:
         print(f"risflow: error: {printable(str(error)) or 'out of memory'}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -7,6 +7,7 @@ import typer
 
 from risflow.errors import InputError
 from risflow.inputs import limits
+from risflow.inputs.run_files import note_output
 from risflow.runtime.log import tell
 
 if TYPE_CHECKING:
@@ -44,11 +45,10 @@ def command(
     import numpy as np
 
     from risflow.formats.cell_places import panel_size, read_places_m
-    from risflow.formats.output import refuse_inputs
     from risflow.formats.pattern_table import pattern_text, write_pattern_table
 
     check_one_ris(panel, positions)
-    refuse_inputs(path := Path(out).expanduser(), [positions, states])
+    note_output(path := Path(out).expanduser())
     if path.suffix.lower() not in (".csv", ".txt"):
         raise InputError(f"{path}: expected a name that ends in .csv or .txt")
     cells = math.prod(panel_size(panel)) if panel is not None else len(read_places_m(positions or ""))

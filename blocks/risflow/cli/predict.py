@@ -37,12 +37,10 @@ def command(
     from risflow.formats.captures import read_matrices
     from risflow.formats.estimate_arrays import check_arrays_path, save_arrays
     from risflow.formats.joining import piece_of
-    from risflow.formats.output import refuse_inputs
     from risflow.prediction import channel_in
     from risflow.studies.campaign import ready_estimator
 
     settings = estimator_parameters(assignments or [], method).settings(Path)
-    refuse_inputs(Path(out).expanduser(), [*files, new, link, settings.calibration])
     path = check_arrays_path(out)
     captures = open_all([[file] for file in files], settings, link=link)
     matrices = read_matrices(new, captures[0].capture.link)

@@ -1,7 +1,6 @@
 """``risflow run``."""
 
 import json
-import os
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,9 +8,11 @@ import typer
 from typer import Option
 
 from risflow.errors import InputError, RunError
+from risflow.formats.output import check_writable
 from risflow.inputs.parameters import parse_assignment
+from risflow.inputs.run_files import note_output
 from risflow.runtime.graph.flowgraph import Flowgraph
-from risflow.runtime.graph.spec import find_flowgraph, shipped_flowgraphs
+from risflow.runtime.graph.spec import shipped_flowgraphs
 from risflow.runtime.log import tell
 
 _GRAPH_HELP = f"A TOML file, or a shipped flowgraph: {', '.join(shipped_flowgraphs())}."
@@ -53,8 +54,8 @@ def command(
         flowgraph.set(*parse_assignment(setting))
     for port in drop or ():
         flowgraph.drop(port)
-    summary = None if summary is None else summary.expanduser()
-    _check_outputs({"GRAPH": find_flowgraph(graph), "--key": key, "--out": out, "--summary": summary}, summary)
+    if summary is not None:
+        _check_summary(summary := summary.expanduser())
     try:
         result = flowgraph.run(
             subframes,
@@ -82,21 +83,12 @@ def command(
         _write_summary(summary, result)
 
 
-def _check_outputs(files: dict[str, str | Path | None], summary: Path | None) -> None:
-    seen: dict[str, str] = {}
-    for option, name in files.items():
-        if name is None or (os.path.exists(name) and not os.path.isfile(name)):  # a terminal or a pipe can be shared
-            continue
-        if (other := seen.setdefault(os.path.realpath(os.path.expanduser(name)), option)) != option:
-            raise InputError(f"{option}: {name} is also given as {other}, and would be overwritten")
-    if summary is None:
-        return
-    if summary.is_dir():
-        raise InputError(f"--summary: {summary} is a directory")
-    if not summary.parent.is_dir():
-        raise InputError(f"--summary: {summary}: there is no directory {summary.parent}")
-    if not os.access(summary if summary.exists() else summary.parent, os.W_OK):
-        raise InputError(f"--summary: {summary}: no permission to write")
+def _check_summary(summary: Path) -> None:
+    try:
+        note_output(summary, "--summary")
+        check_writable(summary, in_place=True)
+    except InputError as error:
+        raise InputError(f"--summary: {error}") from None
 
 
 def _write_summary(path: Path, summary: dict[str, Any]) -> None:

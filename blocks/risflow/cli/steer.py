@@ -8,6 +8,7 @@ import typer
 from risflow.cli.estimate import estimator_parameters, estimator_table, open_all
 from risflow.cli.options import Assignments, Captures, LinkFile
 from risflow.errors import InputError
+from risflow.inputs.run_files import note_output
 
 if TYPE_CHECKING:
     from risflow.model.channel import Channel
@@ -43,7 +44,6 @@ def command(
     """
     from risflow.formats.captures import read_matrices
     from risflow.formats.joining import piece_of
-    from risflow.formats.output import refuse_inputs
     from risflow.formats.pattern_file import check_pattern_path, write_pattern
     from risflow.formats.state_table import read_states
     from risflow.steering.call import steered
@@ -52,8 +52,7 @@ def command(
 
     settings = estimator_parameters(assignments or [], None).settings(Path)
     table = given_states(bits, None if states is None else read_states(states))
-    for name in filter(None, (out, plot)):
-        refuse_inputs(Path(name).expanduser(), [*files, among, link, states, settings.calibration])
+    note_output(out, "--out")
     path, picture = check_pattern_path(out), None if plot is None else _picture_path(plot)
     captures = open_all([[file] for file in files], settings, link=link)
     codebook = None if among is None else read_matrices(among, captures[0].capture.link)["ris_patterns"]
@@ -73,6 +72,7 @@ def _picture_path(name: str) -> Path:
 
     if (path := Path(name).expanduser()).suffix.lower() not in _PICTURES:
         raise InputError(f"--plot: {name}: expected a name that ends in {', '.join(_PICTURES)}")
+    note_output(path, "--plot")
     check_writable(path)
     return path
 

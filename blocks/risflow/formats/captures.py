@@ -22,6 +22,7 @@ from risflow.formats.link_file import of_known_version
 from risflow.formats.sigmf_files import Recording
 from risflow.formats.sigmf_reader import pilot_content
 from risflow.formats.stored import Content, Subframe, Variable
+from risflow.inputs.run_files import note_input, one_run
 from risflow.model.link import LinkSetup
 
 if TYPE_CHECKING:
@@ -154,7 +155,7 @@ def refuse_to_overwrite(path: Path) -> None:
     """`--out *.npz` must not cost the user a measurement or its set-up."""
     for kind, read in (("capture", open_capture), ("link file", read_link)):
         try:
-            with hushed():
+            with hushed(), one_run(apart=True):
                 read(path)
         except InputError:
             continue
@@ -192,6 +193,7 @@ def _open(path: Path, hint: str = "") -> Recording | Iterable[Variable]:
         return sigmf_files.in_pair(path)
     if path.exists() and not path.is_file():
         raise InputError(f"this is {'a directory' if path.is_dir() else 'no regular file'}; {_EXPECTED}")
+    note_input(path)
     with path.open("rb") as file:
         head = file.read(520)
     if _HDF5_SIGNATURE in (head[:8], head[512:]):

@@ -12,6 +12,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from risflow.errors import InputError
+from risflow.inputs.run_files import note_input
 
 _DATATYPE = re.compile(r"c(?:(f32|f64|[iu]16|[iu]32)(?:_([lb]e))?|([iu]8)(?:_[lb]e)?)")
 # UHD's names, and GNU Radio's.
@@ -28,6 +29,7 @@ class Dataset(NamedTuple):
     @classmethod
     def of(cls, path: Path) -> "Dataset":
         """A plain file."""
+        note_input(path)
         return cls(path.stat().st_size, partial(io.FileIO, path))
 
     def sha512(self) -> str:

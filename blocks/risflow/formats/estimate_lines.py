@@ -16,7 +16,7 @@ from risflow.errors import InputError, warn
 from risflow.formats.captures import blaming
 from risflow.inputs import limits
 from risflow.inputs.parameters import convert, suggest
-from risflow.inputs.text import _encoding_of, check_version
+from risflow.inputs.text import check_version, encoding_of
 from risflow.model.record import RECORD_VERSION, Estimate, PathEstimate, PathStd
 
 _MAX_LINE_CHARACTERS = 2**24
@@ -61,7 +61,7 @@ def _lines(name: str) -> Iterator[tuple[str, str]]:
         source = nullcontext(sys.stdin.buffer) if name == "-" else Path(name).expanduser().open("rb")
     with source as file:
         # A byte that is not text can do harm only in a number or a key, where it is refused.
-        text = io.TextIOWrapper(file, _encoding_of(file.peek()), errors="replace")
+        text = io.TextIOWrapper(file, encoding_of(file.peek()), errors="replace")
         for number, line in enumerate(iter(lambda: text.readline(_MAX_LINE_CHARACTERS), ""), 1):
             if len(line) == _MAX_LINE_CHARACTERS:
                 raise InputError(f"{shown}: line {number}: longer than the limit of {len(line)} characters")

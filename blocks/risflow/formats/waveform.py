@@ -2,6 +2,7 @@
 
 import math
 import os
+from pathlib import Path
 from typing import TextIO
 
 import numpy as np
@@ -13,6 +14,11 @@ from risflow.formats.output import writing
 from risflow.formats.recording import SigmfWriter
 from risflow.model.link import LinkSetup
 from risflow.model.timeline import Timeline
+
+
+def files_beside(meta_path: Path) -> list[Path]:
+    """The link file and the list of patterns that go with a recording of raw samples."""
+    return [meta_path.with_name(meta_path.stem + end) for end in ("-link.npz", "-patterns.csv")]
 
 
 class WaveformWriter(SigmfWriter):
@@ -30,11 +36,9 @@ class WaveformWriter(SigmfWriter):
     ) -> None:
         self._timeline, self._component = Timeline(link), component_type(sample_format, "sample_format")
         super().__init__(path, link, self._timeline.rate_hz, description, checksum)
-        info, name = self._metadata.info, self._meta_path.stem
+        info = self._metadata.info
         info.datatype, info.channels = sample_format + "_le" * (self._component.itemsize > 1), link.streams
-        self._link_path, self._patterns_path = (
-            self._meta_path.with_name(name + end) for end in ("-link.npz", "-patterns.csv")
-        )
+        self._link_path, self._patterns_path = files_beside(self._meta_path)
         info.link_file, info.patterns_file = self._link_path.name, self._patterns_path.name if is_sent else None
         self._patterns: TextIO | None = None
         self._count, self._next = 0, -1  # the samples in the file, and the offset that would follow them

@@ -15,6 +15,7 @@ import msgspec
 import msgspec.inspect as types
 
 from risflow.errors import InputError
+from risflow.inputs.run_files import note_input
 
 S = TypeVar("S", bound=msgspec.Struct)
 
@@ -181,6 +182,7 @@ def load_class(spec: str, directory: str | os.PathLike[str] | None = None) -> ty
         module = importlib.import_module(module_name)
     except Exception as error:
         raise InputError(f"cannot import {module_name!r}: {type(error).__name__}: {error}") from error
+    note_input(getattr(module, "__file__", None) or "")
     found = getattr(module, class_name, None)
     if not isinstance(found, type):
         classes = [name for name, each in vars(module).items() if isinstance(each, type)]

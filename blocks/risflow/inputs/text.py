@@ -9,6 +9,7 @@ from typing import Any
 
 from risflow.errors import InputError
 from risflow.inputs.limits import MAX_TEXT_FILE_BYTES
+from risflow.inputs.run_files import note_input
 
 MAX_TOML_BYTES = 2**20
 
@@ -32,7 +33,8 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def _encoding_of(data: bytes) -> str:
+def encoding_of(data: bytes) -> str:
+    """The codec of a text that starts with ``data``."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
@@ -50,7 +52,7 @@ def decode_text(data: bytes, where: str, *, fallback: str | None = None) -> str:
 
     ``fallback`` names a code page for bytes that are not Unicode. Give one only where a wrong guess can do no harm.
     """
-    encoding = _encoding_of(data)
+    encoding = encoding_of(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -65,6 +67,7 @@ def decode_text(data: bytes, where: str, *, fallback: str | None = None) -> str:
 
 def read_bytes(path: str | os.PathLike[str], limit_bytes: int) -> bytes:
     """The content of a file that may be at most ``limit_bytes`` long."""
+    note_input(path)
     try:
         with open(path, "rb") as file:
             too_long = os.fstat(file.fileno()).st_size > limit_bytes

@@ -9,6 +9,7 @@ import numpy as np
 
 from risflow.errors import InputError
 from risflow.inputs import limits
+from risflow.inputs.run_files import note_input
 from risflow.inputs.text import check_version
 from risflow.model.gains import ElementGains
 
@@ -24,7 +25,7 @@ def write_gains(file: BinaryIO, gains: ElementGains) -> None:
 
 def read_gains(path: str | os.PathLike[str]) -> ElementGains:
     """Raises InputError with the file and the cause. Nothing is unpickled."""
-    name = os.fspath(path)
+    note_input(name := os.fspath(path))
     try:
         with zipfile.ZipFile(os.path.expanduser(name)) as archive:
             version = _member(archive, "version", name)

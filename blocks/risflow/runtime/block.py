@@ -7,6 +7,7 @@ The calls come in this order::
 
 import hashlib
 import math
+import os
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ import msgspec
 import numpy as np
 
 from risflow.inputs.parameters import Parameters
+from risflow.inputs.run_files import note_input, note_output
 from risflow.runtime.log import tell
 from risflow.runtime.transport.keys import Access
 
@@ -81,10 +83,16 @@ class Context:
 
     def find(self, name: str) -> Path:
         """A file to read: beside the flowgraph, else from the current directory, which comes first for a typed name."""
-        path = Path(name).expanduser()
-        if self.directory is None or (name in self.typed and path.exists()):
-            return path
-        return self.directory / path if (self.directory / path).exists() else path
+        path = Path(os.path.expanduser(name))
+        places = [path] * (name in self.typed) + ([self.directory / path] if self.directory else [])
+        path = next(filter(os.path.exists, places), path)
+        note_input(path)
+        return path
+
+    def claim(self, name: str | Path) -> Path:
+        """A file to write. Call it in `Block.check`: it refuses a file that the run reads, or writes already."""
+        note_output(path := Path(name).expanduser(), self.name)
+        return path
 
 
 class Block:

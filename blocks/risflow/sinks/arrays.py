@@ -25,7 +25,7 @@ class ArraysSink(Block):
     def check(self, streams: Mapping[str, Any]) -> None:
         self._arrays: EstimateArrays | None = None
         try:
-            check_arrays_path(self.params.path)
+            check_arrays_path(self.context.claim(self.params.path))
         except InputError as error:
             raise InputError(f"path: {error}") from None
 

@@ -2,14 +2,13 @@
 
 import contextlib
 import io
-import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
 from msgspec import Meta
 
 from risflow.errors import InputError, RunError
+from risflow.formats.output import check_writable
 from risflow.model.record import Estimate
 from risflow.runtime import Block, Parameters, Port
 
@@ -30,15 +29,13 @@ class TextFileSink(Block):
         raise NotImplementedError
 
     def check(self, streams: Mapping[str, Any]) -> None:
-        self._path = path = Path(self.params.path).expanduser()
         self._file: io.FileIO | None = None
         self._pending, self._written = bytearray(), 0
-        if path.is_dir():
-            raise InputError(f"path: {path} is a directory")
-        if not path.parent.is_dir():
-            raise InputError(f"path: {path}: there is no directory {path.parent}")
-        if not os.access(path if path.exists() else path.parent, os.W_OK):
-            raise InputError(f"path: {path}: no permission to write")
+        try:
+            self._path = self.context.claim(self.params.path)
+            check_writable(self._path, in_place=True)
+        except InputError as error:
+            raise InputError(f"path: {error}") from None
 
     def work(self, estimate: Estimate) -> None:
         self._pending += self.encode(estimate)

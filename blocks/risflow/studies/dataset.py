@@ -12,9 +12,10 @@ import msgspec
 import numpy as np
 
 from risflow.errors import InputError
-from risflow.formats.output import check_writable, refuse_inputs
+from risflow.formats.output import check_writable
 from risflow.formats.training_set import Example, new_training_set, write_point
 from risflow.inputs import limits
+from risflow.inputs.run_files import note_output, one_run
 from risflow.kernels.ahead import usable_cores
 from risflow.model.signal import cascade_channel
 from risflow.runtime import log
@@ -50,6 +51,7 @@ def _example(task: tuple[Job, _Grid | None]) -> Example:
 _WORK = backends.Work(_example, lambda task: [task[0].kind], in_order=True, what_is_kept="nothing was written")
 
 
+@one_run()
 def write_dataset(
     study: str | os.PathLike[str],
     out: str | os.PathLike[str],
@@ -87,8 +89,7 @@ def write_dataset(
             Accuracy.check(point)
     except InputError as error:
         raise InputError(f"{study}: {error}") from None
-    inputs = loaded.path, *(table.path for table in loaded.tables.values()), *user_modules(loaded).values()
-    refuse_inputs(path, map(str, inputs))
+    note_output(path)
     if path.suffix.lower() not in (".h5", ".hdf5"):
         raise InputError(f"--out {path}: expected a name that ends in .h5 or .hdf5")
     check_writable(path)

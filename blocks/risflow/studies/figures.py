@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 from matplotlib.transforms import ScaledTranslation
 
+from risflow.inputs.run_files import note_output
 from risflow.studies.results import Row, axes
 from risflow.studies.study import Study
 
@@ -66,6 +67,7 @@ def draw_figures(study: Study, rows: list[Row], directory: Path) -> list[Path]:
                 figure = _figure(study, panels[start : start + _MAX_PANELS], columns)
                 for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
                     written.append(directory / (f"{stem}-{page}.{kind}" if page > 1 else f"{stem}.{kind}"))
+                    note_output(written[-1], "--out")
                     figure.savefig(written[-1], metadata=metadata)
                     figure.set_layout_engine("none")
     return written

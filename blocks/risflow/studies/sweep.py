@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from risflow.errors import RunError
+from risflow.inputs.run_files import note_output, one_run
 from risflow.kernels.ahead import usable_cores
 from risflow.runtime import log
 from risflow.studies import workers as backends
@@ -16,6 +17,7 @@ from risflow.studies.results import write_tables
 from risflow.studies.study import load_study
 
 
+@one_run()
 def run_study(
     study: str | os.PathLike[str],
     out: str | os.PathLike[str] | None = None,
@@ -42,6 +44,8 @@ def run_study(
     backends.check_choice(workers, scheduler)
     loaded = load_study(study, settings, tuple(add_methods))
     directory = Path("results", loaded.name) if out is None else Path(out).expanduser()
+    for name in "results.csv", "results.part", "trials.csv", "trials.jsonl", "trials.part", "study.json", "study.part":
+        note_output(directory / name, "--out")
     tell: Callable[[str], None] = (lambda text: None) if quiet else log.tell
     with Journal(directory, loaded) as journal:
         total = len(loaded.points) * loaded.file.trials

@@ -5,10 +5,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
+import msgspec
+
 from risflow.catalogue import BLOCKS
 from risflow.errors import InputError
 from risflow.inputs import limits
 from risflow.inputs.parameters import convert, load_class, suggest
+from risflow.inputs.run_files import is_written_by
 from risflow.runtime.block import Block, Context, Port
 from risflow.runtime.driver import check_declaration, describe_outputs, failure_of
 from risflow.runtime.graph.plan import Edge, Node, Plan
@@ -150,12 +153,21 @@ def _run_check(node: Node, edges: list[Edge], described: dict[tuple[Node, str], 
     try:
         for port, description in describe_outputs(node.block, streams).items():
             described[node, port] = description
+        _note_named_files(node)
     except InputError as error:
         # Another machine has other files, and checks its own blocks.
         if node.host == host:
             key = re.split(r"[:.\[]", str(error))[0]
             is_key = key in (*node.cls.Params.__struct_fields__, *node.cls.inputs, *node.cls.outputs)
             raise InputError(f"{node.name}{'.' if is_key else ': '}{error}") from None
+
+
+def _note_named_files(node: Node) -> None:
+    """A user's block may open a file without `Context.find`, or late. So what it names is kept, unless claimed."""
+    for value in () if node.cls.__module__.startswith("risflow.") else msgspec.structs.astuple(node.params):
+        for name in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(name, str) and not is_written_by(name, node.name):
+                node.block.context.find(name)
 
 
 def make_nodes(spec: Spec, origin: Origin) -> dict[str, Node]:

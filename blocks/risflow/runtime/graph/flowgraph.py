@@ -12,6 +12,7 @@ import msgspec
 from risflow.catalogue import BLOCKS
 from risflow.errors import InputError, warn
 from risflow.inputs.parameters import Parameters, assign, convert, suggest
+from risflow.inputs.run_files import note_input, one_run
 from risflow.inputs.text import read_toml
 from risflow.runtime.block import Block, Context
 from risflow.runtime.graph.check import find_port, make_edges, make_node, make_nodes, make_plan
@@ -63,7 +64,8 @@ class Flowgraph:
         """
         path, graph = find_flowgraph(name), cls()
         where = str(path) if os.path.exists(name) and not os.path.isdir(name) else path.name
-        graph._spec, graph._origin = spec_from_table(read_toml(path), where), Origin(where, path.absolute().parent)
+        graph._spec = spec_from_table(read_toml(path), where)
+        graph._origin = Origin(where, path.absolute().parent, path.absolute())
         for key, value in (settings or {}).items():
             graph.set(key, value)
         return graph
@@ -124,10 +126,12 @@ class Flowgraph:
         self._dropping.append(port)
         return self
 
+    @one_run()
     def check(self) -> None:
         """Raise `InputError` if the graph cannot run. A graph with hosts is checked as the first of them."""
         self._plan(Context(run_seed=self._spec.seed), next(iter(self._spec.hosts), ""), {}, 0)
 
+    @one_run()
     def run(
         self,
         subframes: int | None = None,
@@ -178,6 +182,7 @@ class Flowgraph:
     def _plan(self, context: Context, host: str, taps: Mapping[str, Mapping[str, str]], subscribers: int) -> Plan:
         context = replace(context, directory=self._origin.directory, typed=frozenset(self._typed))
         try:
+            note_input(self._origin.file or "")
             nodes = make_nodes(self._spec, self._origin)
             edges = make_edges(self._spec, nodes)
             _warn_of_twins(self._origin.overridden, nodes)

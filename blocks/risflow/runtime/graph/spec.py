@@ -67,6 +67,7 @@ class Origin:
 
     where: str = "flowgraph"
     directory: Path | None = None
+    file: Path | None = None
     overridden: tuple[str, ...] = ()
     """The ``BLOCK.PARAM`` that were set afterwards."""
 
