@@ -151,12 +151,12 @@ def _weigh(
     """For each kind of one path: its normal equations, the rest of its log density, and its values' correction."""
     v, variances, table = np.empty(2 * STATES), np.empty(STATES), np.zeros((2 * STATES + 1, STATES))
     work, stds, free = np.empty_like(table), scene.stds[path], scene.log_densities[path]
-    excess, distance = _load(scene, path, x, v), math.sqrt(x[0] ** 2 + x[1] ** 2 + x[2] ** 2)
+    excess = _load(scene, path, x, v)
     for j in range(STATES):
         widened = 0.0 if j == LENGTH else blur * (v[STATES + j] if j == CURVATURE else 1.0)
         variances[j] = stds[j] ** 2 + widened**2 if stds[j] else 0.0
     normals[:], shifts[:], logs[:] = 0.0, 0.0, -np.inf
-    size = distance + scene.spread_m  # the median detour, whose tail has no scale
+    size = math.sqrt(x[0] ** 2 + x[1] ** 2 + x[2] ** 2) + scene.spread_m  # the median detour, whose tail has no scale
     detour = math.log(size / (size + max(excess, 0.0)) ** 2)
     leaving = free[AZIMUTH] + free[ELEVATION] + detour
     logs[OTHER] = leaving + free[ARRIVAL] + free[CURVATURE] + (free[LENGTH] if excess < -4 * stds[LENGTH] else 0.0)
@@ -259,10 +259,10 @@ def _base(prior: Prior, x: np.ndarray, distance: float, out: np.ndarray) -> None
 def fit(
     scene: Scene, prior: Prior, blurs: np.ndarray, steps: int, is_held: bool, states: np.ndarray, kinds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Refine each row of `states` and of `kinds` in place, with the angles' errors widened by each of `blurs` in turn.
+    """Refine each row of `states` and `kinds` in place, with the angles' errors widened by each of `blurs` in turn.
 
-    If `is_held`, each path keeps its kind for as long as it can. Returns each one's log evidence, its information matrix,
-    and its paths' bounce points, (starts, paths, 3).
+    If `is_held`, each path keeps its kind for as long as it can. Returns each one's log evidence, its information
+    matrix, and its paths' bounce points, (starts, paths, 3).
     """
     count, size = len(scene.values), STATES + 1
     evidences, informations = np.empty(len(states)), np.empty((len(states), STATES, STATES))
@@ -288,6 +288,8 @@ def fit(
                 for a in range(STATES):
                     for b in range(a + 1):
                         informations[start, a, b] = informations[start, b, a] = normal[a, b]
+                    # What only the hold fixes is reported as ten times less sure.
+                    informations[start, a, a] -= 0.99 * (base[a, a] - prior.information[a, a])
                 evidence, gain = _factored(normal), 0.0
                 for a in range(STATES - 1, -1, -1):
                     gain += normal[STATES, a] ** 2 / 2

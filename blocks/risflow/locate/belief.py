@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risflow.kernels.geometry import CLOCK, ELEVATION, HEADING, STATES, Prior
+from risflow.kernels.geometry import CLOCK, CURVATURE, ELEVATION, HEADING, STATES, Prior
 from risflow.locate.scene import Paths, Reader
-from risflow.locate.search import SIGMAS, Fit
+from risflow.locate.search import SIGMAS, Fit, searched
 from risflow.locate.settings import LocatorSettings
 from risflow.model.link import SPEED_OF_LIGHT_MPS
 
+EXACT_M = 1e-6
+"""The standard deviation of what is known exactly."""
+
 _TOLERANCE_STDS = 2.0  # in a stated tolerance
-_EXACT_M = 1e-6
 _OUTSIDE_SHARE = 0.05  # what the 95% ellipse may leave out
+_SURE_RAD = 0.2  # a heading that is less sure is not told
 _MOST = 2 / 3  # of the probability, that must lie at one place
 
 
@@ -46,13 +49,13 @@ class Knowledge:
         """With no elevation to tell otherwise, the antenna is at its stated height, or else level with the RIS."""
         settings, stds = self._settings, np.full(STATES, np.inf)
         if not paths.scene.stds[:, ELEVATION].any():
-            stds[2] = _EXACT_M
+            stds[2] = EXACT_M
         elif self._rise_m is not None:
             stds[2] = settings.height_tolerance_m / _TOLERANCE_STDS
         if self._heading_rad is not None:
             stds[HEADING] = settings.heading_tolerance_rad / _TOLERANCE_STDS
         if with_clock:
-            stds[CLOCK] = max(settings.clock_std_s * SPEED_OF_LIGHT_MPS, _EXACT_M)
+            stds[CLOCK] = max(settings.clock_std_s * SPEED_OF_LIGHT_MPS, EXACT_M)
         return Prior(np.array([0.0, 0.0, self._rise_m or 0.0, 0.0, self._heading_rad or 0.0]), np.diag(stds**-2))
 
     def allows(self, fit: Fit) -> bool:
@@ -79,28 +82,47 @@ class Knowledge:
                 gain = covariance[2] / covariance[2, 2]
                 state, covariance = state + gain * miss_m, covariance - np.outer(gain, covariance[2])
                 log_evidence += log_odds
-        belief = Belief(fit, state, covariance, log_evidence, has_heading=covariance[HEADING, HEADING] < 1 / SIGMAS**2)
+        belief = Belief(fit, state, covariance, log_evidence, has_heading=covariance[HEADING, HEADING] < _SURE_RAD**2)
         return belief._replace(is_fixed=self.fixes(belief))
 
     def fixes(self, belief: Belief) -> bool:
-        """The fit holds what no path fixes to within the distance, so the error must be well below that too."""
-        return belief.error_m < min(self._settings.max_error_m, math.hypot(*belief.state[:3]) / 2)
+        """Whether its expected error is small enough."""
+        return belief.error_m < self._settings.max_error_m
+
+    def found(self, paths: Paths) -> Belief | None:
+        """By a search with the clock unknown, if that fixes the place.
+
+        A lone path may as well end at a scatterer, unless its curvature and its elevation meet at the stated height.
+        """
+        if (best := self.among(searched(paths, self.prior(paths, with_clock=False)))) is None or not best.is_fixed:
+            return None
+        is_tested = paths.scene.stds[best.fit.direct or 0, [ELEVATION, CURVATURE]].all() and self._is_at_height(best)
+        return best if best.fit.explained > 1 or is_tested else None
+
+    def _is_at_height(self, belief: Belief) -> bool:
+        return self._rise_m is not None and abs(belief.state[2] - self._rise_m) < EXACT_M
 
     def among(self, fits: list[Fit]) -> Belief | None:
         """The likeliest of the ends that are allowed. Its rivals widen its covariance, or leave the place open."""
         if not (fits := list(filter(self.allows, fits))):
             return None
         beliefs = sorted(map(self.of, fits), key=lambda each: -each.log_evidence)
+        if len(beliefs) == 1:
+            return beliefs[0]
         best, weights = beliefs[0], np.exp([each.log_evidence - beliefs[0].log_evidence for each in beliefs])
         weights /= weights.sum()
         gaps = np.array([each.state for each in beliefs]) - best.state
         gaps[:, HEADING] = (gaps[:, HEADING] + np.pi) % math.tau - np.pi
         is_near = np.hypot(gaps[:, 0], gaps[:, 1]) < self._settings.max_error_m
-        spread = gaps.T * np.where(weights > _OUTSIDE_SHARE, weights, 0) @ gaps
+        # Far rivals that the ellipse may leave out would only blur it.
+        shares = weights * ((weights > _OUTSIDE_SHARE) | (np.hypot(gaps[:, 0], gaps[:, 1]) < SIGMAS * best.error_m))
+        shares /= shares.sum()
+        covariance = np.tensordot(shares, [each.covariance for each in beliefs], 1) + gaps.T * shares @ gaps
+        is_turned = np.abs(gaps[:, HEADING]) > _SURE_RAD
         return best._replace(
-            covariance=best.covariance + spread,
+            covariance=covariance,
             is_fixed=best.is_fixed and weights[is_near].sum() > _MOST,
-            has_heading=best.has_heading and spread[HEADING, HEADING] < 1 / SIGMAS**2,
+            has_heading=best.has_heading and weights[is_turned].sum() < _OUTSIDE_SHARE,
         )
 
 

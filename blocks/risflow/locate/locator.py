@@ -11,7 +11,7 @@ from risflow.errors import InputError
 from risflow.locate.location import Locator
 from risflow.locate.position import Position
 from risflow.locate.settings import LocatorSettings
-from risflow.model.record import Estimate
+from risflow.model.record import Estimate, PathEstimate
 from risflow.runtime import Block, Port
 
 _SURVEY_TOLERANCE_RAD = 1e-3
@@ -28,6 +28,11 @@ class LocatorBlock(Block):
         if streams["in"] is None:
             raise InputError("in: the link set-up of this stream is not known, and the locator needs its carrier")
         self._locator = Locator(self.params, streams["in"].link)
+
+    def start(self) -> None:
+        path = PathEstimate(id=0, ms_aoa_rad=None, ris_aod_rad=0.0, delay_s=1e-6, doppler_hz=None, gain=(1.0, 0.0))
+        survey = LocatorSettings(bs_position_m=(1, 0, 0), ris_position_m=(0, 0, 0))
+        Locator(survey).locate(Estimate(status="ok", paths=[path]))  # so that no record waits for the kernel
 
     def work(self, estimate: Estimate) -> None:
         surveyed_rad, found_rad = self._locator.leg.ris_aoa_rad, estimate.ris_aoa_rad

@@ -16,7 +16,7 @@ _SIGHT_ODDS = 2.0  # that some path is a line of sight: a RIS is put where it ha
 _KIND_SHARES = 0.25, 0.25, 0.2, 0.3  # of the others: a point, a wall, several walls, and anything else
 _FLIPPED_SHARE = 0.25  # of bounces that lie on the other side of the RIS's height than the vehicle
 _EARLY_SHARE = 1e-3  # of paths that are shorter than the line of sight: the estimator's false alarms
-_FAINT_SHARE = 0.01  # of the strongest path's power: what is fainter is neither the line of sight nor proof against it
+_FAINT_SHARE = 0.1  # of the greatest amplitude: a fainter path is neither the line of sight nor proof against it
 _CURVATURE_E_FOLDS = 4.0  # over which a curvature spreads that nothing predicts, as from 3 to 150 m
 _LEAST_STDS = np.array([1e-6, 1e-6, 1e-5, 1e-6, 1e-7])  # where the fit's differences end
 # In place of the error bars that a method does not give, so that it has a position all the same.
@@ -32,14 +32,21 @@ class Paths(NamedTuple):
     leaves_signal: bool  # so that the error bars rest on a model of that too
 
     def widened(self, factor: float) -> "Paths":
-        """With all error bars so many times as wide."""
-        return self._replace(scene=self.scene._replace(stds=self.scene.stds * factor))
+        """With the error bars of the lengths and arrivals so many times as wide. Those two take up what the other
+        paths leave, which the estimate's own bars count only at the RIS."""
+        stds = self.scene.stds.copy()
+        stds[:, [LENGTH, ARRIVAL]] *= factor
+        return self._replace(scene=self.scene._replace(stds=stds))
 
     def from_clock(self, clock_m: float) -> "Paths":
         """With this offset taken from every length, so that the fit's own is small."""
         values = self.scene.values.copy()
         values[:, LENGTH] -= clock_m
         return self._replace(scene=self.scene._replace(values=values))
+
+    def wrapped(self, clock_m: float) -> float:
+        """The offset nearest to 0 that gives the same delays."""
+        return math.remainder(clock_m, self.scene.wrap_m or math.inf)
 
     @property
     def may_be_direct(self) -> np.ndarray:
@@ -68,14 +75,15 @@ class Reader:
         measured = [each for each in records if None not in (each.std.delay_s, each.std.ris_aod_rad)]
         records = measured or (records if self._is_stated else [])
         table = np.array([self._row(each, bool(measured)) for each in records], float).reshape(-1, 12)
-        values, stds, powers, is_magnitude = table[:, :5].copy(), table[:, 5:10], table[:, 10], table[:, 11]
+        values, stds, amplitudes, is_magnitude = table[:, :5].copy(), table[:, 5:10], table[:, 10], table[:, 11]
         stds = np.where(is_there := stds >= 0, np.maximum(stds, _LEAST_STDS), 0.0)
-        is_faint, flipped = powers < _FAINT_SHARE * powers.max(initial=0), _FLIPPED_SHARE * is_magnitude
+        is_faint, flipped = amplitudes < _FAINT_SHARE * amplitudes.max(initial=0), _FLIPPED_SHARE * is_magnitude
 
         point, wall, walls, other = _KIND_SHARES
         shares, is_curved = np.empty((len(records), geometry.KINDS)), is_there[:, CURVATURE]
         is_tested = is_curved | is_there[:, ARRIVAL]
-        shares[:, DIRECT] = _SIGHT_ODDS * ~is_faint / max(np.count_nonzero(~is_faint), 1)
+        amplitudes = (amplitudes + (not amplitudes.any())) * ~is_faint  # the stronger, the likelier
+        shares[:, DIRECT] = _SIGHT_ODDS * amplitudes / (amplitudes.sum() or 1.0)
         # Without a curvature, a wall is one more point.
         for kind, share in (
             (geometry.POINT, is_tested * (point + wall * ~is_curved)),
@@ -96,7 +104,7 @@ class Reader:
         return Paths(records, scene, bool(measured), estimate.unexplained_db is not None)
 
     def _row(self, path: PathEstimate, has_error_bars: bool) -> list[float]:
-        """The five values, their standard deviations or −1, the power, and whether the elevation is a magnitude."""
+        """The five values, their standard deviations or −1, the amplitude, and whether the elevation is a magnitude."""
         std, elevation_rad, arrival = path.std if has_error_bars else _NOMINAL, path.ris_elevation_rad, path.ms_aoa_rad
         elevation_std = std.ris_elevation_rad if has_error_bars or not elevation_rad else _NOMINAL.ris_aod_rad
         is_magnitude = self.has_magnitudes and elevation_std is not None and (elevation_rad or 0.0) >= 0
@@ -115,8 +123,12 @@ class Reader:
             (path.ris_curvature_per_m, std.ris_curvature_per_m),
         )
         stds = [-1.0 if value is None or error is None else error for value, error in pairs]
-        power = path.gain[0] * path.gain[0] + (path.gain[1] or 0.0) * (path.gain[1] or 0.0)
-        return [*(value or 0.0 for value, _ in pairs), *stds, power, is_magnitude]
+        return [
+            *(value or 0.0 for value, _ in pairs),
+            *stds,
+            math.hypot(path.gain[0], path.gain[1] or 0.0),
+            is_magnitude,
+        ]
 
 
 def beyond_shortest(lengths_m: np.ndarray, wrap_m: float) -> np.ndarray:

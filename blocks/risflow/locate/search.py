@@ -37,11 +37,12 @@ SHARP, HELD = Stage(np.zeros(1), 8), Stage(np.zeros(1), 8, is_held=True)
 ANNEALED = Stage(np.array([0.07, 0.02, 0.007, 0.002, 0.0007, 0.0]), 8)
 _ROUGH, _GUIDED = Stage(np.array([0.2]), 3), Stage(np.array([0.02, 0.0]), 4, is_held=True)
 _HELD_HEIGHT = 1e4  # times a tolerance's information: a metre becomes a centimetre
-_WIDENINGS = 2.0, 4.0  # of the error bars, where paths leave signal that they may have partly taken in
+_WIDENINGS = 3.0, 10.0  # of the error bars, where paths leave signal that they may have partly taken in
 _POINTS = 4  # the strongest bounces, of which all triples and all sides are tried
 _DISTANCES_M = np.geomspace(0.5, 500, 32)  # at which a line of sight is tried, each a quarter farther
 _SIGHTS = 3  # the shortest paths, which are each tried as the line of sight
 _DRAWS, _KEPT = 384, 24  # starts without a line of sight; and of each family, those that are refined to the end
+_LOADING = 1 + 1e-14 * np.eye(geometry.STATES)  # so that rounding leaves no matrix singular
 _DRAWN = np.random.default_rng(0).random((5, _DRAWS))
 
 
@@ -50,15 +51,11 @@ class Fit(NamedTuple):
 
     state: np.ndarray
     information: np.ndarray
+    covariance: np.ndarray
     kinds: np.ndarray
     points_m: np.ndarray
     log_evidence: float
     widening: float = 1.0  # of all the paths' error bars
-
-    @property
-    def covariance(self) -> np.ndarray:
-        """Of the state."""
-        return np.linalg.inv(self.information)
 
     @property
     def direct(self) -> int | None:
@@ -86,7 +83,8 @@ def fitted(
         best = np.argsort(-evidences)[: min(np.count_nonzero(np.isfinite(evidences)), _KEPT)]
         if number < len(stages) and not stage.is_held:
             states, kinds = states[best], kinds[best]
-    return [Fit(states[n], informations[n], kinds[n], points_m[n], evidences.item(n)) for n in best.tolist()]
+    ends = zip(best.tolist(), np.linalg.inv(informations[best] * _LOADING), strict=True)
+    return [Fit(states[n], informations[n], each, kinds[n], points_m[n], evidences.item(n)) for n, each in ends]
 
 
 def searched(paths: Paths, prior: Prior) -> list[Fit]:
