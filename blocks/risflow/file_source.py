@@ -13,6 +13,7 @@ from risflow.formats.captures import open_capture
 from risflow.messages import Burst, Samples, Stream, Tensor, bursts_of
 from risflow.model.frame import tensor_to_samples
 from risflow.runtime import Parameters, Port, Source
+from risflow.sync.state import SyncSettings
 
 Name = Annotated[str, Meta(min_length=1)]
 
@@ -29,12 +30,15 @@ class FileSource(Source):
     class Params(Parameters, frozen=True, kw_only=True):
         path: Annotated[
             Name | Annotated[tuple[Name, ...], Meta(min_length=1)],
-            Meta(description="The capture; with sample_format, a list of files, one a channel"),
+            Meta(description="The capture; raw samples may be a list of files, one a channel"),
         ]
         paced: Annotated[bool, Meta(description="Send in real time, not as fast as the graph takes it")] = False
         link_file: Annotated[Name | None, Meta(description="The link set-up of a recording that has none")] = None
         sample_format: Annotated[Name | None, Meta(description="Of files without a header: cf32, ci16, ...")] = None
         sample_rate_hz: Annotated[float | None, Meta(description="Their sample rate")] = None
+        receiver: Annotated[
+            SyncSettings | None, Meta(description="For `out` and `samples`: the parameters of a synchroniser")
+        ] = None
 
     def check(self, streams: Mapping[str, Any]) -> dict[str, Stream]:
         params, find, connected = self.params, self.context.find, self.context.connected
@@ -46,6 +50,7 @@ class FileSource(Source):
                 link=params.link_file and find(params.link_file),
                 sample_format=params.sample_format,
                 sample_rate_hz=params.sample_rate_hz,
+                receiver=params.receiver,
             )
         except InputError as error:
             raise InputError(f"path: {error}") from None

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from risflow.errors import InputError, about
+from risflow.errors import InputError, about, warn
 from risflow.inputs.run_files import note_output
 from risflow.runtime.log import abandon_output, tell
 from risflow.runtime.tuning import keep_freed_memory
@@ -20,28 +20,27 @@ if TYPE_CHECKING:
     from risflow.estimator import EstimatorBlock
     from risflow.formats.captures import Capture
     from risflow.studies.campaign import NamedCapture, OwnSettings, Record
+    from risflow.sync.state import SyncSettings
 
 _LINK_HELP = (
     "The link set-up (.npz or .mat) of a recording that has none. With cyclic_prefix_samples, the recording is raw "
     "samples."
 )
+_FILES_HELP = "Captures: .npz, MATLAB .mat, or SigMF. Raw samples also as WAV, or from GNU Radio's sinks."
+_SET_HELP = "A parameter of the estimator or, for raw samples, of the synchroniser; see `risflow blocks NAME`."
 _FORMAT_HELP = (
-    "The files have no header, and are the channels of one recording: cf32, ci16, ci8, ... (UHD's fc32, sc16, sc8)."
+    "The files have no header, and are one recording, with one channel each or all in one: cf32, ci16, ci8, ... "
+    "(UHD's fc32, sc16, sc8)."
 )
 
 
 def command(
-    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Captures: .npz, MATLAB .mat, or SigMF.")],
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help=_FILES_HELP)],
     method: Annotated[
         str | None, typer.Option(metavar="NAME", help="ml (the default), dlr4dtd, 4dstdce, cp-als-qr, or module:Class.")
     ] = None,
     paths: Annotated[str | None, typer.Option(metavar="N|auto", help="How many paths to fit; auto by default.")] = None,
-    assignments: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--set", metavar="PARAM=VALUE", help="A parameter of the estimator; see `risflow blocks estimator`."
-        ),
-    ] = None,
+    assignments: Annotated[list[str] | None, typer.Option("--set", metavar="PARAM=VALUE", help=_SET_HELP)] = None,
     out: Annotated[
         str | None, typer.Option(metavar="FILE", help="Also save the estimates as arrays, in a .npz or .mat file.")
     ] = None,
@@ -62,6 +61,7 @@ def command(
     """
     import msgspec
 
+    from risflow.formats.captures import by_recording
     from risflow.formats.estimate_arrays import EstimateArrays
     from risflow.studies.workers import check_scheduler
 
@@ -69,7 +69,8 @@ def command(
     note_output("/dev/stdout", "standard output")
     if out is not None:
         note_output(out, "--out")
-    params = estimator_parameters(assignments or [], method, paths)
+    assignments, receiver = _without_receivers(assignments or [])
+    params = estimator_parameters(assignments, method, paths)
     # A worker may have another current directory.
     settings = params.settings(Path if scheduler is None else lambda name: Path(name).expanduser().absolute())
     if join and (scheduler is not None or params.replicas > 1 or params.track):
@@ -78,9 +79,12 @@ def command(
         if params.replicas > 1:
             raise InputError("replicas: this has no effect beside --scheduler, which has workers of its own")
         check_scheduler(scheduler)
-    recordings = [[file] for file in files] if sample_format is None else [files]
-    captures = open_all(recordings, settings, link=link, sample_format=sample_format, sample_rate_hz=sample_rate_hz)
-    own = _own_settings(captures, settings, set(estimator_table(assignments or [])))
+    recordings = by_recording(files, link) if sample_format is None else [files]
+    form = {"link": link, "sample_format": sample_format, "sample_rate_hz": sample_rate_hz, "receiver": receiver}
+    captures = open_all(recordings, settings, **form)
+    if receiver is not None and not any(each.capture.raw for each in captures):
+        warn("--set: the synchroniser's parameters have no effect, for no file holds raw samples")
+    own = _own_settings(captures, settings, set(estimator_table(assignments)))
     if not join:
         _check_all(captures, settings, own)
     arrays = None if out is None else EstimateArrays(out)
@@ -107,6 +111,22 @@ def command(
             if arrays.count:
                 arrays.save()
             arrays.close()
+
+
+def _without_receivers(assignments: list[str]) -> tuple[list[str], "SyncSettings | None"]:
+    """The estimator's assignments, and the settings that the others make. A block's name and a dot may come first."""
+    from risflow.estimator import EstimatorBlock
+    from risflow.inputs.parameters import convert, parse_assignment
+    from risflow.sync.state import SyncSettings
+
+    own = set(SyncSettings.__struct_fields__) - set(EstimatorBlock.Params.__struct_fields__)
+    rest, others = list[str](), list[str]()
+    for text in assignments:
+        if (name := parse_assignment(text)[0].partition(".")[0]) in ("synchroniser", "receiver"):
+            others.append(text.partition(".")[2] if "." in text.partition("=")[0] else text)
+        else:
+            (others if name in own else rest).append(text)
+    return rest, convert(estimator_table(others), SyncSettings) if others else None
 
 
 def estimator_parameters(

@@ -1,45 +1,37 @@
 """Captures: received pilots with their link set-up, in .npz, MATLAB or SigMF files."""
 
-import lzma
 import math
 import os
 import re
-import struct
-import tarfile
-import zipfile
-import zlib
 from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from risflow.errors import InputError, RunError, about, hushed, warn
-from risflow.formats import sigmf_files
+from risflow.errors import InputError, about, hushed, warn
+from risflow.formats import raw_files, sigmf_files
 from risflow.formats.capture_keys import KEYS, MATRICES, content_of, link_of, matrices_of
 from risflow.formats.link_file import of_known_version
 from risflow.formats.sigmf_files import Recording
 from risflow.formats.sigmf_reader import pilot_content
-from risflow.formats.stored import Content, Subframe, Variable
+from risflow.formats.stored import Content, Subframe, Variable, blaming
 from risflow.inputs.run_files import note_input, one_run
 from risflow.model.link import LinkSetup
 
 if TYPE_CHECKING:
     from risflow.estimation.settings import EstimatorSettings
     from risflow.formats.raw import RawContent
+    from risflow.sync.state import SyncSettings
 
 File = str | os.PathLike
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _EXPECTED = "expected a capture: .npz, MATLAB v5 to v7.3, or SigMF"
+_ONE_FILE = "expected one file: only raw samples, whose link has cyclic_prefix_samples, may lie in one a channel"
 _MAKE = (
     "Make one from the readings and the RIS's patterns: risflow capture FILE... --patterns PATTERNS.csv "
     "--panel COLUMNSxROWS --pitch METRES --out CAPTURE.npz"
-)
-# What zipfile, zlib, lzma, tarfile and h5py raise on damaged input.
-_DAMAGE = (
-    *(zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, struct.error),
-    *(EOFError, OSError, ValueError, KeyError, TypeError, RuntimeError, OverflowError),
 )
 
 
@@ -78,7 +70,7 @@ class Capture:
 
     def report(self) -> str | None:
         """How the receiver locked to raw samples, after they have been read. None if there were none to report on."""
-        return self.raw.state.describe() if self.raw is not None and self.raw.state.subframes else None
+        return self.raw.report() if self.raw is not None and self.raw.state.subframes else None
 
     def close(self) -> None:
         """Release the files of any reading that has not reached its end."""
@@ -99,36 +91,71 @@ def open_capture(
     sample_format: str | None = None,
     sample_rate_hz: float | None = None,
     settings: "EstimatorSettings | None" = None,
+    receiver: "SyncSettings | None" = None,
 ) -> Capture:
     """Read the link set-up and check the shapes. What is broken or ambiguous raises InputError; nothing is unpickled.
 
     The format is told by the content. A SigMF recording goes by either of its files, their common name, or its archive.
 
     Args:
-        path: The file; with `sample_format`, one file for each channel.
+        path: The file. Raw samples may be a list, with one file for each channel, or a SigMF Collection.
         link: The set-up of a recording that has none, or a file for `read_link`. If it has cyclic prefixes, the
             recording is a radio's raw samples.
         sample_format, sample_rate_hz: Of raw samples in files without a header, such as "cf32" or "ci16".
         settings: The survey and the ranges, which help to find the start of a slot in raw samples.
+        receiver: How the symbols are found in raw samples.
     """
     names = [os.fspath(each) for each in ([path] if isinstance(path, str | os.PathLike) else path)]
     if not names:
         raise InputError("path: expected a file, or a list of one or more")
     paths, given = [Path(name).expanduser() for name in names], read_link(link) if isinstance(link, File) else link
-    with blaming(name := names[0]), about(name):
-        if sample_format is not None and not sigmf_files.is_recording(paths[0]):
-            from risflow.formats.raw import raw_files
-
-            if given is None or given.cyclic_prefix_samples is None:
-                raise InputError("link: raw samples need a link set-up that has cyclic_prefix_samples")
-            return Capture(name, raw_files(paths, given, sample_format, sample_rate_hz, settings))
-        if len(paths) > 1 or sample_format is not None or sample_rate_hz is not None:
-            raise InputError("format, rate: expected both for files without a header, and neither for any other")
-        found = _open(paths[0], " (for raw samples without a header, name their format and rate)" * (given is not None))
-        if given is not None and not (isinstance(found, Recording) and found.meta.info.link is None):
+    name, found = names[0], list[Recording | Iterable[Variable]]()
+    hint = " (for raw samples without a header, name their format and rate)" * (given is not None)
+    for each, file in zip(names, paths, strict=True):
+        with blaming(each), about(each):
+            if sample_format is not None or sample_rate_hz is not None:
+                channels = given.streams if given is not None and len(paths) == 1 else 1
+                found.append(raw_files.as_told(file, sample_format, sample_rate_hz, channels))
+            elif file.suffix.lower() == raw_files.COLLECTION_SUFFIX:
+                found += map(_member, raw_files.collected(file))
+            else:
+                found.append(_open(file, hint))
+    recordings = [each for each in found if isinstance(each, Recording)]
+    with blaming(name), about(name):
+        if given is not None and not (recordings and recordings[0].meta.info.link is None):
             warn("link: this has no effect, for the file has a link set-up of its own")
             given = None
-        return Capture(name, _recorded(found, given, settings) if isinstance(found, Recording) else content_of(found))
+        if len(recordings) == len(found):
+            return Capture(name, _recorded(recordings, given, settings, receiver))
+        if len(found) > 1 or isinstance(variables := found[0], Recording):
+            raise InputError(_ONE_FILE)
+        return Capture(name, content_of(variables))
+
+
+def by_recording(names: Sequence[str], link: File | None) -> list[list[str]]:
+    """Files that follow each other go together while they hold fewer channels of raw samples than their link has."""
+    groups, lacking = list[list[str]](), 0
+    for name in names:
+        channels = streams = 0
+        # What is wrong with a file is told when it is opened.
+        with suppress(InputError), blaming(name), hushed():
+            path = Path(name).expanduser()
+            found = _open(path) if sigmf_files.is_recording(path) else path.is_file() and raw_files.with_header(path)
+            if len(names) > 1 and isinstance(found, Recording):
+                own = _link_in(found) if link is None or found.meta.info.link else read_link(link)
+                channels, streams = (found.meta.info.channels, own.streams) if _is_raw(found, own) else (0, 0)
+        if lacking > 0 and channels <= lacking:
+            groups[-1].append(name)
+            lacking -= channels or 1
+        else:
+            groups.append([name])
+            lacking = streams - channels
+    return groups
+
+
+def _member(path: Path) -> Recording:
+    with blaming(path.name):
+        return sigmf_files.in_pair(path)
 
 
 def read_link(path: File) -> LinkSetup:
@@ -175,17 +202,35 @@ def _link_in(recording: Recording) -> LinkSetup:
     return read_link(recording.beside / name)
 
 
-def _recorded(recording: Recording, given: LinkSetup | None, settings: "EstimatorSettings | None") -> Content:
+def _is_raw(recording: Recording, link: LinkSetup) -> bool:
     """A link with prefixes means raw samples. But pilots that were recorded with their link keep its prefixes too."""
-    link, info = given or _link_in(recording), recording.meta.info
-    has_raw_rate = math.isclose(info.sample_rate or 0.0, link.subcarriers * link.scs_hz, rel_tol=1e-4)
-    if link.cyclic_prefix_samples is not None and (info.link is None or (has_raw_rate and info.recorder != "risflow")):
-        from risflow.formats.raw import raw_recording
+    info = recording.meta.info
+    is_foreign = info.link is None or (_has_raw_rate(recording, link) and info.recorder != "risflow")
+    return link.cyclic_prefix_samples is not None and is_foreign
 
-        return raw_recording(recording, link, settings)
-    if has_raw_rate and info.link is None and link.pilots < link.subcarriers:
+
+def _has_raw_rate(recording: Recording, link: LinkSetup) -> bool:
+    return math.isclose(recording.meta.info.sample_rate or 0.0, link.subcarriers * link.scs_hz, rel_tol=1e-4)
+
+
+def _recorded(
+    recordings: list[Recording],
+    given: LinkSetup | None,
+    settings: "EstimatorSettings | None",
+    receiver: "SyncSettings | None",
+) -> Content:
+    first = recordings[0]
+    if first.keys != sigmf_files.Keys() and (given is None or given.cyclic_prefix_samples is None):
+        raise InputError("link: raw samples need a link set-up that has cyclic_prefix_samples")
+    if _is_raw(first, link := given or _link_in(first)):
+        from risflow.formats.raw import RawContent
+
+        return RawContent(recordings, link, receiver, settings)
+    if len(recordings) > 1:
+        raise InputError(_ONE_FILE)
+    if _has_raw_rate(first, link) and first.meta.info.link is None and link.pilots < link.subcarriers:
         warn("cyclic_prefix_samples: the link has none, so these are taken for pilots; their rate suits raw samples")
-    return pilot_content(recording, link)
+    return pilot_content(first, link)
 
 
 def _open(path: Path, hint: str = "") -> Recording | Iterable[Variable]:
@@ -196,6 +241,8 @@ def _open(path: Path, hint: str = "") -> Recording | Iterable[Variable]:
     note_input(path)
     with path.open("rb") as file:
         head = file.read(520)
+    if (recording := raw_files.with_header(path)) is not None:
+        return recording
     if _HDF5_SIGNATURE in (head[:8], head[512:]):
         from risflow.formats.mat73 import mat73_variables
 
@@ -240,16 +287,3 @@ def _describe(head: bytes) -> str:
         if head.startswith(start):
             return what
     return "the format is unknown" if head else "the file is empty"
-
-
-@contextmanager
-def blaming(name: str) -> Iterator[None]:
-    """Whatever goes wrong in reading this file becomes an error that names it."""
-    try:
-        yield
-    except (InputError, RunError) as error:
-        raise type(error)(f"{name}: {error}") from None
-    except _DAMAGE as error:
-        if isinstance(error, OSError) and error.errno:
-            raise InputError(f"{name}: cannot read it: {os.strerror(error.errno)}") from None
-        raise InputError(f"{name}: the file is cut short or damaged ({error})") from None

@@ -6,8 +6,8 @@ import re
 import numpy as np
 
 from risflow.errors import InputError
-from risflow.formats.captures import blaming
 from risflow.formats.number_table import parse_number_table, read_text_of
+from risflow.formats.stored import blaming
 from risflow.inputs import limits
 from risflow.inputs.units import METRES, quantity, unit_in
 

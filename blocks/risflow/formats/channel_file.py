@@ -10,10 +10,10 @@ import msgspec
 import numpy as np
 
 from risflow.errors import InputError, hushed
-from risflow.formats.captures import blaming, refuse_to_overwrite
+from risflow.formats.captures import refuse_to_overwrite
 from risflow.formats.npz import npz_variables
 from risflow.formats.output import check_writable, replacing
-from risflow.formats.stored import Variable
+from risflow.formats.stored import Variable, blaming
 from risflow.inputs.text import check_version
 from risflow.model.channel import Channel, Part
 from risflow.model.gains import ElementGains
@@ -27,6 +27,7 @@ _GROUPS: dict[str, Any] = {"link": LinkSetup, "paths": Paths, "paths.bs_echoes":
 _GROUPS |= {"dense": Part, "background": Part, "path_covariance": PathCovariance}
 _OPTIONAL = {"gains", "dense", "background", "path_covariance", "link.cyclic_prefix_samples", "link.redraw_seed"}
 _OPTIONAL |= {f"link.{end}_positions_wavelengths" for end in ("ris", "bs", "ms")} | {"link.frequencies_hz"}
+_OPTIONAL |= {"link.phase_compensation_hz"}
 _COMPLEX = {"precoder", "combiner", "pilot_symbols", "ris_patterns", "gain", "bs_seen", "ms_seen"}
 _COMPLEX |= {*ElementGains._fields, "core", "bs", "ms", "cells", "pilots", "slots"}
 # A covariance's row is stored as three numbers: its list, its place there, and its field.

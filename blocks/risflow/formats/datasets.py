@@ -14,10 +14,11 @@ import numpy as np
 from risflow.errors import InputError
 from risflow.inputs.run_files import note_input
 
-_DATATYPE = re.compile(r"c(?:(f32|f64|[iu]16|[iu]32)(?:_([lb]e))?|([iu]8)(?:_[lb]e)?)")
+_DATATYPE = re.compile(r"c(?:(f32|f64|[iu]16|[iu]32)(?:_([lb]e))?|([iu]8|i24$)(?:_[lb]e)?)")
 # UHD's names, and GNU Radio's.
 _ALIASES = {"fc64": "cf64", "fc32": "cf32", "sc16": "ci16", "sc8": "ci8", "complex": "cf32", "complex64": "cf32"}
 _HASHED_BYTES = 2**20
+_PACKED = np.dtype("V3")  # 24 bits, little-endian, as WAV has them
 
 
 class Dataset(NamedTuple):
@@ -47,13 +48,20 @@ class Piece(NamedTuple):
     offset: int
     values: np.ndarray
     lost: np.ndarray | None = None  # True for each sample that is marked as lost
+    is_cut: bool = False  # only a host's clock tells how long the gap before it is
+
+    @property
+    def end(self) -> int:
+        """The offset after its last sample."""
+        return self.offset + len(self.values)
 
 
 def component_type(datatype: str, key: str) -> np.dtype:
     """The type of a real or an imaginary part. `key` names where the text came from."""
     if not (match := _DATATYPE.fullmatch(_ALIASES.get(datatype, datatype))):
         raise InputError(f"{key}: expected complex samples, such as cf32_le or ci16_le, got {datatype[:40]!r}")
-    kind = match[1] or match[3]
+    if (kind := match[1] or match[3]) == "i24":
+        return _PACKED
     return np.dtype(f"{'>' if match[2] == 'be' else '<'}{kind[0]}{int(kind[1:]) // 8}")
 
 
@@ -78,6 +86,8 @@ def as_parts(values: np.ndarray, component: np.dtype) -> np.ndarray:
 def read_samples(file: IO[bytes], component: np.dtype, count: int, channels: int) -> np.ndarray:
     """The next so many, (count, channels)."""
     parts = np.empty((count, 2 * channels), component)
-    if file.readinto(parts.data.cast("B")) < parts.nbytes:  # type: ignore[attr-defined]
+    if file.readinto(parts.view(np.uint8).data.cast("B")) < parts.nbytes:  # type: ignore[attr-defined]
         raise InputError("the data is cut short")
+    if component == _PACKED:
+        parts = np.pad(parts.view(np.uint8).reshape(count, -1, 3), ((0, 0), (0, 0), (1, 0))).view("<i4")[..., 0]
     return as_complex(parts)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from risflow.errors import InputError, warn
-from risflow.formats.captures import blaming
+from risflow.formats.stored import blaming
 from risflow.inputs import limits
 from risflow.inputs.parameters import convert, suggest
 from risflow.inputs.text import check_version, encoding_of

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from risflow.errors import InputError, warn
-from risflow.formats.captures import blaming
 from risflow.formats.number_table import Column, counts, parse_number_table, read_text_of
 from risflow.formats.output import check_writable, replacing
 from risflow.formats.state_table import states_of_bits
+from risflow.formats.stored import blaming
 
 
 def write_pattern_table(path: Path, rows: np.ndarray, *, header: bool = False) -> None:

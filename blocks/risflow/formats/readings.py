@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.errors import InputError, about
-from risflow.formats.captures import blaming
 from risflow.formats.number_table import read_text_of
 from risflow.formats.reading_table import parse_reading_table
+from risflow.formats.stored import blaming
 from risflow.formats.touchstone import is_touchstone, parse_touchstone
 
 

@@ -20,12 +20,22 @@ _MAX_ARCHIVE_MEMBERS = 1000
 _COMPRESSED = (b"\x1f\x8b", b"\xfd7zXZ", b"BZh")
 
 
+class Keys(NamedTuple):
+    """What a file's own format calls these, for messages."""
+
+    channels: str = "core:num_channels"
+    rate: str = "core:sample_rate"
+    frequency: str = "core:frequency"
+
+
 class Recording(NamedTuple):
     """`beside` is the directory in which other files that the metadata names are sought; None in an archive."""
 
     meta: Metadata
     data: Dataset
     beside: Path | None = None
+    name: str = ""
+    keys: Keys = Keys()
 
 
 def is_recording(path: Path) -> bool:
@@ -43,7 +53,7 @@ def in_pair(path: Path) -> Recording:
     data_path = data_path.with_name(meta.info.dataset or data_path.name)
     if not data_path.is_file():
         raise InputError(f"the data file {data_path.name} is missing")
-    return Recording(meta, Dataset.of(data_path), meta_path.parent)
+    return Recording(meta, Dataset.of(data_path), meta_path.parent, meta_path.name)
 
 
 def in_archive(path: Path, head: bytes) -> Recording | None:
@@ -78,7 +88,7 @@ def _among(sizes: Mapping[str, int], member: Callable[[str], AbstractContextMana
     named = names[0].removesuffix(PurePosixPath(names[0]).name) + (meta.info.dataset or "")
     if (name := named if meta.info.dataset and named in sizes else recording_files(names[0])[1]) not in sizes:
         raise InputError(f"the data file {name} is missing from the archive")
-    return Recording(meta, Dataset(sizes[name], partial(member, name)))
+    return Recording(meta, Dataset(sizes[name], partial(member, name)), name=names[0])
 
 
 @contextmanager

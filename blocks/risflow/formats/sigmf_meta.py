@@ -21,6 +21,7 @@ _NUMBERS = (*SCALARS, "pilots", "slots", "relative")
 _LISTS = (*POSITIONS, PREFIX_KEY, "frequencies_hz")
 
 Count = Annotated[int, Meta(ge=0, le=2**53)]
+Extensions = list[dict[str, Any]] | dict[str, Any]  # before SigMF 1.0, each name with "optional" or its version
 
 
 class Matrix(msgspec.Struct):
@@ -90,7 +91,7 @@ class Global(msgspec.Struct, omit_defaults=True, kw_only=True):
     sha512: str | None = field(name="core:sha512", default=None)
     recorder: str | None = field(name="core:recorder", default=None)
     description: str | None = field(name="core:description", default=None)
-    extensions: list[dict[str, Any]] = field(name="core:extensions", default_factory=list)
+    extensions: Extensions = field(name="core:extensions", default_factory=list)
     subframes: Count | None = field(name="risflow:subframes", default=None)
     link: Link | None = field(name="risflow:link", default=None)
     link_file: str | None = field(name="risflow:link_file", default=None)
@@ -103,6 +104,7 @@ class Segment(msgspec.Struct, omit_defaults=True, kw_only=True):
     start: Count = field(name="core:sample_start")
     frequency_hz: float | None = field(name="core:frequency", default=None)
     global_index: Annotated[int, Meta(ge=0)] | None = field(name="core:global_index", default=None)
+    datetime: Any = field(name="core:datetime", default=None)
     header_bytes: Count = field(name="core:header_bytes", default=0)
     subframe: Count | None = field(name="risflow:subframe", default=None)
     first_slot: Count | None = field(name="risflow:first_slot", default=None)
@@ -135,7 +137,7 @@ class Metadata(msgspec.Struct):
 
 
 class _Extensions(msgspec.Struct):
-    listed: list[dict[str, object]] = field(name="core:extensions", default_factory=list)
+    listed: Extensions = field(name="core:extensions", default_factory=list)
 
 
 class _Outline(msgspec.Struct):
@@ -147,7 +149,12 @@ def parse_metadata(data: bytes) -> Metadata:
     text = decode_text(data, "the metadata", fallback="cp1252")
     try:
         # The extensions first: a later version, or one that must be understood, may have changed the rest.
-        for extension in msgspec.json.decode(text, type=_Outline).extensions.listed:
+        if isinstance(listed := msgspec.json.decode(text, type=_Outline).extensions.listed, dict):
+            listed = [
+                {"name": name, "optional": need == "optional", "version": 1 if need == "optional" else need}
+                for name, need in listed.items()
+            ]
+        for extension in listed:
             if (name := str(extension.get("name"))) == "risflow":
                 major = str(extension.get("version")).lstrip("v").partition(".")[0]
                 check_version(int(major) if major.isdecimal() else major, EXTENSION_VERSION, "the risflow extension")

@@ -17,21 +17,28 @@ from risflow.model.frame import samples_to_tensor
 from risflow.model.link import LinkSetup
 
 
-def verify(recording: Recording, stream: SampleStream) -> None:
-    """Check the checksum, before any sample is used, and that the radio stayed tuned."""
+def verify(recording: Recording, stream: SampleStream, link: LinkSetup) -> None:
+    """Check the checksum, before any sample is used, and that the radio was tuned to the carrier throughout."""
     sha512 = recording.meta.info.sha512
     if sha512 and recording.data.sha512() != sha512.lower():
         raise InputError("core:sha512: the data does not match its checksum; to read it all the same, delete that key")
-    if len(tunings := {run.segment.frequency_hz for run in stream.runs} - {None}) > 1:
-        warn(f"core:frequency: the radio was tuned to {len(tunings)} frequencies, and the link has one carrier")
+    key, tunings = recording.keys.frequency, {each for run in stream.runs if (each := run.segment.frequency_hz)}
+    if len(tunings) > 1:
+        warn(f"{key}: the radio was tuned to {len(tunings)} frequencies, and the link has one carrier")
+    elif tunings and abs((tuned_hz := tunings.pop()) - link.carrier_hz) > link.scs_hz / 2:
+        warn(
+            f"{key}: the radio was tuned to {tuned_hz:.10g} Hz, and the link's carrier_hz is {link.carrier_hz:.10g}; "
+            "unless a mixer lies between them, the angles are wrong"
+        )
 
 
 def pilot_content(recording: Recording, link: LinkSetup) -> Content:
     """The whole subframes of which any sample is there."""
-    info, stream = recording.meta.info, SampleStream(recording)
+    info = recording.meta.info
     if info.channels not in (1, link.streams):
         raise InputError(f"core:num_channels: expected 1, or {link.streams} (one a stream), got {info.channels}")
     length = math.prod(link.tensor_shape) // info.channels
+    stream = SampleStream(recording, length / link.subframe_period_s, length)
     for run in stream.runs:
         if run.segment.subframe is not None and (run.offset or run.segment.start - info.offset) % length:
             raise InputError(
@@ -46,7 +53,7 @@ def pilot_content(recording: Recording, link: LinkSetup) -> Content:
             f"the data is cut short: expected {info.subframes or 'one or more'} subframes of "
             f"{length * stream.sample_bytes} bytes ({info.datatype}), got {recording.data.size} bytes"
         )
-    verify(recording, stream)
+    verify(recording, stream, link)
     if rest or is_short:
         promised = f" of the {info.subframes} that were recorded" if is_short else ""
         warn(f"the data stops after {count} whole subframes{promised}; {rest} samples are left over, and not used")
@@ -69,7 +76,7 @@ def _subframes(stream: SampleStream, link: LinkSetup, length: int) -> Generator[
             if len(samples) < length or parts[0].lost is not None:
                 samples = np.zeros((length, stream.channels), samples.dtype)
                 missing = np.ones(samples.shape, bool)
-                for offset, values, lost in parts:
+                for offset, values, lost, _ in parts:
                     place = slice(offset % length, offset % length + len(values))
                     samples[place], missing[place] = values, False if lost is None else lost[:, None]
             number, slot = index, index * link.slots

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from risflow.errors import InputError
-from risflow.formats.captures import blaming
 from risflow.formats.complex_columns import complex_values, role_of
 from risflow.formats.number_table import complex_in, parse_number_table, read_text_of
 from risflow.formats.output import check_writable, replacing
+from risflow.formats.stored import blaming
 from risflow.model.steering import MOST_BITS, even_states
 
 

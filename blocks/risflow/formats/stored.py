@@ -1,9 +1,15 @@
 """Arrays that stay in their file, and come out one subframe at a time in constant memory."""
 
+import lzma
 import math
+import os
+import struct
+import tarfile
 import tempfile
+import zipfile
+import zlib
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
 
@@ -16,6 +22,11 @@ from risflow.model.link import LinkSetup
 TILE_BYTES = 2 * 2**20
 BATCH_BYTES = 8 * 2**20
 MAX_STRUCT_DEPTH = 8  # structs within structs are searched this far
+# What zipfile, zlib, lzma, tarfile and h5py raise on damaged input.
+_DAMAGE = (
+    *(zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, struct.error),
+    *(EOFError, OSError, ValueError, KeyError, TypeError, RuntimeError, OverflowError),
+)
 
 Tile = tuple[tuple[slice, ...], np.ndarray]
 
@@ -129,6 +140,19 @@ class SerialArray(Variable):
                 if imaginary:
                     values.imag = imaginary[0]
                 yield values
+
+
+@contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """Whatever goes wrong in reading this file becomes an error that names it."""
+    try:
+        yield
+    except (InputError, RunError) as error:
+        raise type(error)(f"{name}: {error}") from None
+    except _DAMAGE as error:
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(f"{name}: cannot read it: {os.strerror(error.errno)}") from None
+        raise InputError(f"{name}: the file is cut short or damaged ({error})") from None
 
 
 def read_values(reader: Reader, dtype: np.dtype, count: int) -> np.ndarray:

@@ -7,9 +7,8 @@ import numpy as np
 
 from risflow.errors import InputError, about
 from risflow.formats.capture_keys import content_of
-from risflow.formats.captures import blaming
 from risflow.formats.estimate_arrays import save_arrays
-from risflow.formats.stored import Variable
+from risflow.formats.stored import Variable, blaming
 from risflow.formats.sweep_keys import FREQUENCIES_KEY, METRES_KEY, POWER_KEY, STATES_KEY, VERSION, check_changing
 
 
