@@ -128,7 +128,7 @@ def test_what_does_not_fit_the_link(tmp_path, received):
     meta, files = record(tmp_path / "r", sender.pieces(values[:99])), headerless(tmp_path, values[:99])
     options = {"link": sender.link, "sample_format": "cf32", "sample_rate_hz": 30.72e6}
     for paths, changes, message in (
-        (files[:1], {}, r"expected 3 channels .*got 1"),
+        (files[:2], {}, r"expected 3 channels .*got 2"),
         (files, {"sample_rate_hz": 30.72}, r"rate: expected 30720000 .*got 30.72"),
         (files, {"sample_rate_hz": None}, "needs its sample rate"),
         (files, {"sample_format": "f32"}, "format: expected complex samples"),
@@ -138,8 +138,8 @@ def test_what_does_not_fit_the_link(tmp_path, received):
     ):
         with pytest.raises(InputError, match=message):
             open_capture(paths, **options | changes)
-    edit(meta, sample_rate=61.44e6)
-    with pytest.raises(InputError, match=r"core:sample_rate: expected 30720000 .*got 61440000"):
+    edit(meta, sample_rate=7.68e6)
+    with pytest.raises(InputError, match=r"core:sample_rate: expected 30720000 .*got 7680000"):
         open_capture(meta)
     edit(meta, num_channels=4)
     with pytest.raises(InputError, match=r"core:num_channels: expected 3 channels .*got 4"):
