@@ -43,6 +43,8 @@ def mutate(data, rng):
 
 # A crash inside the HDF5 library would take the whole run with it, so that target is left to tools/fuzz.
 MUTATIONS = {"flowgraph": 300, "npz": 100, "matlab": 150, "sigmf": 150, "path-table": 1000, "matlab-hdf5": 0}
+MUTATIONS |= dict.fromkeys(("raw-sigmf", "collection", "meta-sink", "wav", "headerless"), 40)
+MUTATIONS |= {"gr-raw": 300, "estimates": 300}
 
 
 @pytest.mark.parametrize("name", [name for name in TARGETS if MUTATIONS.get(name) != 0])

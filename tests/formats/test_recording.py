@@ -201,6 +201,7 @@ def flat(values):
     return values.transpose(3, 1, 0, 2).ravel()
 
 
+@pytest.mark.filterwarnings("ignore:.*the radio was tuned to 3500000000 Hz")
 def test_the_carrier_is_where_the_radio_was_tuned_unless_the_link_names_one(tmp_path):
     meta, _ = record(tmp_path / "r")
     edit(meta, {}, {"core:frequency": 3.5e9})

@@ -63,6 +63,49 @@ def play(file, tags, tag_key="subframe", pass_tags=True, vlen=1, floats=False):
     return sink.last_endpoint()
 
 
+def _tags(tags):
+    def value(each):
+        is_time = isinstance(each, list)
+        return pmt.make_tuple(pmt.from_uint64(each[0]), pmt.from_double(each[1])) if is_time else pmt.to_pmt(each)
+
+    return [gr.python_to_tag([at, pmt.intern(key), value(each), pmt.PMT_F]) for at, key, each in tags]
+
+
+def play_raw(file, tags):
+    """As a USRP Source would, through Streams to Vector."""
+    samples, top = np.load(file), gr.top_block()
+    joined = blocks.streams_to_vector(8, channels := samples.shape[1])
+    sink = zmq_sink("push", 8, channels, True, "")
+    for channel, column in enumerate(samples.T):
+        top.connect(blocks.vector_source_c(column.tolist(), False, 1, _tags(tags)), (joined, channel))
+    top.connect(joined, sink)
+    top.start()
+    running.append((top, sink))
+    return sink.last_endpoint()
+
+
+def save(file, out, sink, rate, tags=(), segment=10**6, form="FORMAT_WAV", subformat="FORMAT_FLOAT"):
+    """All channels of `file` in one of GNU Radio's sinks."""
+    samples, top = np.load(file), gr.top_block()
+    channels = samples.shape[1]
+    if sink == "wav":
+        block = blocks.wavfile_sink(out, 2 * channels, int(rate), getattr(blocks, form), getattr(blocks, subformat))
+        for track, column in enumerate(samples.view(np.float32).T):
+            top.connect(blocks.vector_source_f(column.tolist()), (block, track))
+    else:
+        if sink == "file":
+            block = blocks.file_sink(8 * channels, out)
+        elif sink == "sigmf":
+            block = blocks.sigmf_sink_minimal(8, out, rate, np.nan, "", "", "", True)
+        else:
+            options = blocks.GR_FILE_FLOAT, True, segment, pmt.make_dict(), sink == "detached"
+            block = blocks.file_meta_sink(8 * channels, out, rate, 1, *options)
+        top.connect(blocks.vector_source_c(samples.ravel().tolist(), False, channels, _tags(tags)), block)
+    top.run()
+    if sink != "sigmf":
+        block.close()
+
+
 def listen(endpoint, socket):
     start((zeromq.sub_msg_source if socket == "pub" else zeromq.pull_msg_source)(endpoint), Collector(), messages=True)
 

@@ -8,6 +8,7 @@ import pytest
 import zmq
 
 from ofdm_jig import Receiver, Transmitter, estimates, small
+from radio_jig import relative_error
 from risflow import Flowgraph, Harness, InputError
 from risflow.formats.gr_stream import StreamTag, decode_message, encode_message
 from risflow.formats.link_file import write_link
@@ -31,6 +32,35 @@ def test_channels_stay_apart_through_odd_messages_a_late_start_and_a_loss():
     found = through(encode_message(flat[at : at + 32], at) for at in range(32, 1500, 32) if at != 320)
     # Value 32 is of sample 10, which is not whole; values 320 to 351 are of samples 106 to 117.
     assert found == {n - 10: VALUES[n].tolist() for n in (*range(11, 106), *range(118, 500))}
+
+
+@pytest.mark.parametrize("vlen", [1, 3])
+def test_an_overflow_is_a_gap_and_a_clock_that_is_set_back_is_none(vlen):
+    times = {0: (7, 0.99995), 100: (7, 0.99995 + 100 / 30.72e6), 210: (8, 0.00005), 400: (0, 0.0)}
+    tags, flat = [StreamTag(at * 3 // vlen, "rx_time", time) for at, time in times.items()], VALUES.ravel()
+    found = through((encode_message(flat[at : at + 60], at // vlen, tags) for at in range(0, 1500, 60)), vlen=vlen)
+    assert found == {n + (3072 - 210) * (n >= 210): VALUES[n].tolist() for n in range(500)}
+
+
+def test_an_overflow_through_gnu_radio_leaves_the_subframes_their_numbers(gnuradio, tmp_path):
+    sender = small()
+    np.save(tmp_path / "in.npy", values := np.delete(whole := sender.received(5), np.s_[60_000:99_840], axis=0))
+    write_link(tmp_path / "link.npz", sender.link)
+    tags = [
+        (0, "rx_time", [1_700_000_000, 0.5]),
+        (0, "rx_rate", 30.72e6),
+        (60_000, "rx_time", [1_700_000_000, 0.50325]),
+    ]
+    params = {"endpoint": gnuradio("play_raw", file=str(tmp_path / "in.npy"), tags=tags), "vlen": 3, "end_after_s": 10}
+    with Harness(GrSource, params | {"link_file": tmp_path / "link.npz"}, unconnected=["out"]) as source:
+        while sum(len(each.values) for each in source.emitted["raw"]) < len(values):
+            assert source.block.produce() is not None
+    assert source.block.counters["lost_samples"] == 39_840
+    tensors = Receiver(source.descriptions["raw"]).tensors(source.emitted["raw"])
+    unbroken = Receiver(sender.stream).tensors(sender.pieces(whole))
+    assert tensors[-1].subframe == unbroken[-1].subframe == 4
+    assert tensors[2].missing.all()
+    assert relative_error(tensors[-1].y, unbroken[-1].y) < 0.01
 
 
 def test_pairs_of_shorts():

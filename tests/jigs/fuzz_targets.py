@@ -11,20 +11,27 @@ import re
 import tarfile
 import tempfile
 import zipfile
+import zlib
+from collections import Counter
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
-from scipy.io import savemat
+from scipy.io import savemat, wavfile
 
 from capture_files import save_mat5, save_mat73, simulated
+from ofdm_jig import Receiver, Transmitter
 from risflow import RecordingWriter, open_capture
 from risflow.errors import InputError, hushed
 from risflow.formats import gr_stream, pmt
+from risflow.formats.estimate_lines import read_estimates
 from risflow.formats.path_table import parse_path_table
+from risflow.gnuradio.incoming_raw import IncomingRaw
+from risflow.gnuradio.settings import StreamSettings
 from risflow.inputs.text import decode_toml
 from risflow.messages import Burst, Tag, Tensor, Truth
 from risflow.model.link_settings import LinkSettings
@@ -240,6 +247,156 @@ def _sigmf_seeds():
     return [*(json.dumps(each).encode() + _NEXT_FRAME + samples for each in (own, foreign)), *archives]
 
 
+@cache
+def _radio():
+    """The smallest link that locks, at 16 MS/s, and a few subframes of it."""
+    sizes = {"bs_antennas": 2, "ms_antennas": 2, "ris_cells": 4, "ris_radius_wavelengths": 0.3, "streams": 2}
+    sizes |= {"half_slots": 2, "symbols": 4, "slots": 2, "subcarriers": 16, "scs_hz": 1e6, "slot_period_s": None}
+    sizes |= {"pilots": 4, "pilot_stride": 2, "pilot_offset": 3, "cyclic_prefix_samples": [8] + [4] * 7}
+    sender = Transmitter(sizes, {"snr_db": 30, "paths": 1}, {"start_sample": 50})
+    values = sender.received(3)
+    assert Receiver(sender.stream).tensors(sender.pieces(values))  # which also loads the kernels
+    return sender.stream, values
+
+
+def _read_raw(files, opened, **form):
+    """Reads all samples. The receiver takes ten times as long, so one input in eight goes through it."""
+    link = _radio()[0].link
+    with tempfile.TemporaryDirectory() as folder:
+        for name, data in files.items():
+            Path(folder, name).write_bytes(data)
+        with open_capture([Path(folder, name) for name in opened], link=link, **form) as capture:
+            if capture.raw is not None:
+                end = 0
+                for piece in capture.raw.samples():
+                    assert piece.offset >= end
+                    assert (piece.values.shape[1], piece.values.dtype) == (capture.link.streams, np.complex64)
+                    end = piece.end
+            if capture.raw is not None and zlib.crc32(b"".join(files.values())) % 8:
+                return
+            numbers = [each.number for each in islice(capture.subframes(), 8)]
+            assert numbers == sorted(set(numbers))
+            capture.report()
+
+
+def _parts(data, count):
+    return [*data.split(_NEXT_FRAME, count - 1), *[b""] * count][:count]
+
+
+def _read_raw_sigmf(data):
+    meta, samples = _parts(data, 2)
+    _read_raw({"a.sigmf-meta": meta, "a.sigmf-data": samples or _radio()[1].tobytes()}, ["a.sigmf-meta"])
+
+
+def _raw_meta(channels, rate_hz, *segments, **more):
+    info = {"datatype": "cf32_le", "num_channels": channels, "sample_rate": rate_hz} | more
+    info, *segments = ({f"core:{key}": value for key, value in each.items()} for each in (info, *segments))
+    lost = [{"core:sample_start": 9, "core:sample_count": 2, "risflow:lost": True}]
+    return json.dumps({"global": info, "captures": segments, "annotations": lost}).encode()
+
+
+_TAKES = [
+    {"sample_start": 0, "datetime": "2025-01-01T00:00:00Z", "frequency": 3e10},
+    {"sample_start": 700, "datetime": "2025-01-01T01:00:00.25+01:00"},
+]
+_COUNTED = [{"sample_start": 0, "global_index": 5}, {"sample_start": 600, "global_index": 700, "header_bytes": 16}]
+
+
+def _raw_sigmf_seeds():
+    return [
+        _raw_meta(2, 16e6, *_TAKES, extensions={"antenna": "optional"}),
+        _raw_meta(2, 16e6, *_COUNTED, offset=0, trailing_bytes=3),
+        _raw_meta(2, 25e6, *_TAKES, datatype="ci16_be") + _NEXT_FRAME + bytes(range(256)),
+    ]
+
+
+def _read_collection(data):
+    """The collection, and the metadata of its two recordings."""
+    files = dict(zip(("a.sigmf-collection", "a0.sigmf-meta", "a1.sigmf-meta"), _parts(data, 3), strict=True))
+    files |= {f"a{channel}.sigmf-data": column.tobytes() for channel, column in enumerate(_radio()[1].T)}
+    _read_raw(files, ["a.sigmf-collection"])
+
+
+def _collection_seeds():
+    listed = json.dumps({"collection": {"core:streams": [{"name": "a0", "hash": "00"}, ["a1", ""]]}}).encode()
+    pairs = (16e6, _TAKES, _TAKES), (16e6, _COUNTED, [{"sample_start": 0, "global_index": 9}]), (20e6, _COUNTED, [])
+    return [_NEXT_FRAME.join([listed, *(_raw_meta(1, rate, *each) for each in both)]) for rate, *both in pairs]
+
+
+def _read_meta_sink(data):
+    """A file with inline headers, or detached headers and then their samples."""
+    headers, detached, samples = data.partition(_NEXT_FRAME)
+    _read_raw({"a.hdr": headers, "a": samples or _radio()[1].tobytes()} if detached else {"a": data}, ["a"])
+
+
+def _meta_sink_seeds():
+    """GNU Radio 3.10.5 wrote these, and the RF64 file below."""
+    return [(_FRAMES / "meta_inline.dat").read_bytes(), (_FRAMES / "meta_detached.hdr").read_bytes() + _NEXT_FRAME]
+
+
+def _wav_seeds():
+    parts = _radio()[1].view(np.float32)
+    seeds = [(_FRAMES / "rf64_pcm24.wav").read_bytes()]
+    for rate_hz, values in ((16_000_000, (parts / abs(parts).max() * 3e4).astype("<i2")), (24_000_000, parts[:40])):
+        wavfile.write(file := io.BytesIO(), rate_hz, values)
+        seeds.append(file.getvalue())
+    return seeds
+
+
+def _read_headerless(data):
+    """The format and the rate, and then one file or two."""
+    form, *channels = data.split(_NEXT_FRAME, 2)
+    sample_format, _, rate = form.decode("latin-1").partition(" ")
+    try:
+        rate_hz = float(rate)
+    except ValueError:
+        rate_hz = None
+    files = {f"a{channel}": samples for channel, samples in enumerate(channels)}
+    _read_raw(files, files, sample_format=sample_format, sample_rate_hz=rate_hz)
+
+
+def _headerless_seeds():
+    values = _radio()[1]
+    small = (values.view(np.float32) / abs(values).max() * 120).astype("i1")
+    seeds = [b"cf32 16e6", *(each.tobytes() for each in values.T)], [b"sc8 16e6", small.tobytes()]
+    return [_NEXT_FRAME.join(each) for each in (*seeds, [b"cu16_be 20e6", small[:99].tobytes()])]
+
+
+def _read_live(data):
+    """The messages of a stream. The first byte chooses between vectors and interleaved samples."""
+    settings, end = StreamSettings(vlen=1 + sum(data[:1]) % 2), 0
+    incoming = IncomingRaw(settings, _radio()[0], Counter(), lambda text: None, gr_stream.FLOAT)
+    for frame in data[1:].split(_NEXT_FRAME):
+        for samples in incoming.take([frame], False):
+            assert samples.offset >= end
+            end = samples.offset + len(samples.values)
+    if fault := incoming.diagnosis():
+        raise fault
+
+
+def _live_seeds():
+    def message(offset, time_s):
+        tags = [(offset + 2, "rx_time", (2**63, time_s)), (offset, "rx_rate", 16e6)]
+        return gr_stream.encode_message(np.ones(8), offset, [gr_stream.StreamTag(*each) for each in tags])
+
+    return [bytes([vlen - 1]) + _NEXT_FRAME.join(message(8 // vlen * n, n / 8) for n in (0, 1, 3)) for vlen in (1, 2)]
+
+
+def _read_estimates(data):
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(data)
+        file.flush()
+        for stored in read_estimates(file.name):
+            msgspec.json.encode(stored)
+
+
+def _estimates_seeds():
+    path = PathEstimate(id=0, ms_aoa_rad=1.0, ris_aod_rad=-1.0, delay_s=1e-7, doppler_hz=5.0, gain=(1.0, 0.0))
+    own = msgspec.json.encode({"file": "a"} | msgspec.structs.asdict(Estimate(status="ok", paths=[path, path])))
+    sounder = b'[{"time_s": [], "paths": {"delay_s": 1e-7, "ris_aod_rad": -1, "gain": -3, "std": {"delay_s": 1e-9}}}]'
+    return [own + b"\n" + own, sounder, sounder.decode().encode("utf-16")]
+
+
 def _recorded(pattern):
     return lambda: [path.read_bytes() for path in sorted(_FRAMES.glob(pattern))]
 
@@ -254,4 +411,11 @@ TARGETS = {
     "matlab": Target(_read_file, InputError, _matlab_seeds),
     "matlab-hdf5": Target(_read_file, InputError, _hdf5_seeds),
     "sigmf": Target(_read_sigmf, InputError, _sigmf_seeds),
+    "raw-sigmf": Target(_read_raw_sigmf, InputError, _raw_sigmf_seeds),
+    "collection": Target(_read_collection, InputError, _collection_seeds),
+    "meta-sink": Target(_read_meta_sink, InputError, _meta_sink_seeds),
+    "wav": Target(lambda data: _read_raw({"a": data}, ["a"]), InputError, _wav_seeds),
+    "headerless": Target(_read_headerless, InputError, _headerless_seeds),
+    "gr-raw": Target(_read_live, InputError, _live_seeds),
+    "estimates": Target(_read_estimates, InputError, _estimates_seeds),
 }

@@ -134,14 +134,17 @@ def open_capture(
 
 def by_recording(names: Sequence[str], link: File | None) -> list[list[str]]:
     """Files that follow each other go together while they hold fewer channels of raw samples than their link has."""
+    if len(names) == 1:
+        return [list(names)]
     groups, lacking = list[list[str]](), 0
     for name in names:
         channels = streams = 0
         # What is wrong with a file is told when it is opened.
         with suppress(InputError), blaming(name), hushed():
             path = Path(name).expanduser()
-            found = _open(path) if sigmf_files.is_recording(path) else path.is_file() and raw_files.with_header(path)
-            if len(names) > 1 and isinstance(found, Recording):
+            is_sigmf = sigmf_files.is_recording(path) or ".sigmf" in path.suffixes
+            found = _open(path) if is_sigmf else path.is_file() and raw_files.with_header(path)
+            if isinstance(found, Recording):
                 own = _link_in(found) if link is None or found.meta.info.link else read_link(link)
                 channels, streams = (found.meta.info.channels, own.streams) if _is_raw(found, own) else (0, 0)
         if lacking > 0 and channels <= lacking:
@@ -252,7 +255,7 @@ def _open(path: Path, hint: str = "") -> Recording | Iterable[Variable]:
 
         return mat5_variables(path, KEYS)
     if (recording := sigmf_files.in_archive(path, head)) is not None:
-        return recording
+        return recording._replace(name=path.name)
     if head.startswith(b"PK"):
         from risflow.formats.npz import npz_variables
 

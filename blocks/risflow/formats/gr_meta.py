@@ -79,7 +79,7 @@ def meta_sink_recording(path: Path, header_path: Path, rate_hz: float | None) ->
         warn(f"the data is cut short: the headers tell of {used} bytes, and there are {data.size}")
     elif inline and headers[-1].bytes:
         info.trailing_bytes = data.size - used
-    return Recording(Metadata(info, segments), data, name=path.name, keys=Keys("size", RATE_KEY, "rx_freq"))
+    return Recording(Metadata(info, segments), data, path.parent, path.name, Keys("size", RATE_KEY, "rx_freq"))
 
 
 def _time_s(header: _Header) -> Fraction:

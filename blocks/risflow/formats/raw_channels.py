@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from contextlib import ExitStack, closing, contextmanager
 
 import numpy as np
 
@@ -24,6 +24,9 @@ class Channels:
 
     def __init__(self, recordings: Sequence[Recording], timeline: Timeline) -> None:
         self._recordings, first = recordings, recordings[0]
+        places = [each.beside.resolve() / each.name for each in recordings if each.beside]
+        if twice := next((each for each in places if places.count(each) > 1), None):
+            raise InputError(f"{twice.name} is named twice; expected each channel once")
         counts = [each.meta.info.channels for each in recordings]
         timeline.check_samples(sum(counts), None, first.keys.channels if len(counts) == 1 else "the files", "")
         if len(rates := {each.meta.info.sample_rate for each in recordings} - {None}) > 1:
@@ -43,12 +46,12 @@ class Channels:
         self.lengths = [count(run.samples) for run in self._streams[0].runs]
 
     def _stream(self, recording: Recording, timeline: Timeline) -> SampleStream:
-        first, is_alone = self._recordings[0], len(self._recordings) == 1
+        first = self._recordings[0]
         # Each file's writer reads the host's clock by itself, so the first speaks for all that are cut alike.
         if [each.start for each in recording.meta.captures] == [each.start for each in first.meta.captures]:
             for own, firsts in zip(recording.meta.captures, first.meta.captures, strict=True):
                 own.datetime = firsts.datetime
-        with self._blaming(recording), nullcontext() if is_alone else about(recording.name):
+        with self._naming(recording):
             stream = SampleStream(recording, self.rate_hz)
             if not any(run.samples for run in stream.runs):
                 raise InputError("there is no sample in it")
@@ -59,8 +62,14 @@ class Channels:
             verify(recording, stream, timeline.link)
         return stream
 
-    def _blaming(self, recording: Recording) -> AbstractContextManager[None]:
-        return nullcontext() if recording is self._recordings[0] else blaming(recording.name)
+    @contextmanager
+    def _naming(self, recording: Recording) -> Iterator[None]:
+        """Among several files, errors and warnings name their own."""
+        with ExitStack() as stack:
+            if len(self._recordings) > 1:
+                stack.enter_context(blaming(recording.name))
+                stack.enter_context(about(recording.name))
+            yield
 
     def _aligned(self) -> list[int]:
         """Where each file starts, counted from the last to start. Files that tell no common time start together."""
@@ -81,24 +90,30 @@ class Channels:
         """About so many samples at a time, as complex64. One that is marked as lost is NaN."""
         with ExitStack() as stack:
             readings = [stack.enter_context(closing(self._read(at, length))) for at in range(len(self._streams))]
-            yield from self.resampler.pieces(_in_step(readings)) if self.resampler else _in_step(readings)
+            pieces = self._watched(_in_step(readings))
+            yield from self.resampler.pieces(pieces) if self.resampler else pieces
 
     def _read(self, index: int, length: int) -> Generator[Piece, None, None]:
-        stream, recording = self._streams[index], self._recordings[index]
-        dead = np.arange(stream.channels)
-        with self._blaming(recording), closing(stream.pieces(length)) as pieces:
-            for offset, values, lost, is_cut in pieces:
-                values = values if lost is None else np.where(lost[:, None], np.nan, values)
-                with np.errstate(over="ignore", invalid="ignore"):
+        with closing(self._streams[index].pieces(length)) as pieces:
+            while True:
+                with self._naming(self._recordings[index]), np.errstate(over="ignore", invalid="ignore"):
+                    if (piece := next(pieces, None)) is None:
+                        return
+                    values = piece.values if piece.lost is None else np.where(piece.lost[:, None], np.nan, piece.values)
                     values = values.astype(np.complex64, copy=False)
-                    dead = np.array(
-                        [at for at in dead if not (np.isfinite(values[:, at]) & (values[:, at] != 0)).any()]
-                    )
-                if len(dead) and offset + len(values) == stream.end:
-                    which = f"channel {', '.join(map(str, dead))} (from 0)" if stream.channels > 1 else "it"
-                    with about(recording.name) if len(self._streams) > 1 else nullcontext():
-                        warn(f"{which} holds nothing but NaN or 0")
-                yield Piece(offset + self._shifts[index], values, is_cut=is_cut)
+                yield Piece(piece.offset + self._shifts[index], values, is_cut=piece.is_cut)
+
+    def _watched(self, pieces: Iterator[Piece]) -> Iterator[Piece]:
+        """At the end, names the channels that never held a signal."""
+        dead = dict(enumerate((each, at) for each in self._recordings for at in range(each.meta.info.channels)))
+        for piece in pieces:
+            with np.errstate(invalid="ignore"):
+                dead = {n: dead[n] for n in dead if not piece.values[np.isfinite(piece.values[:, n]), n].any()}
+            yield piece
+        for recording, at in dead.values():
+            with self._naming(recording):
+                which = f"channel {at} (from 0)" if recording.meta.info.channels > 1 else "it"
+                warn(f"{which} holds nothing but NaN or 0")
 
 
 def _in_step(readings: Sequence[Iterator[Piece]]) -> Iterator[Piece]:

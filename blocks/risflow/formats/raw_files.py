@@ -78,7 +78,7 @@ def as_told(path: Path, sample_format: str | None, rate_hz: float | None, channe
         found = None
     elif (found := with_header(_regular(path), rate_hz)) is None and sample_format is not None:
         info = Global(datatype=sample_format, channels=channels, sample_rate=rate_hz)
-        return Recording(Metadata(info), Dataset.of(path), name=path.name, keys=HEADERLESS)
+        return Recording(Metadata(info), Dataset.of(path), path.parent, path.name, HEADERLESS)
     if found is None:
         raise InputError("format, rate: expected both for files without a header, and neither for any other")
     info = found.meta.info

@@ -10,7 +10,7 @@ from risflow.formats.datasets import Piece
 SKIRT = 0.03
 """Half the width of the filter's edge, as a share of the link's rate."""
 _RIPPLE_DB = 80.0  # below what 12 bits leave of a signal with headroom
-_MAX_DOWN = 2**14  # exact between NR's rates and any whole number of MS/s up to 655
+_MAX_DOWN = 2**15  # exact from any whole number of MS/s to NR's rates, and within 16 ppm from any other
 
 
 class Resampler:

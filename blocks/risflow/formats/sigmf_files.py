@@ -88,7 +88,7 @@ def _among(sizes: Mapping[str, int], member: Callable[[str], AbstractContextMana
     named = names[0].removesuffix(PurePosixPath(names[0]).name) + (meta.info.dataset or "")
     if (name := named if meta.info.dataset and named in sizes else recording_files(names[0])[1]) not in sizes:
         raise InputError(f"the data file {name} is missing from the archive")
-    return Recording(meta, Dataset(sizes[name], partial(member, name)), name=names[0])
+    return Recording(meta, Dataset(sizes[name], partial(member, name)))
 
 
 @contextmanager

@@ -41,7 +41,8 @@ class SampleStream:
         self.origin: int | None = None
         """The number that the radio gave the first sample, if the recording tells it."""
         self.runs = self._runs(recording, rate_hz, unit)
-        self.spare_bytes = max(self._data.size - info.trailing_bytes - self.runs[-1].byte, 0) % self.sample_bytes
+        headers = sum(each.header_bytes for each in recording.meta.captures)
+        self.spare_bytes = max(self._data.size - info.trailing_bytes - headers, 0) % self.sample_bytes
         self.end = self.runs[-1].offset + self.runs[-1].samples
         """The offset after the last sample."""
         lost = sorted((each for each in recording.meta.annotations if each.lost), key=lambda each: each.start)

@@ -148,7 +148,7 @@ def blaming(name: str) -> Iterator[None]:
     try:
         yield
     except (InputError, RunError) as error:
-        raise type(error)(f"{name}: {error}") from None
+        raise type(error)(f"{name}: {str(error).removeprefix(os.path.basename(name) + ': ')}") from None
     except _DAMAGE as error:
         if isinstance(error, OSError) and error.errno:
             raise InputError(f"{name}: cannot read it: {os.strerror(error.errno)}") from None

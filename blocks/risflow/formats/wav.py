@@ -52,4 +52,4 @@ def wav_recording(path: Path) -> Recording:
         datatype=_DATATYPES[code, bits], channels=tracks // 2, sample_rate=rate_hz or None, trailing_bytes=trailing
     )
     keys = Keys("the pairs of tracks", "the WAV file's rate", "")
-    return Recording(Metadata(info, [Segment(start=0, header_bytes=at + 8)]), data, name=path.name, keys=keys)
+    return Recording(Metadata(info, [Segment(start=0, header_bytes=at + 8)]), data, path.parent, path.name, keys)
