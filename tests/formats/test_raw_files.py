@@ -212,5 +212,6 @@ def test_estimate_reaches_every_setting_of_the_receiver(tmp_path, capsys, monkey
     for prefix in ("", "synchroniser."):
         runner(capsys)(*command, *(f"--set={prefix}{key}={json.dumps(value)}" for key, value in given.items()))
         assert seen.pop() == SyncSettings(**given)
+    assert "max_offset_ppm" in runner(capsys)(*command, "--set=max_ofset_ppm=1", status=2)
     for key in SyncSettings.__struct_fields__:
         assert f"{key}: expected" in runner(capsys)(*command, f"--set={key}=[1]", status=2)

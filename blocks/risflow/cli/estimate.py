@@ -1,5 +1,6 @@
 """`risflow estimate`: one record for each subframe of each capture, as JSON Lines."""
 
+import difflib
 import os
 import sys
 from collections.abc import Callable, Generator, Iterator
@@ -119,13 +120,16 @@ def _without_receivers(assignments: list[str]) -> tuple[list[str], "SyncSettings
     from risflow.inputs.parameters import convert, parse_assignment
     from risflow.sync.state import SyncSettings
 
-    own = set(SyncSettings.__struct_fields__) - set(EstimatorBlock.Params.__struct_fields__)
+    estimators, receivers = EstimatorBlock.Params.__struct_fields__, SyncSettings.__struct_fields__
     rest, others = list[str](), list[str]()
     for text in assignments:
-        if (name := parse_assignment(text)[0].partition(".")[0]) in ("synchroniser", "receiver"):
-            others.append(text.partition(".")[2] if "." in text.partition("=")[0] else text)
+        block, dot, _ = parse_assignment(text)[0].partition(".")
+        if dot and block in ("synchroniser", "receiver"):
+            others.append(text.partition(".")[2])
         else:
-            (others if name in own else rest).append(text)
+            # A misspelt name goes to the one that can suggest the right name.
+            nearest = difflib.get_close_matches(block, estimators + receivers, 1)
+            (others if nearest and nearest[0] not in estimators else rest).append(text)
     return rest, convert(estimator_table(others), SyncSettings) if others else None
 
 
