@@ -16,6 +16,7 @@ from msgspec import Meta
 from risflow.errors import InputError
 from risflow.inputs import limits
 from risflow.inputs.parameters import assign, convert, describe, suggest
+from risflow.inputs.run_files import note_input
 from risflow.inputs.text import check_version, read_toml
 from risflow.runtime.graph.spec import shipped_flowgraphs
 from risflow.simulation.scenario import Scenario
@@ -263,6 +264,7 @@ def _check_point(study: Study, index: int) -> None:
         study.trial.check(point)
     for method in study.estimators():
         estimator = new_estimator(study.trial, point, method, study.directory)
+        note_input(estimator.settings.calibration or "")
         study.trial.check(msgspec.structs.replace(point, estimator=method_settings(point, method)))
         try:
             estimator.check(link)
