@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from risflow import InputError, read_path_table
+from risflow import InputError, InputWarning, read_path_table
 from risflow.formats.path_table import parse_path_table
 
 HEADER = "time_s,path,gain_re,gain_im,delay_s,doppler_hz,aod_az_rad,aod_zenith_rad,aoa_az_rad,aoa_zenith_rad,bounces"
@@ -92,6 +92,10 @@ def test_zeniths_default_to_the_horizon():
         (HEADER, "no rows"),
         (CLEAN.replace("delay_s", "delay_ns"), "line 1: delay_s: expected a column .* is it 'delay_ns'"),
         (CLEAN.replace("aod_zenith_rad", "aod_zenith_deg"), "line 1: aod_zenith_rad: .* is it 'aod_zenith_deg'"),
+        (CLEAN.replace("zenith", "el"), "line 1: aod_el_rad, aoa_el_rad: .* not read; expected aod_zenith_rad"),
+        (CLEAN.replace("aoa_zenith_rad", "Theta r"), "line 1: theta_r: .* not read"),
+        (CLEAN.replace("aod_zenith_rad", "ZoD").replace("aoa_zenith_rad", "Elevation (m)"), "line 1: zod: .* not read"),
+        (CLEAN + "0,7,nan,nan,1e-7,0,1,1,1,1,0", "line 5: gain_re: expected a number"),
         (CLEAN.replace("bounces", "Path"), "line 1: path: the column stands twice"),
         (CLEAN[:-5], "line 4: expected 11 values, as the header has, got 10"),
         (CLEAN.replace(".", ","), "line 2: expected 11 values.*semicolons"),
@@ -148,3 +152,12 @@ def test_a_ray_traced_drive_reads_as_the_csv_module_reads_it(shared):
         assert values == [
             complex(float(r["gain_re"]), float(r["gain_im"])) if name == "gain" else float(r[name]) for r in rows
         ]
+
+
+@pytest.mark.parametrize("absent", ["nan", "NaN", "NA", ""])
+def test_rows_of_nan_are_padding(absent):
+    rows = ["0,7" + ",?" * 9, "0,?,?,?,?,0,0,0,0,0,0", "?" + ",?" * 9 + ",0"]
+    with pytest.warns(InputWarning, match="dropped 3 rows of padding") as caught:
+        table = parse_path_table((CLEAN + "\n".join(rows).replace("?", absent)).encode())
+    assert len(caught) == 1
+    assert columns(table) == columns(parse_path_table(CLEAN.encode()))

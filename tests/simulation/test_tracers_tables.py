@@ -1,12 +1,13 @@
 """Path tables with a tracer's padding, with row numbers for ids, and in other units."""
 
+import shutil
 from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from risflow import InputError, InputWarning, LinkSettings, read_path_table
+from risflow import Flowgraph, InputError, InputWarning, LinkSettings, read_path_table
 from risflow.formats.path_table import write_path_table
 from risflow.model.path_table import PathTable
 from risflow.simulation.drive import Drive, one_bs_path
@@ -99,6 +100,7 @@ def test_what_cannot_be_is_refused(name, values, cause):
         ("time_s", CANYON.time_s * 100, "doppler_hz: it is 100 times.*time_s must be in seconds"),
         ("doppler_hz", CANYON.doppler_hz / 1e3, r"doppler_hz: it is 0\.001 times.*kHz"),
         ("doppler_hz", CANYON.doppler_hz * 2 * np.pi, r"doppler_hz: it is 6\.28 times.*rad/s"),
+        ("doppler_hz", 0 * CANYON.doppler_hz, r"doppler_hz: it is 0, though .* at 16\.\d m/s"),
         ("doppler_hz", -CANYON.doppler_hz, "doppler_hz: it is -1 times.*positive for a path that grows shorter"),
         ("doppler_hz", CANYON.doppler_hz + 30e9, "doppler_hz: .*shift from the carrier"),
         ("aod_zenith_rad", CANYON.aod_zenith_rad - np.pi / 2, "aod_zenith_rad: .*looks like elevations"),
@@ -116,3 +118,15 @@ def test_traced_drives_play_as_they_are(shared, name):
     table = read_path_table(shared / f"{name}.csv")
     played(table, [0])
     np.testing.assert_array_equal(table.unbroken_ids, table.path)
+
+
+def test_a_still_scene_with_rounded_delays_needs_no_doppler():
+    still = {"delay_s": 1e-6 + np.spacing(np.float32(1e-6)) * np.arange(2), "time_s": [0, 1e-3], "doppler_hz": [0, 0]}
+    played(PathTable(**still, path=[0, 0], gain=[1, 1], aod_az_rad=[-1, -1], aoa_az_rad=[1, 1]), [0])
+
+
+def test_a_shipped_drive_is_found_by_any_flowgraph(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(Path(__file__).parents[2] / "flowgraphs" / "street.toml", "mine.toml")
+    for graph in ("street", "link", "mine.toml"):
+        Flowgraph.load(graph, {"channel*.table": "drives/canyon.csv"}).check()

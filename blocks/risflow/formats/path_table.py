@@ -23,6 +23,9 @@ OPTIONAL_COLUMNS = ("aod_zenith_rad", "aoa_zenith_rad")
 
 _COLUMNS = REQUIRED_COLUMNS + OPTIONAL_COLUMNS
 _MAX_TITLE_LINES = 1000
+_ABSENT = re.compile(r"\s*(?:[+-]?nan|na|#?n/a|)\s*", re.IGNORECASE)  # NaN, as NumPy, MATLAB, R and pandas save it
+# Words for the angle out of the level. DeepMIMO's `el` counts from the zenith, and other tracers' from the horizon.
+_UPRIGHT = re.compile(r"(?:^|_)(?:(?:[ad]o[ad])?(?:el|ele|elev|elevation|zen|zenith|theta)|[ze]o[ad])(?:_|$)")
 
 
 @dataclass
@@ -66,9 +69,12 @@ def _parse(text: str) -> PathTable:
     marks = _decimal_marks(text, header, places)
     numbers = array("d")
     for line, cells in _rows(text, header, places):
+        is_padding = all(_ABSENT.fullmatch(cells[places[name]]) for name in ("delay_s", "gain_re", "gain_im"))
         for name, place in places.items():
             try:
-                numbers.append(number_in(cells[place], marks))
+                numbers.append(
+                    np.nan if is_padding and _ABSENT.fullmatch(cells[place]) else number_in(cells[place], marks)
+                )
             except InputError as error:
                 raise InputError(f"line {line}: {name}: {error}") from None
     columns = dict(zip(places, np.asarray(numbers).reshape(-1, len(places)).T, strict=True))
@@ -106,6 +112,13 @@ def _place_columns(header: _Header) -> dict[str, int]:
             hint = suggest(name, alike or others).replace("did you mean", "is it").replace("valid", "other columns")
             hint = f"; {hint}" if others else ""
             raise InputError(f"line {header.line}: {name}: expected a column of this name, in that unit{hint}")
+    given = tuple(name[:3] for name in OPTIONAL_COLUMNS if name in header.names)
+    upright = [name for name in others if _UPRIGHT.search(name) and not (name.startswith(given) or name.endswith("_m"))]
+    if upright and len(given) < len(OPTIONAL_COLUMNS):
+        raise InputError(
+            f"line {header.line}: {', '.join(upright)}: tracers count this angle in different ways, so it is not read; "
+            f"expected {' and '.join(OPTIONAL_COLUMNS)}, in radians from straight up (π/2 − elevation)"
+        )
     return {name: header.names.index(name) for name in _COLUMNS if name in header.names}
 
 

@@ -15,7 +15,8 @@ from risflow.model.table_units import check_units
 class PathTable:
     """One array entry for each path and snapshot, in any order. `path` is an id that is stable over time.
 
-    Azimuths are in one global frame. Zeniths default to π/2. A tracer's padding, gain 0 with delay −1, is dropped.
+    Azimuths are in one global frame. Zeniths default to π/2. A tracer's padding is dropped: gain 0 with delay −1,
+    or NaN for both.
     """
 
     time_s: np.ndarray
@@ -74,14 +75,16 @@ class PathTable:
 
 
 def _without_padding(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    padding = (columns["gain"] == 0) & (columns["delay_s"] == -1)
+    gain, delay_s, times_s = columns["gain"], columns["delay_s"], columns["time_s"]
+    padding = ((gain == 0) & (delay_s == -1)) | (np.isnan(gain) & np.isnan(delay_s))
     if not padding.any():
         return columns
     if padding.all():
-        raise InputError("the path table has only padding (gain 0, delay −1), and no path")
+        raise InputError("the path table has only padding (gain 0 with delay −1, or NaN), and no path")
     rows = int(padding.sum())
-    warn(f"dropped {rows} row{'s' * (rows != 1)} of padding (gain 0, delay -1), as Sionna writes for absent paths")
-    return with_silent_snapshots({name: values[~padding] for name, values in columns.items()}, columns["time_s"])
+    warn(f"dropped {rows} row{'s' * (rows != 1)} of padding (gain 0 with delay -1, or NaN), which marks absent paths")
+    kept = {name: values[~padding] for name, values in columns.items()}
+    return with_silent_snapshots(kept, times_s[~np.isnan(times_s)])
 
 
 def with_silent_snapshots(columns: dict[str, np.ndarray], times_s: np.ndarray) -> dict[str, np.ndarray]:

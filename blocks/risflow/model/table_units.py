@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from risflow.errors import InputError, warn
+from risflow.model.link import SPEED_OF_LIGHT_MPS
 
 Columns = Mapping[str, np.ndarray]
 
@@ -15,6 +16,7 @@ _STEEP_RAD = 0.6
 _LONG_STEP_S = 5.0
 _MOST_DOPPLER_HZ = 1e6
 _OTHER_CARRIER = 4.0  # a table may be played at a carrier that is up to this factor from its own
+_STILL_MPS = 0.1  # a delay of 1 µs in single precision, traced every ms, jitters by 0.03 m/s
 _ZENITHS = ("aod_zenith_rad", "aoa_zenith_rad")
 
 
@@ -68,6 +70,11 @@ def doubt_dopplers(doppler_hz: np.ndarray, delay_rates: np.ndarray, carrier_hz: 
     """A path's Doppler is −carrier·d(delay)/dt. Warn if nearly all of a table's are off by about one factor."""
     moving = (doppler_hz != 0) & (delay_rates != 0)
     if not moving.any():
+        if (fastest_mps := np.abs(delay_rates).max(initial=0) * SPEED_OF_LIGHT_MPS) > _STILL_MPS:
+            warn(
+                f"doppler_hz: it is 0, though by delay_s a path's length changes at {fastest_mps:.3g} m/s; "
+                "give the tracer the receiver's velocity, for only the Doppler turns a path's phase"
+            )
         return
     with np.errstate(all="ignore"):
         low, factor, high = np.percentile(doppler_hz[moving] / (-carrier_hz * delay_rates[moving]), [25, 50, 75])

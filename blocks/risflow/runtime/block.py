@@ -19,6 +19,7 @@ import numpy as np
 
 from risflow.inputs.parameters import Parameters
 from risflow.inputs.run_files import note_input, note_output
+from risflow.runtime.graph.spec import shipped_folder
 from risflow.runtime.log import tell
 from risflow.runtime.transport.keys import Access
 
@@ -82,10 +83,13 @@ class Context:
         return int.from_bytes(digest[:8], "little") >> 1
 
     def find(self, name: str) -> Path:
-        """A file to read: beside the flowgraph, else from the current directory, which comes first for a typed name."""
+        """A file to read: beside the flowgraph, in the current directory, or else among those that risflow ships.
+
+        For a typed name the current directory comes first.
+        """
         path = Path(os.path.expanduser(name))
         places = [path] * (name in self.typed) + ([self.directory / path] if self.directory else [])
-        path = next(filter(os.path.exists, places), path)
+        path = next(filter(os.path.exists, [*places, path, shipped_folder() / path]), path)
         note_input(path)
         return path
 

@@ -95,11 +95,15 @@ def spec_from_table(table: dict[str, Any], where: str) -> Spec:
     return convert(table, Spec, where)
 
 
-def shipped_flowgraphs() -> dict[str, Path]:
-    """The flowgraphs that come with risflow: inside an installed package, or at the top of a checkout."""
+def shipped_folder() -> Path:
+    """Of the flowgraphs and drives that come with risflow: inside an installed package, or at the top of a checkout."""
     package = Path(__file__).resolve().parents[2]
-    folder = package / "flowgraphs" if (package / "flowgraphs").is_dir() else package.parents[1] / "flowgraphs"
-    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    return package / "flowgraphs" if (package / "flowgraphs").is_dir() else package.parents[1] / "flowgraphs"
+
+
+def shipped_flowgraphs() -> dict[str, Path]:
+    """By name."""
+    return {path.stem: path for path in sorted(shipped_folder().glob("*.toml"))}
 
 
 def find_flowgraph(name: str | os.PathLike[str]) -> Path:
