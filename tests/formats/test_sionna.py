@@ -38,6 +38,7 @@ def test_with_the_real_tracer(traced):
             assert played_error_db(traced / table, responses[name], physical) < -50
     drive, together = (read_path_table(traced / name) for name in ("drive.csv", "together.csv"))
     assert_ids_follow_the_mirrors(drive)
+    assert_ids_follow_the_mirrors(read_path_table(traced / "reloaded.csv"))
 
     assert (responses["padded"] == -1).any()
     for time_s in (0, 0.5, 0.9):
@@ -50,6 +51,7 @@ def test_with_the_real_tracer(traced):
     )
 
     said = json.loads((traced / "said.json").read_text())
+    assert said["sets of handles"] > 1
     assert said["no times"].startswith("times_s: expected one time for each snapshot")
     assert said["no paths"].startswith("paths: expected the Paths of Sionna RT")
     assert said["which receiver"].startswith("receiver: expected an index from 0 to 3")
@@ -77,7 +79,7 @@ def assert_ids_follow_the_mirrors(table):
     images_m = vehicle_m + C_MPS * table.delay_s[:, None] * arrival
     same_image = np.linalg.norm(images_m[:, None] - images_m, axis=2) < 0.01
     np.testing.assert_array_equal(same_image, table.path[:, None] == table.path)
-    np.testing.assert_allclose(images_m[table.path == 0], [[-45, 7.5, 5]] * 10, atol=1e-3)
+    np.testing.assert_allclose(images_m[table.path == 0], [[-45, 7.5, 5]] * len(set(table.time_s)), atol=1e-3)
     assert len(set(table.path)) > 4
     np.testing.assert_array_equal(table.unbroken_ids, table.path)
 
@@ -86,7 +88,7 @@ def test_ids_survive_a_new_order_a_new_triangle_a_gap_and_a_moving_mirror():
     def snapshot(*paths):
         lengths_m, faces = np.transpose(paths)
         columns = {"delay_s": lengths_m / C_MPS, "aoa_az_rad": 0 * faces, "aoa_zenith_rad": 0 * faces + np.pi / 2}
-        return Snapshot(columns, [((1, 7),)] * len(paths), faces.tolist(), np.zeros((2, 3)))
+        return Snapshot(columns, [(1,)] * len(paths), faces.tolist(), np.zeros((2, 3)))
 
     route = [[(40, 1), (41, 2)], [(41, 3), (40, 1)], [(41.4, 3), (40.5, 9)], [(40, 1), (41.8, 3)]]
     ids = PathIds()

@@ -52,6 +52,21 @@ np.savez("responses.npz", first=response(first)[0], chosen=response(together)[2]
 for number in range(len(places_m)):
     street.remove(f"place-{number}")
 
+
+def reloaded(time_s):
+    """The earlier scenes are kept, so this one's objects get other handles."""
+    scenes.append(anew := example["load_scene"](example["scene"].simple_street_canyon))
+    anew.frequency, anew.tx_array, anew.rx_array = street.frequency, street.tx_array, street.rx_array
+    place_m = (example["start_m"] + example["velocity_mps"] * time_s).tolist()
+    anew.add(example["Transmitter"]("ris", position=[-45.0, 7.5, 5.0]))
+    anew.add(example["Receiver"]("vehicle", position=place_m, velocity=[16.7, 0, 0]))
+    return solver(anew, max_depth=2, refraction=False, samples_per_src=20_000)
+
+
+scenes = []
+convert(map(reloaded, [0, 0.5, 0.9]), [0, 0.5, 0.9], out="reloaded.csv")
+said["sets of handles"] = len({frozenset(thing.object_id for thing in each.objects.values()) for each in scenes})
+
 vehicle.velocity = [0, 0, 0]
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always", risflow.InputWarning)

@@ -14,7 +14,7 @@ _DIFFUSE = 2  # of Sionna's InteractionType, in which 0 is none
 _SAME_IMAGE_M = 0.05
 _MIRROR_SPEED_MPS = 40.0
 
-Route = tuple[tuple[int, int], ...]  # the kind and the object of each interaction
+Route = tuple[int, ...]  # the kind of each interaction
 
 
 @dataclass
@@ -41,9 +41,10 @@ class _Sighting(NamedTuple):
 class PathIds:
     """Ids that stay with their paths, though Sionna's order changes.
 
-    Objects do not tell paths apart, as each has many faces; nor do triangles, as a point of reflection slides from one
-    to the next. So a path by the same objects is the same if its image of the transmitter has stayed, or if it meets
-    the same triangles, which may be moving.
+    Objects do not tell paths apart: each has many faces, and its number is a handle that changes when the scene is
+    loaded again. Nor do triangles, as a point of reflection slides from one to the next. So a path with the same kinds
+    of interaction is the same if its image of the transmitter has stayed, or if it meets triangles of the same numbers,
+    which may be moving.
     """
 
     def __init__(self) -> None:
@@ -69,7 +70,7 @@ class PathIds:
                 ids[rows] = self._match(known, [sightings[row] for row in rows], still_m, moving_m)
         # A mirror's path may come back later. A scattered ray does not, and there is no end to their number.
         for route, known in self._known.items():
-            if any(kind == _DIFFUSE for kind, _ in route):
+            if _DIFFUSE in route:
                 self._known[route] = {each: known[each] for each in ids[rows_of.get(route, [])].tolist()}
         return ids
 

@@ -102,14 +102,12 @@ def _read(paths: Any, transmitter: int, receivers: Iterable[int], most: int) -> 
 
     columns = {name: plain(getattr(paths, attribute)).astype(float) for name, attribute in _ATTRIBUTES.items()}
     columns["gain"] = plain(paths.cir(normalize_delays=False, out_type="numpy")[0]).astype(complex)
-    met = paths.interactions, paths.objects, paths.primitives
-    kinds, objects, triangles = (plain(tensor, tensor.shape[0]) for tensor in met)
+    kinds, triangles = (plain(tensor, tensor.shape[0]) for tensor in (paths.interactions, paths.primitives))
     sources_m, targets_m = (np.asarray(points, float).reshape(3, -1).T for points in (paths.sources, paths.targets))
     for receiver in receivers:
         strength = np.abs(columns["gain"][receiver]) * (columns["delay_s"][receiver] >= 0)
         kept = np.argsort(-strength, kind="stable")[: min(np.count_nonzero(strength), most)]
-        steps = np.stack([kinds[:, receiver, kept].T, objects[:, receiver, kept].T], axis=-1).tolist()
-        routes = [tuple((kind, thing) for kind, thing in route if kind) for route in steps]
+        routes = [tuple(filter(None, route)) for route in kinds[:, receiver, kept].T.tolist()]
         chosen = {name: values[receiver, kept] for name, values in columns.items()}
         touched = triangles[:, receiver, kept].T.tolist()
         faces = [hash(tuple(each[: len(route)])) for each, route in zip(touched, routes, strict=True)]
