@@ -105,6 +105,29 @@ def test_listed_kernels_are_compiled_ahead_and_a_stale_entry_does_no_harm(packag
     assert run(package, f"{RUN}; print(double(0.5), len(double.stats.cache_hits))") == ("15 1\n1.0 1", "")
 
 
+def test_what_another_cpu_or_python_compiled_is_still_due(package):
+    listed = [{"kernel": "risflow.kernels.tiny:double", "needed_by": ["m"], "arguments": ["int64"]}]
+    (package / "kernels/signatures.json").write_text(json.dumps(listed))
+    code = """
+import sys
+from risflow.kernels import ahead
+def due():
+    ahead._target.cache_clear()
+    print(ahead._is_due(*ahead.listed_kernels("m", False, False)))
+due(); ahead.compile_ahead("m", tracked=False, unsurveyed=False); due()
+sys.implementation.cache_tag = "cpython-399"; due()
+"""
+    assert [run(package, code, **cpu)[0].split() for cpu in ({}, {"NUMBA_CPU_NAME": "generic"})] == [
+        ["True", "False", "True"]
+    ] * 2
+
+
+def test_without_the_compiler_a_kernel_says_why_it_cannot_run(package):
+    code = f"import risflow\ntry:\n    {RUN}\nexcept risflow.InputError as error:\n    print(error)"
+    output, errors = run(package, code, NUMBA_DISABLE_JIT="1")
+    assert (output.partition(":")[0], errors) == ("NUMBA_DISABLE_JIT", "")
+
+
 @pytest.mark.parametrize("method", PATH_METHODS)
 def test_the_list_is_that_of_the_kernels_as_they_are(method):
     """If this fails, run tools/list_kernels."""

@@ -6,6 +6,7 @@ numba learns a kernel's types from its first call, and the next call needs that 
 
 import contextlib
 import fcntl
+import functools
 import gc
 import importlib
 import multiprocessing
@@ -22,6 +23,7 @@ from typing import Any
 import msgspec
 import numba
 import numpy as np
+from llvmlite import binding as llvm
 from numba import types
 
 SIGNATURES = Path(__file__).with_name("signatures.json")
@@ -74,10 +76,23 @@ def listed_kernels(method: str, tracked: bool, unsurveyed: bool) -> list[Listed]
     ]
 
 
+@functools.cache
+def _target() -> list[object]:
+    """What numba keeps kernels apart by within one folder: the Python and the CPU."""
+    python = sys.implementation.cache_tag, sys.abiflags
+    chosen = [getattr(numba.config, name) for name in ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX")]
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot tell on every system
+        features = ""
+    return [*python, *chosen, llvm.get_process_triple(), llvm.get_host_cpu_name(), features]
+
+
 def _claim_of(listed: Listed) -> Path:
     """A file beside the kernel's cache. Whoever compiles it holds a lock on this, and writes to it when done."""
     kernel = find(listed.kernel)
-    return Path(kernel.stats.cache_path, f"{kernel.__name__}-{zlib.crc32(repr(listed.arguments).encode()):08x}.claim")
+    variant = zlib.crc32(repr((listed.arguments, _target())).encode())
+    return Path(kernel.stats.cache_path, f"{kernel.__name__}-{variant:08x}.claim")
 
 
 def _is_due(listed: Listed) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
+from risflow.errors import InputError
 from risflow.kernels.cache import caching_for, forgive_damage, warn_of_changed_numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -29,8 +30,17 @@ an_int: Any = np.int64
 a_bool: Any = np.bool_
 
 
+def _refuse_to_run(*arguments: Any) -> None:
+    raise InputError(
+        "NUMBA_DISABLE_JIT: risflow's kernels use vector instructions that exist only when compiled; unset it, "
+        "and debug a kernel of your own through its `py_func`"
+    )
+
+
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, into numba's on-disk cache."""
+    if vars(numba.config)["DISABLE_JIT"]:
+        return cast(Function, _refuse_to_run)
     with caching_for(function):
         dispatcher: Any = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     try:

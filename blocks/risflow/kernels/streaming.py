@@ -7,7 +7,7 @@ wasted on an array which another process reads, and later.
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic
 
@@ -28,7 +28,13 @@ def stream_out(values: np.ndarray, out: np.ndarray, at: int) -> None:
 @intrinsic
 def _fence(typing: Any) -> Any:
     def build(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
-        builder.fence("seq_cst")
+        if binding.get_process_triple().startswith("x86_64"):
+            # LLVM's fence becomes a locked `or` there, which is not promised to order non-temporal stores.
+            builder.call(
+                builder.module.declare_intrinsic("llvm.x86.sse.sfence", fnty=ir.FunctionType(ir.VoidType(), [])), []
+            )
+        else:
+            builder.fence("seq_cst")
         return context.get_dummy_value()
 
     return types.none(), build
