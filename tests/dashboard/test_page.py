@@ -8,7 +8,10 @@ import socket
 import subprocess
 import sys
 import tempfile
+from contextlib import closing
+from http.client import HTTPConnection
 from types import SimpleNamespace
+from urllib.parse import urlsplit
 
 import msgspec
 import numpy as np
@@ -53,7 +56,7 @@ def dashboard():
     with tempfile.TemporaryDirectory() as folder:
         endpoint = f"ipc://{folder}/<b>&"
         command = [sys.executable, "-m", "risflow", "dashboard", endpoint, "--port", "0"]
-        environment = os.environ | {"BOKEH_RESOURCES": "cdn"}
+        environment = os.environ | {"BOKEH_RESOURCES": "cdn", "BOKEH_ALLOW_WS_ORIGIN": "*"}
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment) as process:
             try:
                 yield SimpleNamespace(endpoint=endpoint, address=process.stderr.readline().split()[-1], process=process)
@@ -128,6 +131,16 @@ def test_the_page_follows_realtime_and_the_runs_after_it(browser, dashboard, tmp
     assert all(address.startswith(dashboard.address) for address in fetched)
     dashboard.process.terminate()
     assert (dashboard.process.stderr.read(), dashboard.process.wait()) == ("", 0)
+
+
+def test_only_its_own_pages_may_open_the_websocket(dashboard):
+    host = urlsplit(dashboard.address).netloc
+    upgrade = {"Connection": "Upgrade", "Upgrade": "websocket", "Sec-WebSocket-Version": "13"}
+    upgrade["Sec-WebSocket-Key"] = "A" * 22 + "=="
+    for origin, status in (("http://elsewhere.example", 403), (f"http://{host}", 101)):
+        with closing(HTTPConnection(host)) as connection:
+            connection.request("GET", "/ws", headers=upgrade | {"Origin": origin})
+            assert connection.getresponse().status == status
 
 
 def refusal(capsys, *arguments):

@@ -35,7 +35,6 @@ COMMANDS = {
     "dashboard": "Show a running flowgraph's estimates in a browser.",
 }
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 _NEW_OBJECTS = 50_000  # between collections. At the usual 700 they slow numba's import
 
 
@@ -100,8 +99,10 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command line and exit: 0 done, 1 failed while running, 2 bad input or usage."""
     arguments = sys.argv[1:] if arguments is None else arguments
     # Before NumPy loads: the work is spread over processes, so threads would only compete.
-    if not any(name in os.environ for name in _THREAD_VARIABLES):
-        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    # Each BLAS obeys this variable, unless it has one of its own.
+    if not os.environ.get("OMP_NUM_THREADS"):
+        os.environ["OMP_NUM_THREADS"] = "1"
+        os.environ.setdefault("NUMBA_NUM_THREADS", "1")
     prepare_terminal()
     gc.set_threshold(_NEW_OBJECTS)
     atexit.register(gc.freeze)  # a last collection would take a third of a second over numba's objects

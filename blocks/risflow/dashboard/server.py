@@ -43,6 +43,7 @@ async def serve(subscriber: Subscriber, port: int, announce: Callable[[str], Non
     settings.resources = "server"  # never a CDN, whatever the environment says
     # The data travels over a websocket, which only a page of these origins may open.
     origins = [f"{host}:{port}" for host in (_LOOPBACK, "localhost")]
+    settings.allowed_ws_origin = origins  # or BOKEH_ALLOW_WS_ORIGIN would take their place
     application = BokehTornado({"/": Application(FunctionHandler(fill))}, extra_websocket_origins=origins)
     http = HTTPServer(application)
     http.add_sockets(sockets)

@@ -8,6 +8,17 @@ from pathlib import Path
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
+def use_one_thread() -> None:
+    """For each BLAS, loaded or not, unless the user has set OMP_NUM_THREADS or that library's own variable."""
+    if not os.environ.get("OMP_NUM_THREADS"):
+        from threadpoolctl import ThreadpoolController
+
+        os.environ["OMP_NUM_THREADS"] = "1"
+        for library in ThreadpoolController().lib_controllers:
+            if not os.environ.get(f"{library.internal_api.upper()}_NUM_THREADS"):
+                library.set_num_threads(1)
+
+
 def keep_freed_memory() -> None:
     """Or glibc hands each subframe's arrays back to the system, and the next ones pay a fault for every page."""
     with contextlib.suppress(OSError, AttributeError):

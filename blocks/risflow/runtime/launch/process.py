@@ -20,10 +20,9 @@ from risflow.runtime.launch.status import Status
 from risflow.runtime.launch.summary import Report
 from risflow.runtime.launch.worker import Post, Quit, RestartableWorker, Worker
 from risflow.runtime.transport import endpoints
-from risflow.runtime.tuning import keep_freed_memory, wait_for_a_core, wake_on_time
+from risflow.runtime.tuning import keep_freed_memory, use_one_thread, wait_for_a_core, wake_on_time
 
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _MOST_WARNINGS = 100
 _OPEN_FILES = 16384  # each replica and each slot of shared memory takes a few
 
@@ -83,11 +82,7 @@ def allow_open_files() -> None:
 
 
 def _tune() -> None:
-    if not any(name in os.environ for name in _THREAD_VARIABLES):
-        from threadpoolctl import threadpool_limits
-
-        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
-        threadpool_limits(1)
+    use_one_thread()
     keep_freed_memory()
     wait_for_a_core()
     wake_on_time()
