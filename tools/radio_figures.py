@@ -46,16 +46,23 @@ def accuracy(scale: float) -> Rows:
 
 
 def lock(scale: float) -> Rows:
-    yield "0 dB, ±5 ppm, two subframes of samples", "Trials", "Right locks", "Wrong locks", "CPU a trial (s)"
-    for name, source, survey in (
-        ("NR's prefixes", {}, {}),
-        ("Equal prefixes, with the survey", EQUAL_PREFIXES, SURVEY),
-        ("Equal prefixes, without", EQUAL_PREFIXES, {}),
+    yield "0 dB, ±100 ppm, half of them inverted", "Trials", "Right locks", "Wrong locks", "CPU a trial (s)"
+    for name, source, survey, usual in (
+        ("NR's prefixes", {}, {}, 200),
+        ("Equal prefixes, with the survey", EQUAL_PREFIXES, SURVEY, 50),
+        ("Pilots side by side", {"pilot_stride": 1, "pilot_offset": 112}, SURVEY, 50),
     ):
         outcomes, started = Counter[bool | None](), time.process_time()
-        for seed in range(trials := count_of(200, scale)):
-            outcomes[jig.locks_rightly(seed, source | {"data": seed % 2 == 1}, survey)] += 1
+        for seed in range(trials := count_of(usual, scale)):
+            outcomes[jig.locks_rightly(seed, source | {"data": seed % 2 == 1}, survey, 100, seed % 4 > 1)] += 1
         yield name, trials, outcomes[True], outcomes[False], f"{(time.process_time() - started) / trials:.2f}"
+
+
+def foreign(scale: float) -> Rows:
+    yield "Recordings that do not hold the link", "Trials", "Locks"
+    for kind in jig.FOREIGN:
+        trials = count_of(40, scale)
+        yield kind, trials, sum(jig.locks_on_foreign(kind, seed) for seed in range(trials))
 
 
 def long_run(scale: float) -> Rows:
@@ -147,7 +154,7 @@ def length(scale: float) -> Rows:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (accuracy, lock, long_run, losses, speed, length)}
+    tables = {table.__name__: table for table in (accuracy, lock, foreign, long_run, losses, speed, length)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=tables, nargs="+", default=list(tables))
     parser.add_argument("--scale", type=float, default=1.0, help="of every count; 0.1 gives a quick look")

@@ -77,20 +77,66 @@ class Receiver:
         return rf.LockState(**self.synchroniser.metrics["lock"])
 
 
-def locks_rightly(seed, source, survey):
-    """On two subframes of samples at 0 dB, from a random start and up to 5 ppm off. None if there is no lock."""
+def locks_rightly(seed, source, survey, most_ppm=5, inverted=False, snr_db=0):
+    """On two subframes of samples, from a random start and with a random reference. None if there is no lock."""
     rng = np.random.default_rng(seed)
-    ppm, start = rng.uniform(-5, 5), rng.uniform(0, SUBFRAME_SAMPLES)
-    sender = Transmitter(source, {"snr_db": 0}, RADIO | {"reference_ppm": ppm, "start_sample": start}, seed=seed)
+    ppm, start = rng.uniform(-most_ppm, most_ppm), rng.uniform(0, SUBFRAME_SAMPLES)
+    sender = Transmitter(source, {"snr_db": snr_db}, RADIO | {"reference_ppm": ppm, "start_sample": start}, seed=seed)
     receiver, timeline = Receiver(sender.stream, survey=survey), Timeline(sender.link)
-    if not receiver.tensors(sender.pieces(sender.received(4)[: timeline.start(2 * timeline.subframe)])):
+    values = sender.received(4)[: timeline.start(2 * timeline.subframe)]
+    if not receiver.tensors(sender.pieces(values.conj() if inverted else values)):
         return None
     # A slot starts within a prefix of where it should, and the offset leaves every path in the estimator's range.
-    sent, period = receiver.lock.first_sample / (1 + ppm * 1e-6) + start, timeline.start(timeline.step)
+    lock = receiver.lock
+    sent, period = lock.first_sample / (1 + ppm * 1e-6) + start, timeline.start(timeline.step)
     is_on_time = abs((sent + period / 2) % period - period / 2) < timeline.prefix
-    return bool(
-        is_on_time and abs(receiver.lock.offset_hz + ppm * 30e3) < 5e3 and abs(receiver.lock.offset_ppm - ppm) < 0.2
-    )
+    is_in_tune = abs(lock.offset_hz + ppm * 30e3) < 5e3 and abs(lock.offset_ppm - ppm) < 0.2
+    return bool(is_on_time and is_in_tune and lock.inverted == inverted)
+
+
+FOREIGN = ("noise", "tones", "other link", "other grid", "misread")
+
+
+def locks_on_foreign(kind, seed, make=Transmitter, length=3 * SUBFRAME_SAMPLES // 2):
+    """Whether a receiver locks on samples that do not hold its link."""
+    rng, own = np.random.default_rng([seed, 7]), make(seed=seed)
+    values = rng.standard_normal((length, 2 * own.link.streams), np.float32).view(np.complex64)
+    source, variant = {"data": seed % 2 == 1}, seed // 2
+    air = {"snr_db": rng.uniform(-5, 30)}, RADIO | {"reference_ppm": rng.uniform(-20, 20)}
+    if kind == "noise":  # white, in bursts, or of half the band
+        bursts = 1 + 9 * (np.arange(length)[:, None] % 274 < 30)
+        values = [values, values * bursts, values + np.roll(values, 1, axis=0)][seed % 3]
+    elif kind == "tones":  # anywhere, or on the pilots themselves
+        on_pilots = Timeline(own.link).bins(own.link.pilot_subcarriers) / own.link.subcarriers
+        for turns in on_pilots[: 1 + variant * 5 % own.link.pilots] if seed % 2 else rng.random(1 + variant % 12):
+            gains = 10 ** rng.uniform(-1, 1.5) * np.exp(2j * np.pi * rng.random(own.link.streams))
+            values = values + np.outer(np.exp(2j * np.pi * turns * np.arange(length)), gains)
+    elif kind == "other link":
+        values = make(source, *air, seed=seed + 10**6).received(3)
+    elif kind == "other grid":  # with the same X and patterns
+        link = own.link
+        prefix, sparse = min(link.cyclic_prefix_samples) * 2, {"pilots": link.pilots // 2, "pilot_stride": 7}
+        grids = [{"cyclic_prefix_samples": prefix, "slot_period_s": None}, {"pilot_offset": link.pilot_offset + 2}]
+        values = make(
+            source | [*grids, sparse, {"symbols": 14, "half_slots": 4}][variant % 4], *air, seed=seed
+        ).received(3)
+    else:
+        values = _misread(make(source, *air, seed=seed).received(3), variant)
+    return bool(Receiver(own.stream).tensors(own.pieces(values[:length].astype(np.complex64))))
+
+
+def _misread(values, variant):
+    """Each channel's bytes from the wrong byte on, in the wrong order, or as the wrong type."""
+    floats = np.ascontiguousarray(values.T).view(np.float32)
+    shorts, skipped = np.rint(floats * 32767).astype(np.int16), 1 + variant // 5 % 3
+    parts = [
+        lambda: floats.view(np.uint8)[:, skipped : skipped - 8].copy().view(np.float32),
+        lambda: floats[:, 1:-1],
+        floats.byteswap,
+        lambda: shorts.view(np.float32)[:, : shorts.shape[1] // 4 * 2],
+        lambda: shorts.view(np.int8),
+    ][variant % 5]()
+    return np.ascontiguousarray(parts, np.float32).view(np.complex64).T
 
 
 def estimates(tensors, **settings):

@@ -38,6 +38,22 @@ def test_samples_and_grid_are_those_of_py3gpp():
     assert relative_error(demodulated(stream, [samples])[:, 0, used], their_grid.T / np.sqrt(512)) < 1e-4
 
 
+def test_the_phase_compensation_is_that_of_py3gpp():
+    py3gpp = pytest.importorskip("py3gpp")
+    # py3gpp starts the phase anew in each slot and TS 38.211 in each millisecond; at 15 kHz the two are the same.
+    carrier_hz, options = 3_549_995_000, {"Nfft": 512, "SampleRate": 7_680_000}
+    source = {"scs_hz": 15e3, "subcarriers": 512, "half_slots": 2, "slots": 2, "pilot_offset": 200}
+    source |= {"data": True, "phase_compensation_hz": carrier_hz}
+    (grid,), (samples,), stream = modulated(source, {"guard_subcarriers": 137})
+    carrier, used = py3gpp.nrCarrierConfig(NSizeGrid=20, SubcarrierSpacing=15), slice(135, 375)
+    sent = grid.symbols.reshape(28, 4, 512)[:, 0].copy()
+    sent[:, :137] = sent[:, -137:] = 0
+    theirs, _ = py3gpp.nrOFDMModulate(carrier, sent[:, used].T, CarrierFrequency=carrier_hz, **options)
+    assert relative_error(samples.values[:, 0], theirs * np.sqrt(512)) < 1e-4
+    samples.values[:, 0] = theirs * np.sqrt(512)
+    assert relative_error(demodulated(stream, [samples])[:, 0], sent) < 1e-4
+
+
 @pytest.mark.parametrize(("scs_hz", "size", "expected"), [(480e3, 256, (82, 18, 224)), (120e3, 1024, (136, 72, 56))])
 def test_the_prefixes_of_nr(scs_hz, size, expected):
     first, *rest = nr_prefixes(LinkSettings(scs_hz=scs_hz, subcarriers=size).draw(np.random.default_rng(0)))
@@ -72,6 +88,7 @@ def test_guards_and_dc_stay_empty_and_the_peak_holds():
         ({"pilot_offset": 110}, {"empty_dc": True}, "empty_dc: subcarrier 128 carries a pilot"),
         ({"scs_hz": 100e3}, {}, "cyclic_prefix_samples: this is not set.*100 kHz"),
         ({"subcarriers": 255, "cyclic_prefix_samples": 9}, {}, "an even N, got 255"),
+        ({"phase_compensation_hz": 3.5}, {}, "phase_compensation_hz: expected a multiple of 1000 Hz"),
     ],
 )
 def test_refusals(source, params, message):

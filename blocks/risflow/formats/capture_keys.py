@@ -49,12 +49,12 @@ SCALARS = (
     *("carrier_hz", "scs_hz", "subcarriers", "ris_radius_wavelengths", "slot_period_s"),
     *("pilot_stride", "pilot_offset", "physical", "redraw_seed"),
 )
-PREFIX_KEY = "cyclic_prefix_samples"
+PREFIX_KEY, COMPENSATION_KEY = "cyclic_prefix_samples", "phase_compensation_hz"
 
 _SHAPES = {"Y": Y_SHAPE, "F": "(N_BS, N_s)", "W": "(N_MS, N_s)", "X": "(N_s, N_b)", "Xi": "(N_R, N_st)"}
 _COUNTS = {"pilots": "K", "slots": "M"}
 _LISTS = (*POSITIONS, PREFIX_KEY)
-_SET_UP = (*SCALARS, *_LISTS, FREQUENCIES_KEY, METRES_KEY)
+_SET_UP = (*SCALARS, COMPENSATION_KEY, *_LISTS, FREQUENCIES_KEY, METRES_KEY)
 _CAPTURE = {key: f"an array of shape {shape}" for key, shape in _SHAPES.items()}
 _LINK_FILE = {key: _CAPTURE[key] for key in MATRICES} | {
     key: f"the number {symbol}, since the file has no Y" for key, symbol in _COUNTS.items()
@@ -170,7 +170,7 @@ def _usable(chosen: dict[str, Variable]) -> dict[str, Variable]:
         chosen.pop(METRES_KEY, None)
     for key, variable in chosen.items():
         if variable.unusable:
-            expected = "one number" if key in (*SCALARS, *_COUNTS) else "numbers"
+            expected = "one number" if key in (*SCALARS, COMPENSATION_KEY, *_COUNTS) else "numbers"
             shape = f" of shape {_SHAPES[key]}" if key in _SHAPES else ""
             raise InputError(f"{variable.label}: expected {expected}{shape}, got {variable.unusable}")
     return chosen
@@ -194,7 +194,7 @@ def _fields(chosen: dict[str, Variable]) -> dict[str, Any]:
     matrices = {name: _matrix(key, chosen[key]) for key, name in MATRICES.items() if key in chosen}
     if "X" in chosen and len(chosen["X"].shape) == 1 and matrices["precoder"].shape[1] == 1:
         matrices["pilot_symbols"] = matrices["pilot_symbols"].T
-    scalars = {key: _scalar(chosen[key]) for key in SCALARS if key in chosen}
+    scalars = {key: _scalar(chosen[key]) for key in (*SCALARS, COMPENSATION_KEY) if key in chosen}
     if scalars.get("slot_period_s") == 0:
         raise InputError("slot_period_s: expected a finite number above 0, got 0")
     lists = {key: _short_array(chosen[key]) for key in _LISTS if key in chosen}
@@ -238,7 +238,7 @@ def _matrix(key: str, variable: Variable) -> np.ndarray:
             f"{variable.label}: expected shape {_SHAPES[key]}, got {variable.shape}{joining_hint(variable)}"
         )
     most_rows = {"Xi": limits.MAX_AXIS_LENGTH, "X": limits.MAX_SHORT_AXIS_LENGTH}.get(key, limits.MAX_ANTENNAS)
-    most_columns = limits.MAX_SHORT_AXIS_LENGTH
+    most_columns = limits.MAX_SYMBOLS if key == "X" else limits.MAX_SHORT_AXIS_LENGTH
     if key == "Xi":
         most_columns = min(limits.MAX_PATTERNS, limits.MAX_PATTERN_VALUES // min(shape[0], most_rows))
     if shape[0] > most_rows or shape[1] > most_columns:

@@ -5,21 +5,25 @@ from pathlib import Path
 
 import numpy as np
 
-from risflow.formats.capture_keys import MATRICES, PREFIX_KEY, SCALARS
+from risflow.formats.capture_keys import COMPENSATION_KEY, MATRICES, PREFIX_KEY, SCALARS
 from risflow.formats.output import replacing
 from risflow.formats.stored import Variable
 from risflow.inputs.text import check_version
 from risflow.model.link import POSITIONS, LinkSetup
 
-_VERSION_KEY, _VERSION = "risflow_link_version", 1
+_VERSION_KEY, _VERSION = "risflow_link_version", 2
 
 
 def write_link(path: Path, link: LinkSetup) -> None:
     """As .npz."""
     names = MATRICES | {key: key for key in (*SCALARS, *POSITIONS, PREFIX_KEY, "frequencies_hz", "pilots", "slots")}
     values = {key: value for key, name in names.items() if (value := getattr(link, name)) is not None}
+    # A reader of version 1 would pass over the compensation, and can read all else.
+    values |= {_VERSION_KEY: 1}
+    if link.phase_compensation_hz:
+        values |= {_VERSION_KEY: _VERSION, COMPENSATION_KEY: link.phase_compensation_hz}
     with replacing(path) as file:
-        np.savez(file, **values, **{_VERSION_KEY: _VERSION})  # type: ignore[arg-type]
+        np.savez(file, **values)
 
 
 def of_known_version(variables: Iterable[Variable]) -> Iterator[Variable]:

@@ -72,6 +72,7 @@ class LinkSetup:
     relative: bool = False  # the receiver has its own clock: the paths' common delay, Doppler and gain are not known
     redraw_seed: int | None = None  # if set, F, W and Ξ are those of subframe 0, and `redrawn` gives any other's
     frequencies_hz: np.ndarray | None = None  # (K,), of pilots that do not rise in even steps
+    phase_compensation_hz: float | None = None  # f₀ of TS 38.211 §5.4, by whose phase each raw symbol is turned back
 
     def __post_init__(self) -> None:
         for name, symbol in _MATRICES.items():
@@ -96,6 +97,8 @@ class LinkSetup:
             if not (math.isfinite(value) and value > 0):
                 raise InputError(f"{name}: expected a finite number above 0, got {value}")
             object.__setattr__(self, name, value)
+        if self.phase_compensation_hz is not None:
+            object.__setattr__(self, "phase_compensation_hz", _whole_kilohertz(self.phase_compensation_hz))
         self._check_shapes()
         for key, matrix in POSITIONS.items():
             if (given := getattr(self, key)) is not None:
@@ -144,7 +147,7 @@ class LinkSetup:
         for what, size, limit in (
             ("F, W: antennas", max(len(self.precoder), len(self.combiner)), limits.MAX_ANTENNAS),
             ("F: streams", self.streams, limits.MAX_SHORT_AXIS_LENGTH),
-            ("X: symbols", self.symbols, limits.MAX_SHORT_AXIS_LENGTH),
+            ("X: symbols", self.symbols, limits.MAX_SYMBOLS),
             ("Xi: half_slots", self.half_slots, limits.MAX_PATTERNS),
             ("Xi: ris_cells", self.ris_cells, limits.MAX_AXIS_LENGTH),
             ("Xi: elements", self.ris_patterns.size, limits.MAX_PATTERN_VALUES),
@@ -301,6 +304,13 @@ def _whole(name: str, value: float, least: int) -> int:
     if not (isinstance(value, int | float | np.number) and math.isfinite(value) and least <= value == int(value)):
         raise InputError(f"{name}: expected a whole number of at least {least}, got {value}")
     return int(value)
+
+
+def _whole_kilohertz(value_hz: float) -> float:
+    """NR starts the phase anew each millisecond. Only at such a frequency need a receiver not know when."""
+    if not (0 <= value_hz <= 1e13 and abs(math.remainder(value_hz, 1e3)) < 1e-2):
+        raise InputError(f"phase_compensation_hz: expected a multiple of 1000 Hz, as NR's carriers are, got {value_hz}")
+    return float(value_hz)
 
 
 def _frozen_matrix(value: Any, symbol: str) -> np.ndarray:

@@ -34,7 +34,7 @@ class LinkSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
         float, Meta(gt=0, le=limits.MAX_RIS_RADIUS_WAVELENGTHS, description="Radius of the ring")
     ] = 20.0
     streams: Annotated[int, Meta(ge=1, le=limits.MAX_SHORT_AXIS_LENGTH, description="N_s, beams at each end")] = 4
-    symbols: Annotated[int, Meta(ge=1, le=limits.MAX_SHORT_AXIS_LENGTH, description="N_b, symbols a half slot")] = 7
+    symbols: Annotated[int, Meta(ge=1, le=limits.MAX_SYMBOLS, description="N_b, symbols a half slot")] = 7
     half_slots: Annotated[
         int, Meta(ge=1, le=limits.MAX_PATTERNS, description="N_st, half slots (RIS patterns) a slot")
     ] = 8
@@ -68,6 +68,9 @@ class LinkSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
         "random"
     )
     beams: Annotated[Training, Meta(description="The same for the beams F and W and the pilot symbols X")] = "random"
+    phase_compensation_hz: Annotated[
+        float | None, Meta(description="For raw samples: the carrier of NR's phase compensation; unset, none")
+    ] = None
 
     def draw(self, rng: np.random.Generator) -> LinkSetup:
         """Random-phase F, W (unit columns) and Ξ, and superposed 4-QAM pilots; or orthogonal ones, if asked for.
@@ -106,6 +109,7 @@ class LinkSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
             pilot_offset=self.pilot_offset,
             physical=self.physical,
             cyclic_prefix_samples=self.cyclic_prefix_samples,  # type: ignore[arg-type]
+            phase_compensation_hz=self.phase_compensation_hz,
             **positions,
         )
 

@@ -69,6 +69,13 @@ class Timeline:
         """The first sample after the prefix."""
         return self.start(symbol) + self._prefixes[symbol % self.cycle]
 
+    def compensation(self, first: int, count: int) -> np.ndarray:
+        """TS 38.211 §5.4: what so many symbols are multiplied by as they are sent, as (symbols, 1, 1)."""
+        turns = (self.link.phase_compensation_hz or 0.0) % self.rate_hz / self.rate_hz
+        return np.exp(-2j * np.pi * (turns * self.body(first + np.arange(count)) % 1)).astype(np.complex64)[
+            :, None, None
+        ]
+
     def bins(self, subcarriers: np.ndarray) -> np.ndarray:
         """How many spacings each subcarrier k lies from the carrier."""
         return subcarriers - self.size // 2

@@ -67,6 +67,8 @@ class Modulator(Block):
         spectra[..., self._bins] = grid.symbols * np.float32(self._scale)
         spectra[..., self._empty] = 0
         bodies = scipy.fft.ifft(spectra.reshape(timeline.subframe, link.streams, -1), norm="ortho", overwrite_x=True)
+        if link.phase_compensation_hz:
+            bodies *= timeline.compensation(grid.subframe * timeline.subframe, timeline.subframe)
         symbols = grid.subframe * timeline.subframe + np.arange(timeline.subframe + 1)
         starts = timeline.start(symbols)
         values = self.new_array((int(starts[-1] - starts[0]), link.streams), np.complex64)

@@ -4,18 +4,21 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from risflow.sync.clock import Clock
 from risflow.sync.history import Excerpt
 from risflow.sync.pilots import PilotSpace, Split
+from risflow.sync.search import comb_offsets, find_symbols, mirrored_turns, timing_step
 from risflow.sync.slot_start import SlotFinder
+from risflow.sync.state import SyncSettings
 from risflow.sync.tracking import Lock, weak_slots
+from risflow.sync.verification import objection
 
 _SIGMAS = 6.0
-_RIVAL_SHARE = 0.7  # of the best guess's score: such a guess is worked out too
 _OWN_SIGMAS = 4.0
 _OWN_STRETCH = 3e-7  # a smaller disagreement of the samples' clock with the carrier's could be the paths' own motion
+_HEAD_SYMBOLS, _HEAD_HALF_SLOTS = 1024, 5  # of longer slots, this much is enough to find the symbols
+_REACH = 0.4  # subcarriers, around a guess that is good to a quarter
 
 
 class NoLock(NamedTuple):
@@ -25,25 +28,100 @@ class NoLock(NamedTuple):
     retry_from: int
 
 
-def acquire(space: PilotSpace, slots: SlotFinder, excerpt: Excerpt, max_offset_ppm: float) -> Lock | NoLock:
+class Found(NamedTuple):
+    """A lock, on the samples as they are or on their conjugate."""
+
+    lock: Lock
+    inverted: bool
+
+
+class _Guess(NamedTuple):
+    """A clock that knows the half slots. It `is_tied` if its stretch is the one that its offset implies."""
+
+    signal: float
+    clock: Clock
+    inverted: bool
+    is_tied: bool
+
+
+def acquire(space: PilotSpace, slots: SlotFinder, excerpt: Excerpt, settings: SyncSettings) -> Found | NoLock:
     """The lock, if the link's signal fills the excerpt."""
-    timeline, link, middle = space.timeline, space.timeline.link, excerpt.first + len(excerpt.values) // 2
-    most_turns = max_offset_ppm * 1e-6 * link.carrier_hz / timeline.rate_hz
-    clocks = [_half_slots(space, excerpt, each, most_turns) for each in _symbol_guesses(space, excerpt, most_turns)]
-    splits = [space.look(excerpt, *each.within(timeline, excerpt, link.symbols)) for each in clocks]
-    best = int(np.argmax([each.signal.mean() for each in splits])) if clocks else 0
-    if not clocks or splits[best].snr < _SIGMAS * space.snr_std(len(splits[best].signal)):
-        return NoLock(f"no pilots of this link within ±{max_offset_ppm:g} ppm of the carrier", middle)
+    timeline, middle = space.timeline, excerpt.first + len(excerpt.values) // 2
+    symbols = max(_HEAD_SYMBOLS, _HEAD_HALF_SLOTS * timeline.link.symbols, 2 * timeline.cycle)
+    head = excerpt.head(math.ceil(symbols * timeline.symbol_samples))
+    if isinstance(guesses := _guesses(space, head, settings), str):
+        return NoLock(guesses, middle)
+    sides = {each.inverted: excerpt.conjugate() if each.inverted else excerpt for each in guesses}
+    tries = {each.inverted: _completed(space, slots, sides[each.inverted], len(head.values), each) for each in guesses}
+    locks = [Found(each, inverted) for inverted, each in sorted(tries.items()) if isinstance(each, Lock)]
+    if len(locks) == 2:  # X is its own conjugate, or spans everything
+        upright, inverted = (slots.misfits(sides[each.inverted], [each.lock.clock])[0] for each in locks)
+        return locks[inverted + slots.lead(inverted) < upright]
+    return locks[0] if locks else next(each for each in tries.values() if isinstance(each, NoLock))
+
+
+def _guesses(space: PilotSpace, excerpt: Excerpt, settings: SyncSettings) -> list[_Guess] | str:
+    """The best that passes for the link's pilots, and the best the other way up if that does as well; or why none."""
+    timeline, link, size = space.timeline, space.timeline.link, space.timeline.size
+    most_turns = settings.max_offset_ppm * 1e-6 * link.carrier_hz / timeline.rate_hz
+    absent = f"no pilots of this link within ±{settings.max_offset_ppm:g} ppm of the carrier"
+    if (rough := find_symbols(timeline, excerpt, most_turns)) is None:
+        return absent
+    rough = _centred(space, excerpt, rough)
+    offsets, guesses, sides = comb_offsets(space, excerpt, rough, most_turns), [], {}
+    for inverted in (False, True) if settings.inverted is None else (settings.inverted,):
+        own = [mirrored_turns(timeline, each) if inverted else each for each in offsets]
+        if abs(own[0]) < most_turns + 2 * _REACH / size:
+            side = sides[inverted] = excerpt.conjugate() if inverted else excerpt
+            within = [each for each in own if abs(each) < most_turns + _REACH / size]
+            guesses += [_guess(space, side, rough._replace(turns=each), most_turns, inverted) for each in within]
+    if not guesses:
+        offset_hz = (mirrored_turns(timeline, offsets[0]) if settings.inverted else offsets[0]) * timeline.rate_hz
+        ppm = abs(offset_hz) / link.carrier_hz * 1e6
+        return f"{absent}; something like them lies {offset_hz / 1e3:+.0f} kHz ({ppm:.0f} ppm) off, past max_offset_ppm"
+    passed, reasons = [], []
+    for inverted, side in sides.items():
+        own_guesses = [each for each in guesses if each.inverted == inverted]
+        if best := max(own_guesses, key=lambda each: each.signal, default=None):
+            best = best._replace(clock=_refined(space, side, best.clock))
+            split = space.look(side, *best.clock.within(timeline, side, link.symbols))
+            is_weak = split.snr < _SIGMAS * space.snr_std(len(split.signal))
+            if reason := absent if is_weak else objection(space, side, best.clock):
+                reasons.append((best.signal, reason))
+            else:
+                passed.append(best)
+    # Most radios have one reference, and the wrong way up the offset would have the wrong sign for the sample clock.
+    return [each for each in passed if each.is_tied] or passed or max(reasons)[1]
+
+
+def _guess(space: PilotSpace, excerpt: Excerpt, rough: Clock, most_turns: float, inverted: bool) -> _Guess:
+    timeline, length = space.timeline, len(excerpt.values)
+    clock = _half_slots(space, excerpt, rough, most_turns)
+    tied = _stretch(space, clock.turns)
+    if is_tied := abs(tied - rough.stretch) * length < 2 * timing_step(timeline):
+        clock = clock.first_from(timeline, excerpt.first + length // 2, timeline.link.symbols)._replace(stretch=tied)
+    start, count = clock.within(timeline, excerpt, timeline.link.symbols)
+    return _Guess(sum(end.look(excerpt, start, count).signal.mean() for end in space.ends), clock, inverted, is_tied)
+
+
+def _completed(space: PilotSpace, slots: SlotFinder, excerpt: Excerpt, known: int, guess: _Guess) -> Lock | NoLock:
+    """From a guess that holds for the first `known` samples to the slots of all."""
+    timeline, clock, length = space.timeline, guess.clock, len(excerpt.values)
+    if not guess.is_tied:
+        clock = _slid(excerpt.head(known), clock, _own_stretch(space, excerpt.head(known), clock, 0.0))
+    while known < length:  # in steps, so that the paths do not slide out of the windows unseen
+        part, known = excerpt.head(known), 4 * known
+        clock = _slid(part, clock, _own_stretch(space, part, clock, timeline.prefix / 4 / known))
     # So far an odd prefix may be out of place, which spoils a high SNR.
-    start, _ = clocks[best].within(timeline, excerpt, link.symbols)
-    if (uneven := _uneven(space, start, splits[best], 1.0)) is not None:
+    start, count = clock.within(timeline, excerpt, timeline.link.symbols)
+    if (uneven := _uneven(space, start, space.look(excerpt, start, count), 1.0)) is not None:
         return uneven
-    clock = _refined(space, excerpt, clocks[best])
-    slide = _own_stretch(space, excerpt, clock)
-    if (found := slots.find(excerpt, clock._replace(stretch=clock.stretch + slide))) is None:
+    clock = _refined(space, excerpt, clock)
+    slide, middle = _own_stretch(space, excerpt, clock, _OWN_STRETCH), excerpt.first + length // 2
+    if (found := slots.find(excerpt, _slid(excerpt, clock, slide))) is None:
         return NoLock("the pilots are there, but the patterns do not tell where a slot starts", middle)
     if slide:  # close paths can feign a small one, but then they fit better without it
-        rivals = [found._replace(stretch=clock.stretch), found]
+        rivals = [_slid(excerpt, found, -slide), found]
         found = rivals[int(np.argmin(slots.misfits(excerpt, rivals)))]
     start, count = _refined(space, excerpt, found).within(timeline, excerpt, timeline.slot)
     split = space.look(excerpt, start, count)
@@ -62,30 +140,6 @@ def _uneven(space: PilotSpace, start: Clock, split: Split, most_snr: float) -> N
     return NoLock("the signal comes and goes, or its timing jumps", after.first_sample)
 
 
-def _symbol_guesses(space: PilotSpace, excerpt: Excerpt, most_turns: float) -> list[Clock]:
-    """A filter matched to one symbol's pilots, at offsets half a subcarrier apart; its power summed over symbols."""
-    timeline, link, size = space.timeline, space.timeline.link, space.timeline.size
-    if not excerpt.peak:
-        return []
-    values = (excerpt.values - excerpt.dc).T / np.float32(excerpt.peak)
-    length, lags = scipy.fft.next_fast_len(values.shape[1]), values.shape[1] - size + 1
-    spectra, cycle = scipy.fft.fft(values, length), int(timeline.start(timeline.cycle))
-    pilots, comb = np.zeros(size, complex), np.zeros(cycle)
-    pilots[timeline.bins(link.pilot_subcarriers)] = 1
-    comb[timeline.body(np.arange(timeline.cycle)) - timeline.body(0)] = 1
-    guesses, steps = [], round(2 * size * most_turns)
-    for turns in np.arange(-steps, steps + 1) / (2 * size):
-        pulse = (scipy.fft.ifft(pilots) * np.exp(2j * np.pi * turns * np.arange(size))).astype(np.complex64)
-        power = (np.abs(scipy.fft.ifft(spectra * scipy.fft.fft(pulse, length).conj())[:, :lags]) ** 2).sum(axis=0)
-        folded = np.bincount(np.arange(lags) % cycle, power - power.mean(), cycle)
-        scores = scipy.fft.irfft(scipy.fft.rfft(folded) * scipy.fft.rfft(comb).conj(), cycle)
-        if scores.max() > _SIGMAS * power.std() * math.sqrt(lags / timeline.symbol_samples):
-            # The strongest path goes to the middle of the prefix.
-            body = excerpt.first + int(scores.argmax()) - timeline.prefix / 2
-            guesses.append((scores.max(), Clock(0, body, _stretch(space, turns), turns)))
-    return [clock for score, clock in guesses if score >= _RIVAL_SHARE * max(each for each, _ in guesses)]
-
-
 def _stretch(space: PilotSpace, turns: float) -> float:
     """One reference drives both: a fast one takes more samples, and sees the carrier lower."""
     return -turns * space.timeline.rate_hz / space.timeline.link.carrier_hz
@@ -97,36 +151,49 @@ def _retuned(space: PilotSpace, clock: Clock, turns: float) -> Clock:
 
 def _half_slots(space: PilotSpace, excerpt: Excerpt, guess: Clock, most_turns: float) -> Clock:
     """The clock with its offset, and with its symbols numbered so that half slots start at multiples of N_b."""
-    timeline, symbols, reach = space.timeline, space.timeline.link.symbols, 0.4 / space.timeline.size
+    timeline, symbols, reach = space.timeline, space.timeline.link.symbols, _REACH / space.timeline.size
     clock, count = guess.within(timeline, excerpt, 1)
     low, high = np.clip([-reach, reach], -most_turns - clock.turns, most_turns - clock.turns)
-    peaks = space.offsets(excerpt, clock, count, symbols, low, high)
-    shift = max(range(symbols), key=lambda shift: peaks[shift].height)
+    shift, peak = space.offset(excerpt, clock, count, symbols, low, high)
     # An odd prefix may have been put a few symbols from its place; far from it, the timing holds for any numbering.
     clock = clock.moved(timeline, shift)
     clock = clock.moved(timeline, (timeline.cycle // 2 - clock.symbol) % timeline.cycle // symbols * symbols)
     numbers = clock.symbol + np.arange(math.lcm(symbols, timeline.cycle) // timeline.cycle) * timeline.cycle
     clock = clock._replace(symbol=int(min(numbers, key=lambda number: number % symbols)) // symbols * symbols)
-    return _refined(space, excerpt, _retuned(space, clock, peaks[shift].turns))
+    return clock._replace(turns=clock.turns + peak.turns)
+
+
+def _centred(space: PilotSpace, excerpt: Excerpt, clock: Clock) -> Clock:
+    """With the windows around all the paths."""
+    start, count = clock.within(space.timeline, excerpt, space.timeline.link.symbols)
+    return clock._replace(body=clock.body + space.earliest(space.look(excerpt, start, count), start))
 
 
 def _refined(space: PilotSpace, excerpt: Excerpt, clock: Clock) -> Clock:
     """With the windows around all the paths, and the offset measured again on those."""
     timeline, reach = space.timeline, 0.05 / space.timeline.size
+    clock = _centred(space, excerpt, clock)
     start, count = clock.within(timeline, excerpt, timeline.link.symbols)
-    clock = clock._replace(body=clock.body + space.earliest(space.look(excerpt, start, count), start))
-    start, count = clock.within(timeline, excerpt, timeline.link.symbols)
-    return _retuned(space, clock, space.offsets(excerpt, start, count, 1, -reach, reach)[0].turns)
+    return _retuned(space, clock, space.offset(excerpt, start, count, 1, -reach, reach)[1].turns)
 
 
-def _own_stretch(space: PilotSpace, excerpt: Excerpt, clock: Clock) -> float:
+def _slid(excerpt: Excerpt, clock: Clock, slide: float) -> Clock:
+    """With more stretch, and the same time in the middle of the excerpt."""
+    from_middle = clock.body - excerpt.first - len(excerpt.values) / 2
+    return clock._replace(body=clock.body + slide * from_middle, stretch=clock.stretch + slide)
+
+
+def _own_stretch(space: PilotSpace, excerpt: Excerpt, clock: Clock, least: float) -> float:
     """The paths slide if the samples have another reference than the carrier, as behind a separate converter."""
     timeline, half_slots = space.timeline, space.timeline.link.half_slots
     start, count = clock.within(timeline, excerpt, timeline.link.symbols)
-    slots = count // timeline.slot
-    if not (taken := slots // 2):
+    unit = half_slots if count >= 2 * timeline.slot else 1  # the same patterns in both halves, if there is room
+    runs = count // (unit * timeline.link.symbols)
+    if not (taken := runs // 2):
         return 0.0
-    split, apart = space.look(excerpt, start, count), slots - taken
-    halves = (split.part(slice(first * half_slots, (first + taken) * half_slots)) for first in (0, apart))
-    slid, std = np.array(space.delay_between(*halves)) / (apart * timeline.slot * timeline.symbol_samples)
-    return float(slid) if abs(slid) > max(_OWN_STRETCH, _OWN_SIGMAS * std) else 0.0
+    split, apart = space.look(excerpt, start, count), runs - taken
+    halves = (split.part(slice(first * unit, (first + taken) * unit)) for first in (0, apart))
+    slid, std = np.array(space.delay_between(*halves)) / (
+        apart * unit * timeline.link.symbols * timeline.symbol_samples
+    )
+    return float(slid) if abs(slid) > max(least, _OWN_SIGMAS * std) else 0.0

@@ -73,6 +73,8 @@ class Clock(NamedTuple):
         values = np.empty((count, excerpt.values.shape[1], length), np.complex64)
         phase = (self.phase + self.turns * (excerpt.first - self.body)) % 1
         samples.cut(excerpt.values, excerpt.dc, starts, phase, float(self.turns), values)
+        if timeline.link.phase_compensation_hz:
+            values *= timeline.compensation(self.symbol, count).conj()
         if excerpt.absent is None:
             return Windows(values, starts - bodies)
         before = np.append(0, np.cumsum(excerpt.absent))

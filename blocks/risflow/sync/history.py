@@ -20,6 +20,14 @@ class Excerpt(NamedTuple):
     peak: float  # the greatest magnitude of any real or imaginary part
     clipped_share: float  # of those parts, the ones that pile up at the peak
 
+    def conjugate(self) -> "Excerpt":
+        """With the spectrum inverted."""
+        return self._replace(values=self.values.conj(), dc=self.dc.conj())
+
+    def head(self, count: int) -> "Excerpt":
+        """The first samples, with the levels of all."""
+        return self._replace(values=self.values[:count], absent=None if self.absent is None else self.absent[:count])
+
 
 class History:
     """Holds the pieces themselves, so they must not change."""

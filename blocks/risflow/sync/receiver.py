@@ -5,6 +5,7 @@ from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from risflow.errors import InputError, warn
@@ -18,10 +19,12 @@ from risflow.sync.clock import Clock, Windows, transform
 from risflow.sync.history import Excerpt, History
 from risflow.sync.pilots import PilotSpace
 from risflow.sync.state import CLIPPING_SHARE, LockState, SyncSettings
+from risflow.sync.tones import without_tones
 from risflow.sync.tracking import Lock
 
 _SEARCH_SLOTS = 3, 8  # the least and the most; between them, one subframe
 _PATIENCE_SEARCHES = 8
+_APART = 1e-5  # of the carrier's and the samples' references; ten times what motion or noise makes of it
 
 
 class Received(NamedTuple):
@@ -45,7 +48,8 @@ class Receiver:
         self.link = replace(on_air(link), relative=self._settings.first_sample is None)
         """The set-up of what comes out."""
         self.timeline = timeline = Timeline(self.link)
-        self.state = LockState()
+        self.state = LockState(inverted=bool(self._settings.inverted))
+        self._has_tones = False
         self._history, self._shift = History(link.streams), 0
         self._number, self._search_from, self._searches = 0, 0, 0
         self._lock: Lock | None = None
@@ -93,7 +97,13 @@ class Receiver:
     def _read(self, start: int, stop: int) -> Excerpt:
         excerpt = self._history.read(start, stop)
         self.state.clipped_share = max(self.state.clipped_share, excerpt.clipped_share)
-        return excerpt if self._settings.remove_dc else excerpt._replace(dc=np.zeros_like(excerpt.dc))
+        if not self._settings.remove_dc:
+            excerpt = excerpt._replace(dc=np.zeros_like(excerpt.dc))
+        # Tones are sought in a search, and then for as long as there are any.
+        if self._settings.remove_tones and (self._has_tones or not self.state.locked):
+            excerpt, tones_hz = without_tones(self.timeline, excerpt)
+            self._has_tones, self.state.tone_hz = bool(tones_hz), next(iter(tones_hz), self.state.tone_hz)
+        return excerpt
 
     def _skip_gap(self) -> Clock:
         """Pass over the subframes of which no sample has come."""
@@ -111,6 +121,8 @@ class Receiver:
         if (stop := clock.stop_sample(timeline, timeline.subframe)) > self._history.end:
             return False
         excerpt = self._read(clock.first_sample, stop)
+        if self.state.inverted:
+            excerpt = excerpt.conjugate()
         if lock is None:
             windows: Windows | None = clock.cut(timeline, excerpt, timeline.subframe)
             self._clock = clock.moved(timeline, timeline.subframe)
@@ -137,14 +149,15 @@ class Receiver:
             return False
         oldest = start - max(self._span, math.ceil(self.timeline.subframe * self.timeline.symbol_samples))
         yield from self._give_up(oldest)
-        found = acquire(self._space, self._slots, self._read(start, start + self._span), self._settings.max_offset_ppm)
+        found = acquire(self._space, self._slots, self._read(start, start + self._span), self._settings)
         if isinstance(found, NoLock):
             self.state.reason, self._search_from, self._searches = *found, self._searches + 1
             self._history.forget(oldest - self._span)
             if self._searches == _PATIENCE_SEARCHES:
                 self._tell(f"no lock: {found.reason}")
         else:
-            self._adopt(found, max(oldest, 0))
+            self.state.inverted = found.inverted
+            self._adopt(found.lock, max(oldest, 0))
         return True
 
     def _adopt(self, lock: Lock, oldest: int) -> None:
@@ -179,11 +192,21 @@ class Receiver:
         self._number += 1
         return Received(self._number - 1, windows)
 
+    def _tell_surprises(self, clock: Clock) -> None:
+        apart = clock.turns * self.timeline.rate_hz / self.link.carrier_hz + clock.stretch
+        if abs(apart) > _APART:
+            self._tell(
+                f"the carrier is {apart * self.link.carrier_hz / 1e3:+.0f} kHz from where the sample clock puts it: "
+                "the radio is mistuned, or the two have references of their own"
+            )
+
     def _note(self, clock: Clock) -> None:
         state, timeline = self.state, self.timeline
         state.subframe_sample = float(clock.body - timeline.body(clock.symbol) + timeline.start(clock.symbol))
         if not state.subframes:
             state.first_sample = state.subframe_sample
+            self._settings = msgspec.structs.replace(self._settings, inverted=state.inverted)  # a radio stays as it is
+            self._tell_surprises(clock)
         state.subframes += 1
         state.offset_hz, state.offset_ppm = float(clock.turns * timeline.rate_hz), float(clock.stretch * 1e6)
         state.snr_db = None if self._lock is None else to_db(self._lock.snr)

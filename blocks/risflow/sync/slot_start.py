@@ -20,6 +20,7 @@ _SIGMAS = 5.0
 # How many paths are fitted in each round, and the share of the signal by which a start must trail the best to drop out.
 _ROUNDS = (1, 0.1), (4, 0.002)
 _LEAST_LEAD = 30  # in noise variances
+_MOST_SYMBOLS = 32  # of a half slot that is fitted as it is
 
 
 @cache
@@ -36,6 +37,11 @@ class SlotFinder:
         common = {"method": "ml", "track": False, "max_bs_paths": 1}
         self._estimators = {n: estimator_for(msgspec.structs.replace(settings, **common, paths=n)) for n, _ in _ROUNDS}
         self._settings, self._link = settings, space.timeline.link
+        self._mix = np.eye(self._link.symbols)
+        if self._link.symbols > _MOST_SYMBOLS:  # their parts along the rows of X tell as much of the patterns
+            self._mix = np.linalg.svd(self._link.pilot_symbols, full_matrices=False)[2].conj()
+            with hushed():
+                self._link = replace(self._link, pilot_symbols=self._link.pilot_symbols @ self._mix.T)
 
     def find(self, excerpt: Excerpt, clock: Clock) -> Clock | None:
         """The clock, whose symbol starts a half slot, with that symbol's true number. None if several could be."""
@@ -48,7 +54,7 @@ class SlotFinder:
 
     def _by_prefixes(self, excerpt: Excerpt, clocks: list[Clock]) -> list[Clock]:
         """Those that gather as much signal as any, the best first. They differ in where an odd prefix lies."""
-        space, timeline, symbols = self._space, self._timeline, self._link.symbols
+        space, timeline, symbols = self._space, self._timeline, self._timeline.link.symbols
         if timeline.cycle == 1:
             return clocks
         # The same half slots for all: those that lie inside the excerpt wherever the odd prefixes are.
@@ -71,23 +77,32 @@ class SlotFinder:
         """With the patterns out of step, no direction at the RIS gives what was received."""
         for paths, trailing in _ROUNDS:
             left = self.misfits(excerpt, clocks, paths)
-            lead = max(trailing * (1 - min(left)), _LEAST_LEAD * min(left) / math.prod(self._link.tensor_shape))
+            lead = self.lead(min(left), trailing)
             clocks = [clock for clock, misfit in zip(clocks, left, strict=True) if misfit <= min(left) + lead]
             if len(clocks) == 1:
                 return clocks[0]
         return None
+
+    def lead(self, misfit: float, trailing: float = _ROUNDS[-1][1]) -> float:
+        """By how much another misfit must pass this one to be surely worse."""
+        return max(trailing * (1 - misfit), _LEAST_LEAD * misfit / math.prod(self._link.tensor_shape))
 
     def misfits(self, excerpt: Excerpt, clocks: list[Clock], paths: int = _ROUNDS[-1][0]) -> list[float]:
         """For each clock, the share of the pilots' energy that so many paths leave."""
         timeline, bins = self._timeline, self._timeline.bins(self._link.pilot_subcarriers)
         inside = [each.within(timeline, excerpt, timeline.slot) for each in clocks]
         if (slots := min(count for _, count in inside) // timeline.slot) != self._link.slots:
-            self._link = replace(self._link, slots=slots)
+            with hushed():
+                self._link = replace(self._link, slots=slots)
         link, left = self._link, []
         for start, _ in inside:
             pilots = transform(start.cut(timeline, excerpt, slots * timeline.slot), bins).astype(complex)
+            pilots = self._mix @ pilots.reshape(-1, timeline.link.symbols, pilots[0].size)
             y = samples_to_tensor(pilots / np.linalg.norm(pilots), link)
             with hushed():
                 found = self._estimators[paths].estimate(y.astype(np.complex64), link).to_paths()
-            left.append(float(np.linalg.norm(y - pilot_tensor(self._settings.corrected(link), found))) ** 2)
+            rest = y - pilot_tensor(self._settings.corrected(link), found)
+            if self._settings.direct_paths:  # what misses the RIS is the same under all patterns, and tells nothing
+                rest, y = (each - each.mean(axis=1, keepdims=True) for each in (rest, y))
+            left.append(float(np.linalg.norm(rest) / (np.linalg.norm(y) + 1e-30)) ** 2)
         return left

@@ -13,12 +13,16 @@ class SyncSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
 
     max_offset_ppm: Annotated[
         float, Meta(ge=0, le=200, description="How far the receiver's reference may be from the transmitter's")
-    ] = 10.0
+    ] = 120.0  # a cheap crystal's 100, and the transmitter's own
     first_sample: Annotated[
         Annotated[float, Meta(ge=0, le=1e15)] | None,
         Meta(description="If both ends share their clock and time: where subframe 0 starts. Nothing is then sought"),
     ] = None
     remove_dc: Annotated[bool, Meta(description="Subtract each channel's mean over the subframe")] = True
+    inverted: Annotated[
+        bool | None, Meta(description="The spectrum is inverted, as when I and Q are swapped; unset, the search tells")
+    ] = None
+    remove_tones: Annotated[bool, Meta(description="Subtract steady tones, if the search finds any")] = True
 
 
 class LockState(msgspec.Struct, kw_only=True, gc=False):
@@ -35,6 +39,8 @@ class LockState(msgspec.Struct, kw_only=True, gc=False):
     offset_ppm: float | None = None  # of the receiver's sample clock; above 0 it runs fast
     snr_db: float | None = None  # on the pilots; it levels off at 25 dB
     clipped_share: float = 0.0  # of the real and imaginary parts, in the worst subframe
+    inverted: bool = False  # the samples' conjugate is used, and the offset is that one's
+    tone_hz: float | None = None  # the strongest tone that was subtracted, from the carrier
 
     def metrics(self) -> dict[str, dict[str, object]]:
         """For a run's summary, without what is not known."""
@@ -42,12 +48,15 @@ class LockState(msgspec.Struct, kw_only=True, gc=False):
 
     def describe(self) -> str:
         """In one line."""
+        notes = "; the spectrum was inverted" * self.inverted
+        if self.tone_hz is not None:
+            notes += f"; a tone at {self.tone_hz:+.0f} Hz was subtracted"
         if not self.locks:
-            return f"no lock: {self.reason}"
+            return f"no lock: {self.reason}{notes}"
         if not self.subframes:
             return "locked, but no whole subframe follows the first start of a slot"
         return (
             f"locked for {self.subframes} of {self.subframes + self.lost_subframes} subframes, from sample "
             f"{self.first_sample:.0f}; carrier offset {self.offset_hz:+.0f} Hz, "
-            f"sample clock {self.offset_ppm:+.2f} ppm, {100 * self.clipped_share:.2f}% clipped"
+            f"sample clock {self.offset_ppm:+.2f} ppm, {100 * self.clipped_share:.2f}% clipped{notes}"
         )

@@ -104,7 +104,7 @@ class Lock:
         """Measure the subframe that starts at `clock`, and correct what follows it."""
         space, timeline, reach = self._space, self._timeline, 0.25 / self._timeline.size
         count = min(timeline.subframe, _OFFSET_SLOTS * timeline.slot)
-        self._offset += (space.offsets(excerpt, clock, count, 1, -reach, reach)[0].turns - self._offset) / 4
+        self._offset += (space.offset(excerpt, clock, count, 1, -reach, reach)[1].turns - self._offset) / 4
         idle = _IDLE_DOPPLER * timeline.link.doppler_limit_hz / timeline.rate_hz
         self._tuning = _beyond(self._offset, idle) / _TUNING_SUBFRAMES
         if self._reviewed is not None:

@@ -1,0 +1,113 @@
+"""Whether a clock is right. Much gathers some energy where pilots should be; only they pass these tests."""
+
+import math
+
+import numpy as np
+import scipy.special
+
+from risflow.sync.clock import Clock, transform
+from risflow.sync.history import Excerpt
+from risflow.sync.pilots import PURITY, PilotSpace, gram, half_slot_rows, strongest
+from risflow.sync.ramps import best_ramp, lag_sums
+
+_SIGMAS = 5.0
+_CHANCE = 5e-6  # that foreign symbols fit X at one try; a search makes some 200
+_MOST_NOISY_MISFIT = 0.03  # noise excuses no more, or anything would pass if only it were weak
+_MOST_STRAY = 0.25  # of the signal, outside the prefix's delays: with more, no estimate would be of use
+_MOST_IMAGE = 0.1  # ten times what a poor mixer leaves
+_PROBE = 0.1  # of a subcarrier, well within the energy's main lobe
+_LEAST_SLIP = 0.02  # of a subcarrier; a smaller offset leaks less than phase noise does
+
+
+def objection(space: PilotSpace, excerpt: Excerpt, clock: Clock) -> str | None:
+    """Why these are not the link's pilots at this clock, whose symbols are numbered by half slots."""
+    timeline, link = space.timeline, space.timeline.link
+    start, count = clock.within(timeline, excerpt, link.symbols)
+    inside, outside = (half_slot_rows(each, link.symbols) for each in space.by_prefix(excerpt, start, count))
+    power, sequence = strongest(inside, outside)
+    if power <= 0:
+        return "what was found does not keep to the delays that the prefix allows"
+    place = space, excerpt, start, count
+    if not _follows_x(space, inside, power, sequence) or _slips(*place) or _is_shifted(*place, sequence):
+        state = "does not apply" if link.phase_compensation_hz else "applies NR's phase compensation, which needs"
+        return (
+            "there are OFDM symbols, but they do not follow X: they are another link's, or their transmitter "
+            f"{state} the link's key phase_compensation_hz"
+        )
+    if _excess(outside, sequence) > _MOST_STRAY * power + _SIGMAS * _noise_std(outside):
+        return "the symbols follow X, but on other subcarriers than the pilots', or with delays far past the prefix"
+    if _image(*place, sequence) > _MOST_IMAGE * power + _SIGMAS * _noise_std(inside):
+        return "the pilots come with their mirror image, as when I and Q are paired wrongly"
+    return None
+
+
+def _energy(values: np.ndarray) -> float:
+    return float(np.vdot(values, values).real)
+
+
+def _excess(rows: np.ndarray, sequence: np.ndarray) -> float:
+    """The energy along a unit sequence of symbols, above the mean of that along the others."""
+    along = _energy(sequence.conj() @ rows)
+    return along - (_energy(rows) - along) / (len(rows) - 1) if len(rows) > 1 else 0.0
+
+
+def _noise_std(rows: np.ndarray) -> float:
+    """Of the energy along one sequence, at most."""
+    return _energy(rows) / len(rows) / math.sqrt(max(rows.shape[1], 1))
+
+
+def _follows_x(space: PilotSpace, rows: np.ndarray, power: float, sequence: np.ndarray) -> bool:
+    """The strongest sequence of symbols must be a mix of the rows of X.
+
+    Doppler and phase noise differ from one half slot to the next, so they hardly move it. The share of a foreign
+    sequence that lies outside those rows has a beta distribution.
+    """
+    symbols, spare = len(rows), len(rows) - space.rank
+    if not spare:
+        return True
+    sums, reach = lag_sums(gram(sequence[:, None]) * space.span), _LEAST_SLIP / symbols
+    misfit = 1 - best_ramp(np.arange(symbols), sums, -reach, reach).height
+    allowed = min(max(float(scipy.special.betaincinv(spare, space.rank, _CHANCE)), PURITY), 0.5)
+    noise = max(_energy(rows) - power, 0) / symbols / power
+    noisy = (spare + _SIGMAS * math.sqrt(spare)) * noise * (1 + noise) / rows.shape[1] * space.timeline.link.streams
+    return misfit < allowed + min(noisy, _MOST_NOISY_MISFIT)
+
+
+def _slips(space: PilotSpace, excerpt: Excerpt, clock: Clock, count: int) -> bool:
+    """Whether the carrier turns at another rate within the symbols than from one to the next.
+
+    The pilots' energy, which the phases of the symbols do not move, then has its peak at another offset.
+    """
+    steps = np.array([-_PROBE, 0.0, _PROBE]) / space.timeline.size
+    probes = (clock._replace(turns=clock.turns + step) for step in steps)
+    below, own, above = (space.within_prefix(space.pilots(excerpt, each, count), each) for each in probes)
+    allowed = 2 * max((2 * own - below - above).sum(), 0) * _LEAST_SLIP / _PROBE  # by a parabola through the three
+    return bool(abs((above - below).sum()) > max(allowed, _SIGMAS * (above - below).std() * math.sqrt(count)))
+
+
+def _is_shifted(space: PilotSpace, excerpt: Excerpt, clock: Clock, count: int, sequence: np.ndarray) -> bool:
+    """Whether the sequence is stronger just past one end of the comb than on the other end."""
+    timeline, link = space.timeline, space.timeline.link
+    ends = timeline.bins(link.pilot_subcarriers[[0, -1]])
+    bins = np.append(ends, ends[::-1] + np.array([1, -1]) * link.pilot_stride)
+    teeth = transform(clock.cut(timeline, excerpt, count), bins) / np.float32(excerpt.peak)
+    rows = [half_slot_rows(teeth[..., at], link.symbols) for at in range(4)]
+    return any(
+        _excess(past, sequence) > _excess(end, sequence) + _SIGMAS * math.hypot(_noise_std(past), _noise_std(end))
+        for end, past in zip(rows[:2], rows[2:], strict=True)
+    )
+
+
+def _image(space: PilotSpace, excerpt: Excerpt, clock: Clock, count: int, sequence: np.ndarray) -> float:
+    """The energy of the same sequence in the conjugate samples, as far as the pilots' own conjugate cannot feign it."""
+    timeline, symbols = space.timeline, len(sequence)
+    step = 2 * (clock.turns - (timeline.link.phase_compensation_hz or 0.0) / timeline.rate_hz)
+    ramp = np.exp(
+        -2j * np.pi * (step * (timeline.size + timeline.prefix) * (1 + clock.stretch) % 1) * np.arange(symbols)
+    )
+    own = sequence - ramp * (space.span @ (ramp.conj() * sequence))
+    if (share := _energy(own)) < _MOST_IMAGE:
+        return 0.0
+    inside, outside = (half_slot_rows(each, symbols) for each in space.by_prefix(excerpt.conjugate(), clock, count))
+    even = _energy(own.conj() @ outside) * inside.shape[1] / max(outside.shape[1], 1)
+    return (_energy(own.conj() @ inside) - even) / share**2 if outside.size else 0.0
