@@ -138,8 +138,7 @@ def _inner(first: _Legs, second: _Legs) -> np.ndarray:
 def _added_error(dense: Part, run: slice, true: _Legs, found: _Legs) -> np.ndarray:
     """‖D‖² − 2·Re⟨true − found, D⟩, within the spans of D's own beams."""
     (bs, over_bs), (ms, over_ms), errors = np.linalg.qr(dense.bs), np.linalg.qr(dense.ms), []
-    for k, pilot in enumerate(dense.pilots[run]):
-        here = np.tensordot(dense.core, pilot, (3, 0))
+    for k, here in enumerate(np.moveaxis(along(dense.pilots[run], dense.core, 3), 3, 0)):
         for axis, matrix in ((3, dense.slots), (0, over_bs), (1, over_ms), (2, dense.cells)):
             here = along(matrix, here, axis)
         error = np.sum(np.abs(here) ** 2, axis=(0, 1, 2))

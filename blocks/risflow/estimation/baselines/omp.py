@@ -17,6 +17,7 @@ from risflow.estimation.subspaces import ROUNDING, above_noise, energy
 from risflow.model.link import LinkSetup
 
 _BATCH_WAVES = 32  # that are searched over both ends' directions at a time
+_MOST_BATCHES = 32  # of one step. Few patterns bound the waves of a large ring too loosely to end sooner
 
 Atom = tuple[int, int, int]
 
@@ -45,7 +46,7 @@ class _Dictionary:
         None takes more than its wave does with any beams, so the waves are tried in that order until none can win.
         """
         bounds = self._bounds(rows := self._by_pattern(residual))
-        order, most, atom = np.argsort(-bounds), -1.0, (0, 0, 0)
+        order, most, atom = np.argsort(-bounds)[: _MOST_BATCHES * _BATCH_WAVES], -1.0, (0, 0, 0)
         for waves in np.split(order, range(_BATCH_WAVES, len(order), _BATCH_WAVES)):
             if bounds[waves[0]] <= most:
                 break
@@ -105,8 +106,13 @@ class Omp(Baseline):
         core = np.einsum("ba,sa,akm->bsakm", over_bs, over_ms, gains.reshape(-1, *z.shape[3:]))
         cells = (into[at_ris // len(out)] * out[at_ris % len(out)]).T
         # By generalised cross-validation: what new rows would leave, less their noise.
-        left = max(z.size - gains.size, 1)
-        variance = 1 + above_noise(energy(samples - design @ gains), left) / left
+        left, residual = max(z.size - gains.size, 1), samples - design @ gains
+        misfit = above_noise(energy(residual), left) / left
+        if misfit and z.shape[2] < link.ris_cells - 1:
+            # Each atom was the best of many, and so took more than its share of what it does not explain.
+            columns = energy(residual) ** 2 / energy(residual.conj().T @ residual)
+            misfit *= math.exp(len(atoms) / len(samples) * (gammainccinv(columns, 1 / dictionary.size) / columns - 1))
+        variance = 1 + misfit
         error = (variance * z.size / left - 1) * z.size * sounding.noise_as_error
         factors = [bs, ms, cells, np.eye(link.pilots), np.eye(link.slots)]
         return Solution(core, factors, np.full(link.ris_cells, error))
