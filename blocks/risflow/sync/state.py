@@ -52,7 +52,8 @@ class LockState(msgspec.Struct, kw_only=True, gc=False):
         if self.tone_hz is not None:
             notes += f"; a tone at {self.tone_hz:+.0f} Hz was subtracted"
         if not self.locks:
-            return f"no lock: {self.reason}{notes}"
+            clipped = f"; {100 * self.clipped_share:.2f}% clipped" * (self.clipped_share > CLIPPING_SHARE)
+            return f"no lock: {self.reason}{notes}{clipped}"
         if not self.subframes:
             return "locked, but no whole subframe follows the first start of a slot"
         return (

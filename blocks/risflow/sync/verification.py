@@ -14,7 +14,7 @@ _SIGMAS = 5.0
 _CHANCE = 5e-6  # that foreign symbols fit X at one try; a search makes some 200
 _MOST_NOISY_MISFIT = 0.03  # noise excuses no more, or anything would pass if only it were weak
 _MOST_STRAY = 0.25  # of the signal, outside the prefix's delays: with more, no estimate would be of use
-_MOST_IMAGE = 0.1  # ten times what a poor mixer leaves
+_MOST_IMAGE = 0.02  # twice what a poor mixer leaves, whose I and Q are 1 dB and 10° off
 _PROBE = 0.1  # of a subcarrier, well within the energy's main lobe
 _LEAST_SLIP = 0.02  # of a subcarrier; a smaller offset leaks less than phase noise does
 
@@ -28,7 +28,8 @@ def objection(space: PilotSpace, excerpt: Excerpt, clock: Clock) -> str | None:
     if power <= 0:
         return "what was found does not keep to the delays that the prefix allows"
     place = space, excerpt, start, count
-    if not _follows_x(space, inside, power, sequence) or _slips(*place) or _is_shifted(*place, sequence):
+    follows_x = _undue_misfit(space, inside, power, sequence) <= excerpt.clipped_share  # clipping bends it
+    if not follows_x or _slips(*place) or _is_shifted(*place, sequence):
         state = "does not apply" if link.phase_compensation_hz else "applies NR's phase compensation, which needs"
         return (
             "there are OFDM symbols, but they do not follow X: they are another link's, or their transmitter "
@@ -36,7 +37,7 @@ def objection(space: PilotSpace, excerpt: Excerpt, clock: Clock) -> str | None:
         )
     if _excess(outside, sequence) > _MOST_STRAY * power + _SIGMAS * _noise_std(outside):
         return "the symbols follow X, but on other subcarriers than the pilots', or with delays far past the prefix"
-    if _image(*place, sequence) > _MOST_IMAGE * power + _SIGMAS * _noise_std(inside):
+    if _has_image(*place, sequence, power):
         return "the pilots come with their mirror image, as when I and Q are paired wrongly"
     return None
 
@@ -56,7 +57,7 @@ def _noise_std(rows: np.ndarray) -> float:
     return _energy(rows) / len(rows) / math.sqrt(max(rows.shape[1], 1))
 
 
-def _follows_x(space: PilotSpace, rows: np.ndarray, power: float, sequence: np.ndarray) -> bool:
+def _undue_misfit(space: PilotSpace, rows: np.ndarray, power: float, sequence: np.ndarray) -> float:
     """The strongest sequence of symbols must be a mix of the rows of X.
 
     Doppler and phase noise differ from one half slot to the next, so they hardly move it. The share of a foreign
@@ -64,13 +65,13 @@ def _follows_x(space: PilotSpace, rows: np.ndarray, power: float, sequence: np.n
     """
     symbols, spare = len(rows), len(rows) - space.rank
     if not spare:
-        return True
+        return 0.0
     sums, reach = lag_sums(gram(sequence[:, None]) * space.span), _LEAST_SLIP / symbols
     misfit = 1 - best_ramp(np.arange(symbols), sums, -reach, reach).height
     allowed = min(max(float(scipy.special.betaincinv(spare, space.rank, _CHANCE)), PURITY), 0.5)
     noise = max(_energy(rows) - power, 0) / symbols / power
     noisy = (spare + _SIGMAS * math.sqrt(spare)) * noise * (1 + noise) / rows.shape[1] * space.timeline.link.streams
-    return misfit < allowed + min(noisy, _MOST_NOISY_MISFIT)
+    return misfit - allowed - min(noisy, _MOST_NOISY_MISFIT)
 
 
 def _slips(space: PilotSpace, excerpt: Excerpt, clock: Clock, count: int) -> bool:
@@ -98,16 +99,20 @@ def _is_shifted(space: PilotSpace, excerpt: Excerpt, clock: Clock, count: int, s
     )
 
 
-def _image(space: PilotSpace, excerpt: Excerpt, clock: Clock, count: int, sequence: np.ndarray) -> float:
-    """The energy of the same sequence in the conjugate samples, as far as the pilots' own conjugate cannot feign it."""
-    timeline, symbols = space.timeline, len(sequence)
-    step = 2 * (clock.turns - (timeline.link.phase_compensation_hz or 0.0) / timeline.rate_hz)
-    ramp = np.exp(
-        -2j * np.pi * (step * (timeline.size + timeline.prefix) * (1 + clock.stretch) % 1) * np.arange(symbols)
-    )
-    own = sequence - ramp * (space.span @ (ramp.conj() * sequence))
-    if (share := _energy(own)) < _MOST_IMAGE:
-        return 0.0
-    inside, outside = (half_slot_rows(each, symbols) for each in space.by_prefix(excerpt.conjugate(), clock, count))
-    even = _energy(own.conj() @ outside) * inside.shape[1] / max(outside.shape[1], 1)
-    return (_energy(own.conj() @ inside) - even) / share**2 if outside.size else 0.0
+def _has_image(
+    space: PilotSpace, excerpt: Excerpt, clock: Clock, count: int, sequence: np.ndarray, power: float
+) -> bool:
+    """Whether the conjugate samples hold the same sequence, in a way that the pilots' own conjugate cannot feign."""
+    timeline, steps = space.timeline, np.arange(len(sequence))
+    turns = clock.turns * (1 + clock.stretch) - (timeline.link.phase_compensation_hz or 0.0) / timeline.rate_hz
+    ramp = np.exp(-2j * np.pi * (2 * turns * (timeline.size + timeline.prefix) % 1) * steps)
+    # Any mix of the rows of X, and what a Doppler makes of the strongest.
+    feigned = ramp[:, None] * np.vstack([timeline.link.pilot_symbols, steps * sequence]).conj().T
+    rest = sequence - feigned @ np.linalg.lstsq(feigned, sequence)[0]
+    inside, outside = (half_slot_rows(each, len(steps)) for each in space.by_prefix(excerpt.conjugate(), clock, count))
+    if (share := _energy(rest)) < PURITY or not outside.size:
+        return False
+    seen, even = (_energy(rest.conj() @ rows) / share for rows in (inside, outside))
+    even *= inside.shape[1] / outside.shape[1]
+    noise = _SIGMAS * even * math.sqrt(timeline.link.streams * (1 / inside.shape[1] + 1 / outside.shape[1]))
+    return seen - even > (_MOST_IMAGE * share + PURITY) * power + noise
