@@ -65,7 +65,7 @@ def test_bad_usage_is_refused_before_anything_is_written(risflow, arguments, cau
     ("changed", "kept_bytes", "cause"),
     [
         ({"ris_gains": np.ones(256)}, None, "ris_gains: expected 40 values"),
-        ({"version": 2}, None, "newer"),
+        ({"version": 3}, None, "newer"),
         ({}, 700, "cut short"),
         ({}, 0, "cut short"),
         ({"bs_gains": np.full(8, np.nan)}, None, "bs_gains: expected finite"),

@@ -9,6 +9,7 @@ from risflow.formats.output import check_writable, replacing
 from risflow.model.gains import ElementGains
 from risflow.model.gains_file import write_gains
 from risflow.model.link import LinkSetup
+from risflow.model.response import BandResponse
 
 ARRAY_NAMES = {"ris_gains": "the RIS's cells", "bs_gains": "the BS's antennas", "ms_gains": "the vehicle's antennas"}
 
@@ -28,12 +29,14 @@ class Calibration:
 
     `rounds` starts with the gains as they were given and ends with these. `errors_db` has the expected mean square
     error of each array's gains, apart from what paths can mimic; None for an array that has nothing else.
+    `response` has the receiver's `filter_gains` at `filter_offsets_hz` and its `skews_s`; None if it shows neither.
     """
 
     gains: ElementGains
     rounds: tuple[Round, ...]
     errors_db: dict[str, float | None]
     link: LinkSetup  # of the first subframe, for the elements' positions
+    response: BandResponse | None = None
 
     @property
     def improvement_db(self) -> float:
@@ -53,7 +56,7 @@ class Calibration:
         """
         check_writable(target := Path(path).expanduser())
         with replacing(target) as file:
-            write_gains(file, self.gains)
+            write_gains(file, self.gains, self.response)
 
     def draw(self, path: str | os.PathLike[str]) -> None:
         """Write a figure of the gains.

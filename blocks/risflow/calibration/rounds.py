@@ -10,10 +10,12 @@ import numpy as np
 
 from risflow.calibration.equations import equations_of
 from risflow.calibration.residuals import residual_of
+from risflow.calibration.response import pooled_response, share_their_band
 from risflow.calibration.result import ARRAY_NAMES, Calibration, Round
 from risflow.calibration.step import Step
 from risflow.calibration.subframes import Given, gather, is_pair, naming
 from risflow.errors import InputError, hushed, warn
+from risflow.estimation.base import as_tensor
 from risflow.estimation.methods import estimator_for
 from risflow.estimation.ml import MaximumLikelihood
 from risflow.estimation.settings import EstimatorSettings
@@ -52,7 +54,7 @@ def calibrate(
 ) -> Calibration:
     """Learn the complex gain of each RIS cell and each antenna from captures of one link whose paths are unknown.
 
-    Gains that stay undetermined give a warning.
+    The receiver's filter and the skews of its channels are learnt too. Gains that stay undetermined give a warning.
 
     Args:
         captures: One or several. Each is a file's name, an opened `Capture`, or a pair of a tensor (N_s·N_b, N_st, K,
@@ -86,23 +88,27 @@ def calibrate_with(
     fit = MaximumLikelihood(msgspec.structs.replace(as_drawn, physical=None, hermitian_combiner=False))
 
     gains, rounds, is_last = start, tuple[Round, ...](), False
+    response, has_one_band = told.calibrated_response(), share_their_band([each.link for each in subframes])
     while True:
-        step = Step(gains, start)
+        step, bands = Step(gains, start), []
         for done, (name, y, drawn, missing) in enumerate(subframes, 1):
             with naming(name), hushed():  # ml would advise a calibration
-                residual = residual_of(fit, y, gains.applied_to(drawn), missing)
+                flat = y if response is None else response.undone(as_tensor(y, drawn), drawn)
+                residual = residual_of(fit, flat, gains.applied_to(drawn), missing)
                 if residual is not None and (equations := equations_of(residual, fit.settings)) is not None:
                     step.add(equations)
+                    bands += [residual.band] if residual.band and has_one_band else []
             show(Progress(len(rounds) + 1, done, len(subframes)))
         if not step.misfits:
             raise InputError("captures: no subframe holds paths that say anything about the gains")
         rounds += (Round(to_db(float(np.median(step.misfits))), len(step.misfits)),)
         show(Progress(len(rounds), len(subframes), len(subframes), rounds[-1]))
-        solution = step.solve()
+        solution, response = step.solve(), pooled_response(link, bands, response) if bands else response
         if is_last or len(rounds) == _MAX_ROUNDS or _has_stalled(rounds):
             break
         gains, is_last = solution.gains, solution.is_small
-    result = Calibration(gains=gains, rounds=rounds, errors_db=step.errors_db(solution, link), link=link)
+    errors_db = step.errors_db(solution, link)
+    result = Calibration(gains=gains, rounds=rounds, errors_db=errors_db, link=link, response=response)
     _warn_of(result)
     return result
 

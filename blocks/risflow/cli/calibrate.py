@@ -90,3 +90,8 @@ def _report(calibration: "Calibration") -> Iterator[str]:
                 + ", not determined"
                 * (key in calibration.undetermined)
             )
+    if (response := calibration.response) is not None:
+        yield (
+            f"receiver: a filter of {response.ripple_db:.1f} dB over the pilots, and a skew of "
+            f"{np.ptp(response.skews_s) * 1e9:.2f} ns between the streams"
+        )

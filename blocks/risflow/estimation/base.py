@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from risflow.errors import InputError, hushed, warn
 from risflow.estimation import answers
-from risflow.estimation.diagnose import conjugate_hints, hints_for, may_be_conjugate
+from risflow.estimation.diagnose import conjugate_hints, hints_for, may_be_conjugate, response_hints
 from risflow.estimation.findings import Findings, Result, no_findings
 from risflow.estimation.holes import missing_samples
 from risflow.estimation.measurement import Measurement, compressed, holds_still
@@ -46,6 +46,7 @@ class Estimator:
     _last_measurement: Measurement | None = None  # if the last tensor was fitted in fewer patterns
     _last_channel: Channel | None = None
     _hinted: LinkSetup | None = None  # the link of the last tensor that was examined for hints
+    _named: frozenset[str] = frozenset()  # the parts of the receiver's response that a warning has named
     _wide: "Estimator | None" = None  # this method with the whole for each unset range
     _stays_wide = False
     _even: "tuple[Raster, Estimator] | None" = None  # this method on the raster under uneven frequencies
@@ -108,7 +109,7 @@ class Estimator:
         """
         started = time.perf_counter()
         link, masked = self._corrected(redrawn(link, int(subframe))), np.ma.getmask(y)
-        missing = missing_samples(y := _as_tensor(y, link), link, missing, masked)
+        missing = missing_samples(y := as_tensor(y, link), link, missing, masked)
         time_s = subframe * link.subframe_period_s if time_s is None else time_s
         if self._compresses(link) and not _is_mostly_missing(missing):
             record = self._of_measurement(compressed(y, link, missing), int(subframe), float(time_s))
@@ -170,7 +171,7 @@ class Estimator:
 
     def _of_measurement(self, few: Measurement, subframe: int = 0, time_s: float = 0.0) -> Estimate:
         """The record of all the patterns that these, on a corrected link, stand for."""
-        y = _as_tensor(few.y, few.link)
+        y = as_tensor(few.y, few.link)
         missing = missing_samples(y, few.link, few.missing, np.ma.nomask)
         return few.restored(self._record(y, few.link, missing, subframe, time_s, few))
 
@@ -184,6 +185,8 @@ class Estimator:
         few: Measurement | None,
     ) -> Estimate:
         y = y if missing is None else np.where(missing, 0, y)
+        if (calibrated := self.settings.calibrated_response()) is not None:
+            y = calibrated.undone(y, link)
         if _is_mostly_missing(missing):
             result = Result(Estimate(status="invalid", reason="too_much_missing"))
         else:
@@ -195,6 +198,10 @@ class Estimator:
             record.channel_error_db = self.last_channel().expected_error_db or None  # 0 dB promises nothing
         if result.left is None:
             return record
+        for part, hint in response_hints(result.response, link).items():
+            if part not in self._named:
+                self._named |= {part}
+                warn(hint)
         # A stream on one link keeps its fault, and the hint is not free.
         if (
             before is None
@@ -320,7 +327,8 @@ def _expected_error(record: Estimate) -> float:
     return 1.0 if record.expected_error_db is None else 10 ** (record.expected_error_db / 10)
 
 
-def _as_tensor(y: np.ndarray, link: LinkSetup) -> np.ndarray:
+def as_tensor(y: np.ndarray, link: LinkSetup) -> np.ndarray:
+    """Complex and in C order; InputError unless it has the link's shape."""
     y = np.asarray(y)
     if y.shape != link.tensor_shape:
         raise InputError(f"Y: expected shape {link.tensor_shape} (N_s·N_b, N_st, K, M), got {y.shape}")

@@ -9,6 +9,7 @@ from risflow.estimation.settings import EstimatorSettings
 from risflow.model.link import LinkSetup
 from risflow.model.metrics import to_db
 from risflow.model.record import Estimate
+from risflow.model.response import Response
 from risflow.model.signal import pilot_tensor
 
 _CAUSES = {
@@ -47,6 +48,28 @@ def hints_for(result: Result, link: LinkSetup, settings: EstimatorSettings) -> l
         return ["paths: much is left besides the paths that were asked for; try more, or auto", *model]
     axis = result.copied_along or _worst_axis(result.findings(), left)
     return [f"the paths do not fit along {_CAUSES[axis]}", *model] if axis else model
+
+
+def response_hints(response: Response, link: LinkSetup) -> dict[str, str]:
+    """One for each of its parts, by the part's name."""
+    (has_filter, has_skew, _), (band, levels), hints = response.parts, response, {}
+    fixed = "It is set aside, and `risflow calibrate` can learn it"
+    if band is not None and has_filter:
+        hints["filter"] = f"a filter shapes all paths alike, by {band.ripple_db:.1f} dB over the pilots. {fixed}"
+    if band is not None and has_skew:
+        late_ns = 1e9 * (band.skews_s - band.skews_s.min())
+        hints["skew"] = (
+            f"the channels have a skew: the streams are late by {', '.join(f'{each:.1f}' for each in late_ns)} ns, "
+            f"up to {np.ptp(band.skews_s) * link.subcarriers * link.scs_hz:.2f} samples. {fixed}"
+        )
+    if levels is not None:
+        steps = np.diff(levels.T.ravel(), prepend=levels.item(0))
+        at = int(np.abs(steps).argmax())
+        hints["step"] = (
+            f"the gain steps by {to_db(np.exp(2 * steps[at])):+.1f} dB in slot {at // levels[..., 0].size + 1} of a "
+            "subframe. It is set aside; switch the receiver's automatic gain control off"
+        )
+    return hints
 
 
 def may_be_conjugate(record: Estimate, link: LinkSetup) -> bool:

@@ -13,6 +13,7 @@ from risflow.model.channel import Channel
 from risflow.model.link import LinkSetup
 from risflow.model.paths import Paths
 from risflow.model.record import Estimate, PathCovariance
+from risflow.model.response import NO_RESPONSE, Response
 
 
 class Findings(NamedTuple):
@@ -74,6 +75,7 @@ class Result(NamedTuple):
     was_searched: bool = False  # the paths were sought anew, and not only tracked
     copied_along: str | None = None  # the axis of the tensor along which the strongest path seems to have copies
     gives_channel: bool = False  # the method's answer is the whole channel, and not the record's paths
+    response: Response = NO_RESPONSE  # of the receiver, which was set aside
 
     def answered_by(self, channel: Channel) -> "Result":
         """With the method's own channel behind the record."""

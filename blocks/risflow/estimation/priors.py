@@ -17,6 +17,14 @@ FAULTY_PHASE_RAD = 0.22
 """Common phases above this count as error. It is seven times what an oscillator by TR 38.803 gives at 30 GHz."""
 MAX_DIRECT_PATHS = 3
 """That move, besides the still background. Each takes a little of every path over the RIS with it."""
+FILTER_DEGREE = 16
+"""Of the series for a receiver's filter, with at least two pilots a degree. It follows a droop, or four ripples over
+the pilots. A quicker ripple is an echo."""
+GAIN_STEPS = 4
+"""In one subframe. A gain control that attacks and recovers makes two."""
+LARGEST_RESPONSE_DB = 12.0
+"""Between the extremes of a filter, or of the gain. No one lays pilots where a filter takes more, and paths that fade
+together do make such notches."""
 
 # Where the search looks
 GRID_STEP_RAD = 0.71

@@ -13,10 +13,11 @@ from risflow.errors import InputError, warn
 from risflow.inputs import limits
 from risflow.model import ranges
 from risflow.model.gains import ElementGains
-from risflow.model.gains_file import read_gains
+from risflow.model.gains_file import read_gains, read_response
 from risflow.model.link import LinkSetup
 from risflow.model.plausible import doubt_settings
 from risflow.model.ranges import Range, Unset
+from risflow.model.response import BandResponse
 
 # Users type π as 3.1416 or 3.15, and mean it.
 ROUNDING_RAD = 0.02
@@ -197,18 +198,28 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
             link = replace(link, combiner=link.combiner.conj())
         if self.calibration is None:
             return link
-        name = os.path.expanduser(self.calibration)
-        gains = _gains_in(self.calibration, os.stat(name).st_mtime_ns if os.path.exists(name) else 0)
+        gains, response = _calibration_in(self.calibration)
         try:
+            if response is not None:
+                response.check(link)
             return gains.applied_to(link)
         except InputError as error:
             raise InputError(f"calibration: {self.calibration}: {error}") from None
 
+    def calibrated_response(self) -> BandResponse | None:
+        """That of the receiver, if the calibration has one."""
+        return None if self.calibration is None else _calibration_in(self.calibration)[1]
+
+
+def _calibration_in(path: str) -> tuple[ElementGains, BandResponse | None]:
+    name = os.path.expanduser(path)
+    return _read(path, os.stat(name).st_mtime_ns if os.path.exists(name) else 0)
+
 
 @lru_cache(maxsize=4)
-def _gains_in(path: str, modified_ns: int) -> ElementGains:
+def _read(path: str, modified_ns: int) -> tuple[ElementGains, BandResponse | None]:
     try:
-        return read_gains(path)
+        return read_gains(path), read_response(path)
     except InputError as error:
         raise InputError(f"calibration: {error}") from None
 

@@ -150,6 +150,15 @@ def drop_path(fit: Fit, *, forced: bool = False) -> Fit | None:
     return min(tried, key=lambda each: each.cost) if forced else None
 
 
+def twins(fit: Fit) -> list[int]:
+    """The paths that leave the RIS as a stronger one does, and have its delay or its Doppler."""
+    space = fit.problem.space
+    gaps = (space.gaps(fit.paths[:, None], fit.paths) * space.apertures[VEHICLE_PATH]) ** 2
+    distances = gaps[..., AZIMUTH:DELAY].sum(axis=2) + gaps[..., DELAY : DOPPLER + 1].min(axis=2)
+    sizes = np.abs(fit.gains[:, 0])
+    return np.flatnonzero(((distances < DISTINCT_RAD**2) & (sizes[:, None] < sizes)).any(axis=1)).tolist()
+
+
 def merged(fit: Fit, members: list[int]) -> Fit:
     """With one path, or a pair, in place of these: if they are false peaks, their sum is the true path's response."""
     problem, tables = fit.problem, fit.problem.tables

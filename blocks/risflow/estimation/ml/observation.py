@@ -22,6 +22,7 @@ from risflow.kernels.ml.departures import unit_vectors
 from risflow.kernels.ml.directions import terminal_peaks, without_doppler
 from risflow.kernels.ml.factors import DOPPLER, VEHICLE_PATH
 from risflow.model.link import LinkSetup
+from risflow.model.response import NO_RESPONSE, Response
 
 # Within this range of root mean squares, float32 sums of squares neither overflow nor vanish.
 _SAFE = (1e-12, 1e12)
@@ -72,6 +73,7 @@ class Nuisances(NamedTuple):
     direct_hz: np.ndarray | None = None  # the Dopplers of what does not pass the RIS
     phases_rad: np.ndarray | None = None  # common to each symbol, (N_b, N_st, M)
     phase_variance: float = 0.0  # of those, without what noise has made of it
+    response: Response = NO_RESPONSE  # of the receiver
 
 
 class Subframe:
@@ -88,6 +90,11 @@ class Subframe:
         shape = five_axes(self.tables.link)
         values = self.samples.values.view(np.complex64)[..., : shape[3] * shape[4]]
         return (values if self.samples.scale == 1 else values * np.float32(self.samples.scale)).reshape(shape)
+
+    @property
+    def response(self) -> Response:
+        """That of the receiver, as far as it has been taken out."""
+        return NO_RESPONSE if self.nuisances is None else self.nuisances.response
 
     @property
     def kept_share(self) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 
 from risflow.estimation.ml import echoes, moves
 from risflow.estimation.ml.covariance import accounts_of, covariance_of, is_white, log_odds
-from risflow.estimation.ml.nuisance.cleaning import cleaned, has_common_phases
+from risflow.estimation.ml.nuisance.cleaning import cleaned, has_new_nuisance, without_twins
 from risflow.estimation.ml.posterior import Posterior, disagreement, weighed
 from risflow.estimation.ml.refine import Fit
 from risflow.estimation.priors import COARSE_SHARE, LEFT_SHARE, MAX_STEPS, OCCAM_WINDOW, RIVALS, SEARCH_WORK
@@ -50,7 +50,7 @@ def work_limit(space: Space) -> float:
 
 def improved(fit: Fit, window: float = OCCAM_WINDOW) -> Fit:
     """Add paths and take them out until the evidence is against both."""
-    fit = _with_echoes(settled(fit))
+    fit = _with_echoes(settled(without_twins(fit)))
     for _ in range(MAX_STEPS):
         before = fit
         while grown := _grown(fit, window):
@@ -59,6 +59,9 @@ def improved(fit: Fit, window: float = OCCAM_WINDOW) -> Fit:
             continue
         if is_plain(fit):
             break
+        if (single := without_twins(fit)) is not fit:
+            fit = settled(single)
+            continue
         # What cannot be a path may hide a weaker one that can.
         while fit.highest_peak and (grown := _grown(fit, 0.0, outside_bins=True)):
             fit = grown
@@ -107,7 +110,7 @@ def _grown(fit: Fit, window: float, *, outside_bins: bool = False) -> Fit | None
         if (added := moves.add_path(trial, outside_bins=outside_bins)) is None:
             break
         trial = settled(added)
-        if has_common_phases(trial) and not has_common_phases(fit):
+        if has_new_nuisance(trial, fit):
             return trial
         if is_plain(trial) and trial.problem.subframe is fit.problem.subframe:
             return trial if trial.beats(fit) else None

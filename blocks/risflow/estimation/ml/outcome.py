@@ -36,12 +36,16 @@ class Outcome(NamedTuple):
             return Result(self.record, findings)
         findings = cache(findings) if found.left.total else findings  # then both the hint and the channel need them
         may_lie_outside = self.was_searched and found.may_lie_outside
-        return Result(self.record, findings, found.left, may_lie_outside, self.was_searched, found.copied_along)
+        response = self.fit.problem.subframe.response
+        return Result(
+            self.record, findings, found.left, may_lie_outside, self.was_searched, found.copied_along, response=response
+        )
 
     def findings(self, y: np.ndarray, missing: np.ndarray | None) -> Findings:
         """Of the tensor that was fitted."""
         fit, problem, tables, link = self.fit, self.fit.problem, self.fit.problem.tables, self.fit.problem.tables.link
         subframe, y = problem.subframe, y.reshape(five_axes(link))
+        y = subframe.response.undone(y, link)
         if subframe.nuisances is not None and subframe.nuisances.phases_rad is not None:
             y = turned_back(y, subframe.nuisances.phases_rad)
         if any(tables.left_out):

@@ -3,15 +3,22 @@
 Rows that are wholly missing or jammed need none of this: `Tables` leaves them out.
 """
 
+import math
+from functools import lru_cache
+
 import numpy as np
 
 from risflow.estimation.holes import NO_ROWS, whole_rows
+from risflow.estimation.ml import moves
 from risflow.estimation.ml.nuisance import background, noise, phases
+from risflow.estimation.ml.nuisance.response import Regression, Rivals, band_regression, fitted_band, fitted_levels
 from risflow.estimation.ml.observation import Nuisances, Samples, Subframe
 from risflow.estimation.ml.refine import Fit, Problem, Start
 from risflow.estimation.priors import COARSE_SHARE, LEFT_SHARE, MAX_STEPS, SIGMAS
 from risflow.estimation.search.tables import Tables
+from risflow.kernels.ml.detection import PLANE_ENERGY
 from risflow.kernels.ml.factors import TERMINAL
+from risflow.model.response import Response
 
 
 def prepared(
@@ -36,17 +43,18 @@ def prepared(
     tables, tensor = subframe.tables, subframe.tensor.copy()
     if tables.without_background:
         tensor[:, :, tables.live_patterns] -= tensor[:, :, tables.live_patterns].mean(axis=2, keepdims=True)
-    moves = tables.space.settings.direct_paths and not tables.without_background
-    nuisances = Nuisances(tensor, holes, np.zeros(1) if moves else None)
-    if holes is not None or moves:
+    moving = tables.space.settings.direct_paths and not tables.without_background
+    nuisances = Nuisances(tensor, holes, np.zeros(1) if moving else None)
+    if holes is not None or moving:
         return _without(subframe, nuisances, np.zeros_like(tensor), variance, seek=True)
     return subframe.changed(tables, tensor, None)
 
 
 def _without(subframe: Subframe, nuisances: Nuisances, model: np.ndarray, variance: float, *, seek: bool) -> Subframe:
     """The samples without the nuisances that they show beside this model. `variance` is the noise of one sample."""
-    received, holes, direct_hz, phases_rad, phase_variance = nuisances
-    y = received.copy() if phases_rad is None else phases.turned_back(received, phases_rad)
+    received, holes, direct_hz, phases_rad, phase_variance, response = nuisances
+    y = response.undone(received, subframe.tables.link)
+    y = y.copy() if phases_rad is None else phases.turned_back(y, phases_rad)
     if holes is not None:
         y.put(holes, model.take(holes))
     if direct_hz is not None:
@@ -55,7 +63,9 @@ def _without(subframe: Subframe, nuisances: Nuisances, model: np.ndarray, varian
     if phases_rad is not None:
         turns_rad, phase_variance = phases.fitted_phases(model, y, phases_rad, variance)
         y, phases_rad = phases.turned_back(y, turns_rad), phases_rad + turns_rad
-    return subframe.changed(subframe.tables, y, Nuisances(received, holes, direct_hz, phases_rad, phase_variance))
+    nuisances = Nuisances(received, holes, direct_hz, phases_rad, phase_variance, response)
+    is_needed = any(each is not None for each in (holes, direct_hz, phases_rad, *response))
+    return subframe.changed(subframe.tables, y, nuisances if is_needed else None)
 
 
 def with_common_phases(subframe: Subframe) -> Subframe:
@@ -64,6 +74,18 @@ def with_common_phases(subframe: Subframe) -> Subframe:
         phases_rad=np.zeros(subframe.tensor.shape[::2])
     )
     return Subframe(subframe.tables, subframe.samples, nuisances)
+
+
+def _with_response(subframe: Subframe, response: Response) -> Subframe:
+    """The same samples, which `beside` will free of this response."""
+    nuisances = (subframe.nuisances or Nuisances(subframe.tensor))._replace(response=response)
+    return Subframe(subframe.tables, subframe.samples, nuisances)
+
+
+def without_response(subframe: Subframe, response: Response) -> Subframe:
+    """Samples that still hold this response, without it."""
+    tables, nuisances = subframe.tables, _with_response(subframe, response).nuisances
+    return subframe.changed(tables, response.undone(subframe.tensor, tables.link), nuisances)
 
 
 def beside(problem: Problem, paths: Start, subframe: Subframe | None = None, *, seek: bool = True) -> Problem:
@@ -85,6 +107,8 @@ def cleaned(fit: Fit) -> Fit:
     if fit.problem.subframe.nuisances is not None:
         fit = _in_step(fit, fit.problem.subframe)
     fit = with_noise_between_paths(fit)
+    if _leaves_more_than_a_path(fit) and can_have_response(fit) and not has_response(fit):
+        fit = _with_any_response(fit, [])
     if not has_common_phases(fit) and _may_show_phases(fit):
         problem = fit.problem
         model, variance = problem.tables.tensor_of(fit.rows, fit.gains), problem.noise * problem.tables.noise_gain
@@ -96,6 +120,17 @@ def cleaned(fit: Fit) -> Fit:
 def has_common_phases(fit: Fit) -> bool:
     """Whether they have been taken out of its samples."""
     return (nuisances := fit.problem.subframe.nuisances) is not None and nuisances.phases_rad is not None
+
+
+def has_response(fit: Fit) -> bool:
+    """Whether any of the receiver's has been taken out of its samples."""
+    return any(fit.problem.subframe.response.parts)
+
+
+def has_new_nuisance(fit: Fit, before: Fit) -> bool:
+    """Whether its samples have been freed of something that those of the other fit still hold."""
+    now, then = ((has_common_phases(each), *each.problem.subframe.response.parts) for each in (fit, before))
+    return any(a and not b for a, b in zip(now, then, strict=True))
 
 
 def with_noise_between_paths(fit: Fit) -> Fit:
@@ -113,16 +148,99 @@ def _may_show_phases(fit: Fit) -> bool:
     problem, link = fit.problem, fit.problem.tables.link
     symbols = link.symbols * link.half_slots * link.slots
     is_clear = fit.explained > SIGMAS**2 * symbols * problem.noise and link.streams * link.pilots > SIGMAS
-    is_one_path = fit.highest_peak > max((1 - LEFT_SHARE) * fit.excess, 2 * problem.least_excess)
-    return is_clear and not is_one_path and bool(fit.excess > problem.least_excess or fit.highest_peak)
+    return is_clear and _leaves_more_than_a_path(fit)
+
+
+def _leaves_more_than_a_path(fit: Fit) -> bool:
+    is_one_path = fit.highest_peak > max((1 - LEFT_SHARE) * fit.excess, 2 * fit.problem.least_excess)
+    return not is_one_path and bool(fit.excess > fit.problem.least_excess or fit.highest_peak)
+
+
+def can_have_response(fit: Fit) -> bool:
+    """A sweep comes from an instrument that is flat, so whatever its paths share belongs to the channel."""
+    link = fit.problem.tables.link
+    return link.symbols * link.slots > 1
+
+
+def without_twins(fit: Fit) -> Fit:
+    """With a response in place of the paths that stand in for it, and so hide it."""
+    may_hide = can_have_response(fit) and fit.size > 1 and fit.remains.crowding > 1 + LEFT_SHARE
+    return _with_any_response(fit, twins) if may_hide and (twins := moves.twins(fit)) else fit
+
+
+def _with_any_response(fit: Fit, twins: list[int]) -> Fit:
+    """With the response that it shows without these paths, unless they do better, or else one more path does: paths
+    that lie close together look like a filter, or like a gain that changes."""
+    problem, spent = fit.problem, fit.problem.effort.spent
+    bare = problem.refine(fit.changed(twins)) if twins else fit
+    if (left := _left_outside(bare)[0]) > COARSE_SHARE * max(bare.excess, 0.0):
+        response = _response_of(bare)
+        taken = _in_step(bare, _with_response(bare.problem.subframe, response)) if any(response.parts) else None
+        is_shown = taken and has_response(taken) and _left_outside(taken)[0] < (1 - LEFT_SHARE) * left
+        if taken and is_shown and not _leaves_less(fit if twins else moves.add_path(fit) or fit, taken):
+            return taken
+    problem.effort.spent = spent  # a rich channel needs all of it for its paths
+    return fit
+
+
+def _leaves_less(fit: Fit, other: Fit) -> bool:
+    """By more than chance. Their samples differ, so their costs cannot be compared."""
+    is_lower = fit.highest_peak < (1 - LEFT_SHARE) * other.highest_peak
+    return is_lower or fit.excess < other.excess - fit.problem.least_excess
+
+
+@lru_cache(maxsize=2)
+def _left_outside(fit: Fit) -> tuple[float, float]:
+    """The energy that is surely no noise outside the paths' own bins, and that of the highest peak there. A response
+    lies there, while errors of the elements, and paths that share a bin, lie inside."""
+    problem, (residual, bins) = fit.problem, fit.outside_bins
+    peaks = problem.peaks_of(residual, 1)
+    peak = problem.above_noise(peaks.item(PLANE_ENERGY)) if len(peaks) else 0.0
+    noise = problem.noise * (problem.size - bins * problem.tables.live_channels)
+    return max(float(np.vdot(residual, residual)) - noise - problem.least_excess, peak), peak
+
+
+def rivals_of(fit: Fit) -> Rivals:
+    """The peak bounds what one more path could explain. Of other misfit, a response takes in a little by chance."""
+    problem, tables, (left, peak) = fit.problem, fit.problem.tables, _left_outside(fit)
+    least = max(peak, LEFT_SHARE * left, COARSE_SHARE * fit.excess) / problem.resolution
+    # Schwarz's criterion, in the variance of a bin that holds such a peak.
+    level = 1 + peak / problem.resolution / tables.live_channels
+    return Rivals(least, level * problem.space.known_threshold, level * math.log(tables.size) / 2)
+
+
+def band_regression_of(fit: Fit, model: np.ndarray) -> Regression:
+    """`model` is the tensor of the fit's paths."""
+    tables, subframe = fit.problem.tables, fit.problem.subframe
+    variances = fit.problem.resolution * np.sum(np.abs(tables.colour) ** 2, axis=1)
+    variances[variances == 0] = np.inf
+    return band_regression(tables.link, model, subframe.tensor, variances, subframe.response.band)
+
+
+def _response_of(fit: Fit) -> Response:
+    """All of it, with what has been taken out already. So a part goes again once paths explain it."""
+    problem, tables, subframe = fit.problem, fit.problem.tables, fit.problem.subframe
+    model, rivals, variance = (
+        tables.tensor_of(fit.rows, fit.gains),
+        rivals_of(fit),
+        problem.resolution * tables.noise_gain,
+    )
+    band = fitted_band(tables.link, band_regression_of(fit, model), rivals)
+    if tables.link.slots == 1:
+        return Response(band)
+    return Response(band, fitted_levels(model, subframe.tensor, variance, subframe.response.levels, rivals))
 
 
 def _in_step(fit: Fit, subframe: Subframe) -> Fit:
     """Clean and refine in turn, until the paths move by less than their error."""
     for step in range(MAX_STEPS):
+        if subframe is fit.problem.subframe and any(subframe.response.parts):
+            subframe = _with_response(subframe, _response_of(fit))
         before, problem = fit, beside(fit.problem, fit.start, subframe, seek=step == 0)
         fit, subframe = problem.refine(fit.start), problem.subframe
-        if _moved(before, fit) < max(SIGMAS * problem.resolution, COARSE_SHARE * fit.excess) or problem.effort.is_spent:
+        # A response is nearly at right angles to the paths, so its own steps show only in what they leave.
+        change = max(_moved(before, fit), (before.excess - fit.excess) * has_response(fit))
+        if change < max(SIGMAS * problem.resolution, COARSE_SHARE * fit.excess) or problem.effort.is_spent:
             break
     return fit
 

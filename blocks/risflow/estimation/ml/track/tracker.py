@@ -24,6 +24,7 @@ from risflow.kernels.ml.factors import TERMINAL
 from risflow.kernels.ml.readout import Errors
 from risflow.model.link import LinkSetup
 from risflow.model.record import Estimate
+from risflow.model.response import NO_RESPONSE, Response
 
 
 class Tracker:
@@ -40,6 +41,7 @@ class Tracker:
         self._tolerated_share = 0.0  # of the signal: what the last search could not explain either
         self._changed_s = 0.0  # when a path last came or went
         self._bs_odds, self._had_phases = 0.0, False
+        self._response = NO_RESPONSE  # the part of the last one that stays
 
     def _overlap(self, link: LinkSetup, time_s: float) -> float | None:
         """How many windows share this one's noise, which must not count as new evidence twice; None without a
@@ -112,6 +114,8 @@ class Tracker:
 
     def _update(self, subframe: Subframe, predicted: Tracks, overlap: float) -> Updated:
         """The prediction fitted to this subframe, on clean samples."""
+        if any(self._response.parts):
+            subframe = cleaning.without_response(subframe, self._response)
         problem = _problem_of(cleaning.with_common_phases(subframe) if self._had_phases else subframe, predicted)
         noise = problem.noise * overlap * self._noise_factor
         if problem.subframe.nuisances is None:
@@ -178,6 +182,7 @@ class Tracker:
         self._tracks, self._extra = tracks, weighed.extra
         self._noise = problem.noise / tracks.gain_scale / tracks.gain_scale
         self._had_phases = nuisances is not None and nuisances.phase_variance > 0
+        self._response = Response(problem.subframe.response.band)
         if not new_training:  # the elements' errors stay from subframe to subframe, but the rest changes
             changing = float(covariance.variances[BOTH].max()) + phase_errors(fit).quick * max(fit.strengths)
             self._noise_factor = 1 + changing / problem.noise
