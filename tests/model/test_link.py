@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -44,3 +45,10 @@ def test_a_scenario_keeps_to_its_ranges():
     paths = Scenario(paths=64, speed_kmh=108, ris_aod_range_rad=(1, 2)).draw(LINK, np.random.default_rng(0))
     assert 1.05 <= paths.ris_aod_rad.min() < paths.ris_aod_rad.max() <= 1.95
     assert 2800 < abs(paths.doppler_hz).max() <= 3002.1
+
+
+def test_a_workers_copy_is_read_only_too_so_no_kernel_is_compiled_for_it():
+    link = pickle.loads(pickle.dumps(LinkSettings().draw(np.random.default_rng(0)), protocol=4))
+    assert not any(
+        each.flags.writeable for each in (link.precoder, link.combiner, link.pilot_symbols, link.ris_patterns)
+    )

@@ -108,6 +108,13 @@ class LinkSetup:
             self._check_frequencies()
         self._check_units()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickled arrays are writable, and numba would compile a kernel again for those."""
+        vars(self).update(state)
+        for value in state.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
     def _check_frequencies(self) -> None:
         object.__setattr__(self, "frequencies_hz", checked_frequencies(self.frequencies_hz, self.pilots))
         places = np.round(self.pilot_subcarriers)
