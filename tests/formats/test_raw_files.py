@@ -17,6 +17,7 @@ from risflow import InputError, InputWarning, RecordingWriter, open_capture
 from risflow.formats import raw
 from risflow.formats.captures import by_recording
 from risflow.formats.link_file import write_link
+from risflow.formats.sigmf_meta import Link
 from risflow.inputs.run_files import note_output, one_run
 from risflow.sync.state import SyncSettings
 
@@ -158,6 +159,10 @@ def test_takes_of_pilots_keep_their_times(tmp_path):
     ]
     meta.write_text(json.dumps(content))
     assert [each.time_s for each in open_capture(meta).subframes()] == pytest.approx([0, 1])
+
+
+def test_a_recordings_own_link_keeps_the_phase_compensation():
+    assert Link.of(replace(LINK, phase_compensation_hz=30e9)).setup().phase_compensation_hz == 30e9
 
 
 def test_the_extensions_of_sigmf_0_0_2(tmp_path):

@@ -9,7 +9,7 @@ from msgspec import Meta, field
 
 from risflow.errors import InputError
 from risflow.formats.assumptions import tell_defaults
-from risflow.formats.capture_keys import MATRICES, PREFIX_KEY, SCALARS
+from risflow.formats.capture_keys import COMPENSATION_KEY, MATRICES, PREFIX_KEY, SCALARS
 from risflow.inputs.text import check_version, decode_text
 from risflow.model.link import POSITIONS, LinkSetup
 
@@ -17,7 +17,7 @@ META_SUFFIX, DATA_SUFFIX = ".sigmf-meta", ".sigmf-data"
 EXTENSION_VERSION = 1
 LOST_LABEL = "lost"
 
-_NUMBERS = (*SCALARS, "pilots", "slots", "relative")
+_NUMBERS = (*SCALARS, COMPENSATION_KEY, "pilots", "slots", "relative")
 _LISTS = (*POSITIONS, PREFIX_KEY, "frequencies_hz")
 
 Count = Annotated[int, Meta(ge=0, le=2**53)]
@@ -55,6 +55,7 @@ class Link(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
     cyclic_prefix_samples: float | list[float] | None = None
     relative: bool = False
     frequencies_hz: list[float] | None = None
+    phase_compensation_hz: float | None = None
 
     @classmethod
     def of(cls, link: LinkSetup) -> "Link":
