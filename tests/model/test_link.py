@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from risflow import InputError, Scenario
+from risflow import InputError, LinkSettings, Scenario
 from trials import draw_trial
 
 LINK = draw_trial(9).link
