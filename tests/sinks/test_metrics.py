@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 import pytest
 
@@ -87,3 +88,32 @@ def test_without_truth_there_is_no_nmse():
     sink = Harness(MetricsSink, unconnected=["truth"])
     sink.run([Estimate(status="ok"), Estimate(status="poor_fit"), Estimate(status="ok")])
     assert sink.metrics == {"status": {"ok": 2, "poor_fit": 1}}
+
+
+@pytest.mark.parametrize("ms_antennas", [2, 16])
+def test_many_rays_are_scored_as_by_the_plain_nmse_and_not_pair_by_pair(monkeypatch, ms_antennas):
+    chain, rng = (
+        Chain(
+            {
+                "subcarriers": 64,
+                "ris_cells": 64,
+                "ris_radius_wavelengths": 5,
+                "ms_antennas": ms_antennas,
+                "streams": 2,
+                "slots": 2,
+                "physical": 1,
+            }
+        ),
+        np.random.default_rng(0),
+    )
+    chain.bursts(1)
+    rows = np.repeat(chain.truths[0].rows[:1], 800, axis=0)
+    for column, most in ((packed.MS_AOA, 3), (packed.RIS_AOD, -1.5), (packed.DELAY, 9e-7)):
+        rows[:, column] = most * rng.random(len(rows))
+    rows[:, packed.GAIN] = rng.normal(size=(len(rows), 2)) / np.arange(1, len(rows) + 1)[:, None]
+    truth, found = packed.unpack(rows), packed.unpack(rows[:8])
+    monkeypatch.setattr("risflow.sinks.metrics._mean_nmse", lambda rows, *_: len(rows) == 1 or pytest.fail("by pairs"))
+    metrics = measure(chain, [record_of(found)], [msgspec.structs.replace(chain.truths[0], rows=rows)])
+    for key, pilot_band in (("nmse_db", False), ("pilot_band_nmse_db", True)):
+        exact_db = to_db(cascade_nmse(chain.link, truth, found, pilot_band=pilot_band))
+        assert metrics[key] == pytest.approx(exact_db, abs=0.1)

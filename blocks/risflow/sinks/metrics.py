@@ -18,17 +18,18 @@ from risflow.messages import Truth
 from risflow.model import packed
 from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
-from risflow.model.metrics import cascade_nmse, measuring_nodes, to_db
+from risflow.model.metrics import measuring_nodes, to_db
 from risflow.model.record import Estimate
 from risflow.model.relative import aligned_rows
 from risflow.runtime import Block, Join, Port
 from risflow.simulation.air import places_of
 from risflow.sinks.median import Median
+from risflow.sinks.rich_score import sampled_nmse
 from risflow.sinks.window import window_truth
 
 _FLOOR = 1e-16  # where rounding ends what can be measured
 _BAND_TOLERANCE = 0.02  # of the most distant paths' overlap; the NMSE is off by under 0.02 dB
-_MOST_PAIRED_ROWS = 2048  # the kernel's time and memory grow with the square of the rows
+_MOST_PAIRED_ROWS = 400  # the kernel's time and memory grow with the square of the rows
 
 _mean_nmse = direct(mean_nmse)
 
@@ -114,9 +115,8 @@ class MetricsSink(Block):
         if len(rows) <= _MOST_PAIRED_ROWS:
             in_band, on_pilots = _mean_nmse(rows, len(true_rows), *self._set_up)
         else:
-            both = [packed.unpack(each) for each in np.split(rows, [len(true_rows)])]
-            window = replace(link, slots=slots)
-            in_band, on_pilots = (cascade_nmse(window, *both, pilot_band=each) for each in (False, True))
+            truth, found = map(packed.unpack, np.split(rows, [len(true_rows)]))
+            in_band, on_pilots = sampled_nmse(replace(link, slots=slots), truth, found)
         if not math.isfinite(in_band):
             return None  # a channel without energy has no NMSE
         return Score(true_rows, to_db(max(in_band, _FLOOR)), to_db(max(on_pilots, _FLOOR)))
