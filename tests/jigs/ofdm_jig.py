@@ -97,12 +97,12 @@ def locks_rightly(seed, source, survey, most_ppm=5, inverted=False, snr_db=0):
 FOREIGN = ("noise", "tones", "other link", "other grid", "misread")
 
 
-def locks_on_foreign(kind, seed, make=Transmitter, length=3 * SUBFRAME_SAMPLES // 2):
-    """Whether a receiver locks on samples that do not hold its link."""
+def locks_on_foreign(kind, seed, make=Transmitter, length=SUBFRAME_SAMPLES):
+    """Whether a receiver locks on a subframe's worth of samples that do not hold its link."""
     rng, own = np.random.default_rng([seed, 7]), make(seed=seed)
     values = rng.standard_normal((length, 2 * own.link.streams), np.float32).view(np.complex64)
     source, variant = {"data": seed % 2 == 1}, seed // 2
-    air = {"snr_db": rng.uniform(-5, 30)}, RADIO | {"reference_ppm": rng.uniform(-20, 20)}
+    air = {"snr_db": rng.uniform(-5, 30)}, RADIO | {"reference_ppm": rng.uniform(-20, 20), "start_sample": length / 2.3}
     if kind == "noise":  # white, in bursts, or of half the band
         bursts = 1 + 9 * (np.arange(length)[:, None] % 274 < 30)
         values = [values, values * bursts, values + np.roll(values, 1, axis=0)][seed % 3]
@@ -112,17 +112,17 @@ def locks_on_foreign(kind, seed, make=Transmitter, length=3 * SUBFRAME_SAMPLES /
             gains = 10 ** rng.uniform(-1, 1.5) * np.exp(2j * np.pi * rng.random(own.link.streams))
             values = values + np.outer(np.exp(2j * np.pi * turns * np.arange(length)), gains)
     elif kind == "other link":
-        values = make(source, *air, seed=seed + 10**6).received(3)
+        values = make(source, *air, seed=seed + 10**6).received(2)
     elif kind == "other grid":  # with the same X and patterns
         link = own.link
         prefix, sparse = min(link.cyclic_prefix_samples) * 2, {"pilots": link.pilots // 2, "pilot_stride": 7}
         grids = [{"cyclic_prefix_samples": prefix, "slot_period_s": None}, {"pilot_offset": link.pilot_offset + 2}]
-        values = make(
-            source | [*grids, sparse, {"symbols": 14, "half_slots": 4}][variant % 4], *air, seed=seed
-        ).received(3)
+        grids += [sparse, {"symbols": 14, "half_slots": 4}]
+        values = make(source | grids[variant % 4], *air, seed=seed).received(2)
     else:
-        values = _misread(make(source, *air, seed=seed).received(3), variant)
-    return bool(Receiver(own.stream).tensors(own.pieces(values[:length].astype(np.complex64))))
+        values = _misread(make(source, *air, seed=seed).received(2), variant)
+    (receiver := Receiver(own.stream)).tensors(own.pieces(values[:length].astype(np.complex64)))
+    return receiver.lock.locks > 0
 
 
 def _misread(values, variant):

@@ -68,30 +68,28 @@ def _guesses(space: PilotSpace, excerpt: Excerpt, settings: SyncSettings) -> lis
     if (rough := find_symbols(timeline, excerpt, most_turns)) is None:
         return absent
     rough = _centred(space, excerpt, rough)
-    offsets, guesses, sides = comb_offsets(space, excerpt, rough, most_turns), [], {}
+    offsets, passed, reasons = comb_offsets(space, excerpt, rough, most_turns), [], []
     for inverted in (False, True) if settings.inverted is None else (settings.inverted,):
+        side = excerpt.conjugate() if inverted else excerpt
         own = [mirrored_turns(timeline, each) if inverted else each for each in offsets]
-        if abs(own[0]) < most_turns + 2 * _REACH / size:
-            side = sides[inverted] = excerpt.conjugate() if inverted else excerpt
-            within = [each for each in own if abs(each) < most_turns + _REACH / size]
-            guesses += [_guess(space, side, rough._replace(turns=each), most_turns, inverted) for each in within]
-    if not guesses:
-        offset_hz = (mirrored_turns(timeline, offsets[0]) if settings.inverted else offsets[0]) * timeline.rate_hz
-        ppm = abs(offset_hz) / link.carrier_hz * 1e6
-        return f"{absent}; something like them lies {offset_hz / 1e3:+.0f} kHz ({ppm:.0f} ppm) off, past max_offset_ppm"
-    passed, reasons = [], []
-    for inverted, side in sides.items():
-        own_guesses = [each for each in guesses if each.inverted == inverted]
-        if best := max(own_guesses, key=lambda each: each.signal, default=None):
-            best = best._replace(clock=_refined(space, side, best.clock))
-            split = space.look(side, *best.clock.within(timeline, side, link.symbols))
-            is_weak = split.snr < _SIGMAS * space.snr_std(len(split.signal))
-            if reason := absent if is_weak else objection(space, side, best.clock):
-                reasons.append((best.signal, reason))
-            else:
-                passed.append(best)
+        # Pilots past the range are worked out all the same, so that their offset can be named.
+        bound = math.inf if (is_far := abs(own[0]) > most_turns + 2 * _REACH / size) else most_turns
+        own = own[:1] if is_far else [each for each in own if abs(each) < bound + _REACH / size] or own[:1]
+        rivals = (_guess(space, side, rough._replace(turns=each), bound, inverted) for each in own)
+        best = max(rivals, key=lambda each: each.signal)
+        clock = _refined(space, side, best.clock)
+        split = space.look(side, *clock.within(timeline, side, link.symbols))
+        reason = absent if split.snr < _SIGMAS * space.snr_std(len(split.signal)) else objection(space, side, clock)
+        if reason:
+            reasons.append((False, best.signal, absent if is_far else reason))
+        elif is_far:
+            offset_hz = clock.turns * timeline.rate_hz
+            far = f"{offset_hz / 1e3:+.0f} kHz ({abs(offset_hz) / link.carrier_hz * 1e6:.0f} ppm) off"
+            reasons.append((True, best.signal, f"the pilots lie {far}, past max_offset_ppm"))
+        else:
+            passed.append(best._replace(clock=clock))
     # Most radios have one reference, and the wrong way up the offset would have the wrong sign for the sample clock.
-    return [each for each in passed if each.is_tied] or passed or max(reasons)[1]
+    return [each for each in passed if each.is_tied] or passed or max(reasons)[-1]
 
 
 def _guess(space: PilotSpace, excerpt: Excerpt, rough: Clock, most_turns: float, inverted: bool) -> _Guess:
@@ -99,7 +97,7 @@ def _guess(space: PilotSpace, excerpt: Excerpt, rough: Clock, most_turns: float,
     clock = _half_slots(space, excerpt, rough, most_turns)
     tied = _stretch(space, clock.turns)
     if is_tied := abs(tied - rough.stretch) * length < 2 * timing_step(timeline):
-        clock = clock.first_from(timeline, excerpt.first + length // 2, timeline.link.symbols)._replace(stretch=tied)
+        clock = _slid(excerpt, clock, tied - clock.stretch)
     start, count = clock.within(timeline, excerpt, timeline.link.symbols)
     return _Guess(sum(end.look(excerpt, start, count).signal.mean() for end in space.ends), clock, inverted, is_tied)
 
@@ -107,8 +105,9 @@ def _guess(space: PilotSpace, excerpt: Excerpt, rough: Clock, most_turns: float,
 def _completed(space: PilotSpace, slots: SlotFinder, excerpt: Excerpt, known: int, guess: _Guess) -> Lock | NoLock:
     """From a guess that holds for the first `known` samples to the slots of all."""
     timeline, clock, length = space.timeline, guess.clock, len(excerpt.values)
+    head = excerpt.head(known)
     if not guess.is_tied:
-        clock = _slid(excerpt.head(known), clock, _own_stretch(space, excerpt.head(known), clock, 0.0))
+        clock = _slid(head, clock, _own_stretch(space, head, clock, 0.0))
     while known < length:  # in steps, so that the paths do not slide out of the windows unseen
         part, known = excerpt.head(known), 4 * known
         clock = _slid(part, clock, _own_stretch(space, part, clock, timeline.prefix / 4 / known))
@@ -125,7 +124,9 @@ def _completed(space: PilotSpace, slots: SlotFinder, excerpt: Excerpt, known: in
         found = rivals[int(np.argmin(slots.misfits(excerpt, rivals)))]
     start, count = _refined(space, excerpt, found).within(timeline, excerpt, timeline.slot)
     split = space.look(excerpt, start, count)
-    return _uneven(space, start, split, math.inf) or Lock(space, start, split)
+    if (uneven := _uneven(space, start, split, math.inf)) is not None:
+        return uneven
+    return NoLock(reason, middle) if (reason := objection(space, head, start)) else Lock(space, start, split)
 
 
 def _uneven(space: PilotSpace, start: Clock, split: Split, most_snr: float) -> NoLock | None:
@@ -171,7 +172,7 @@ def _centred(space: PilotSpace, excerpt: Excerpt, clock: Clock) -> Clock:
 
 def _refined(space: PilotSpace, excerpt: Excerpt, clock: Clock) -> Clock:
     """With the windows around all the paths, and the offset measured again on those."""
-    timeline, reach = space.timeline, 0.05 / space.timeline.size
+    timeline, reach = space.timeline, space.reach(0.05)
     clock = _centred(space, excerpt, clock)
     start, count = clock.within(timeline, excerpt, timeline.link.symbols)
     return _retuned(space, clock, space.offset(excerpt, start, count, 1, -reach, reach)[1].turns)

@@ -120,6 +120,10 @@ class PilotSpace:
         values = half_slots * self.values_a_half_slot / self.timeline.link.streams
         return math.sqrt(self._share / (1 - self._share) / values)
 
+    def reach(self, subcarriers: float) -> float:
+        """In turns a sample, but no more than two turns a half slot, past which X would not have been seen."""
+        return min(subcarriers, 2 / self.timeline.link.symbols) / self.timeline.size
+
     def _over_delays(self, pilots: np.ndarray, clock: Clock, delays: np.ndarray | None = None) -> np.ndarray:
         middle = clock.earliest + self.timeline.prefix / 2
         basis = np.exp(2j * np.pi * middle / self.timeline.size * self.bins)[:, None]

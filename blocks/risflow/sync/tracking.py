@@ -102,7 +102,7 @@ class Lock:
 
     def _review(self, excerpt: Excerpt, clock: Clock, split: Split) -> None:
         """Measure the subframe that starts at `clock`, and correct what follows it."""
-        space, timeline, reach = self._space, self._timeline, 0.25 / self._timeline.size
+        space, timeline, reach = self._space, self._timeline, self._space.reach(0.25)
         count = min(timeline.subframe, _OFFSET_SLOTS * timeline.slot)
         self._offset += (space.offset(excerpt, clock, count, 1, -reach, reach)[1].turns - self._offset) / 4
         idle = _IDLE_DOPPLER * timeline.link.doppler_limit_hz / timeline.rate_hz
