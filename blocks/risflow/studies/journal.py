@@ -13,6 +13,7 @@ import msgspec
 import numpy as np
 
 from risflow.errors import InputError
+from risflow.inputs.run_files import one_run
 from risflow.inputs.text import check_version, read_text
 from risflow.studies.job import Outcome, load_trial, make_point
 from risflow.studies.study import Study
@@ -150,7 +151,8 @@ def _check_settings(path: Path, identity: dict[str, Any] | None, defaults: dict[
     A setting that the file lacks was added later, and had its default.
     """
     try:
-        stored = json.loads(read_text(path))
+        with one_run(apart=True):  # the sweep's own output, and no input
+            stored = json.loads(read_text(path))
         check_version(stored["version"], JOURNAL_VERSION, str(path))
         before = dict(stored["settings"])
     except InputError:
