@@ -25,6 +25,7 @@ from risflow.model.channel import Channel
 from risflow.model.link import LinkSetup
 from risflow.model.record import Estimate
 from risflow.model.redraw import redrawn
+from risflow.model.response import BandResponse
 
 if TYPE_CHECKING:
     from risflow.estimation.search.tables import Tables
@@ -41,6 +42,7 @@ class Estimator:
     """Whether `settings.track` means anything to this method."""
     _given_link: LinkSetup | None = None
     _link: LinkSetup
+    _calibrated: BandResponse | None = None
     _tables: "Tables | None" = None
     _last: Result | None = None
     _last_measurement: Measurement | None = None  # if the last tensor was fitted in fewer patterns
@@ -162,6 +164,7 @@ class Estimator:
             if self._given_link is None:
                 self.settings.doubt_units(link)
             self._given_link, self._link = link, self.settings.corrected(link)
+            self._calibrated = self.settings.calibrated_response()
         return self._link
 
     def _compresses(self, link: LinkSetup) -> bool:
@@ -185,8 +188,7 @@ class Estimator:
         few: Measurement | None,
     ) -> Estimate:
         y = y if missing is None else np.where(missing, 0, y)
-        if (calibrated := self.settings.calibrated_response()) is not None:
-            y = calibrated.undone(y, link)
+        y = y if self._calibrated is None else self._calibrated.undone(y, link)
         if _is_mostly_missing(missing):
             result = Result(Estimate(status="invalid", reason="too_much_missing"))
         else:
