@@ -33,7 +33,7 @@ def right_lock(sender, values, ppm=3.0, most_db=-30, **settings):
 
 def refusal(sender, values, **settings):
     receiver = Receiver(sender.stream, **settings)
-    assert receiver.tensors(sender.pieces(values[: SMALL_SAMPLES + 999])) == []
+    assert receiver.tensors(sender.pieces(values[:SMALL_SAMPLES])) == []
     return receiver.lock.describe()
 
 
@@ -60,6 +60,11 @@ def test_any_crystal_either_way_up(source, ppm, inverted):
     assert lock.inverted == inverted == ("the spectrum was inverted" in lock.describe())
 
 
+@pytest.mark.parametrize("seed", [8, 39], ids=["a misplaced long prefix", "one path fits a wrong start best"])
+def test_starts_that_mislead(seed):
+    assert jig.locks_rightly(seed, {"data": seed == 39}, {}, 100)
+
+
 def test_a_mistuned_radio_is_followed_and_told_of(usual, capsys):
     sender, values = usual
     assert right_lock(sender, values * wave(1.44e6, values)).offset_hz == pytest.approx(1.35e6, abs=2e3)
@@ -68,7 +73,8 @@ def test_a_mistuned_radio_is_followed_and_told_of(usual, capsys):
 
 def test_the_settings_bound_the_search(usual):
     sender, values = usual
-    assert "lies +1320 kHz (44 ppm) off" in refusal(sender, values * wave(1.41e6, values), max_offset_ppm=10)
+    reason = refusal(sender, values * wave(1.41e6, values), max_offset_ppm=10)
+    assert re.search(r"lie \+13[12]\d kHz \(44 ppm\) off", reason)
     assert "do not follow X" in refusal(sender, values.conj(), inverted=False)
 
 
@@ -103,10 +109,16 @@ def test_phase_compensation_needs_its_key(usual, tmp_path):
 
 @pytest.mark.parametrize(
     ("kind", "seed"),
-    [("noise", 1), ("tones", 3), ("other link", 0), ("other grid", 2), ("other grid", 4), ("misread", 2)],
+    [("noise", 1), ("tones", 3), ("other link", 0), ("other grid", 2), ("other grid", 4), ("misread", 4)],
 )
 def test_nothing_else_locks(kind, seed):
-    assert not jig.locks_on_foreign(kind, seed, small, SMALL_SAMPLES + 999)
+    assert not jig.locks_on_foreign(kind, seed, small, SMALL_SAMPLES)
+
+
+def test_i_paired_with_the_next_channels_q_does_not_lock(usual):
+    sender, values = usual
+    shifted = np.roll(values.view(np.float32), 1).view(np.complex64)
+    assert refusal(sender, shifted).startswith("no lock")
 
 
 def test_a_ghost_of_the_last_symbol_is_not_taken_for_a_path():

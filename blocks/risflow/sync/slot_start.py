@@ -17,8 +17,10 @@ from risflow.sync.history import Excerpt
 from risflow.sync.pilots import PilotSpace
 
 _SIGMAS = 5.0
-# How many paths are fitted in each round, and the share of the signal by which a start must trail the best to drop out.
-_ROUNDS = (1, 0.1), (4, 0.002)
+_PATHS = 4  # that are fitted where one does not decide
+# Shares of the best fit by which another may trail it. Of two equal paths at one delay, one path gathers a half
+# at the right start, and by chance up to two thirds at a wrong one.
+_TRAILS_SURELY, _TRAILS_LIKELY, _TRAILS_AT_LAST = 0.25, 0.1, 0.002
 _LEAST_LEAD = 30  # in noise variances
 _MOST_SYMBOLS = 32  # of a half slot that is fitted as it is
 
@@ -35,7 +37,7 @@ class SlotFinder:
     def __init__(self, space: PilotSpace, settings: EstimatorSettings) -> None:
         self._space, self._timeline = space, space.timeline
         common = {"method": "ml", "track": False, "max_bs_paths": 1}
-        self._estimators = {n: estimator_for(msgspec.structs.replace(settings, **common, paths=n)) for n, _ in _ROUNDS}
+        self._estimators = {n: estimator_for(msgspec.structs.replace(settings, **common, paths=n)) for n in (1, _PATHS)}
         self._settings, self._link = settings, space.timeline.link
         self._mix = np.eye(self._link.symbols)
         if self._link.symbols > _MOST_SYMBOLS:  # their parts along the rows of X tell as much of the patterns
@@ -75,19 +77,23 @@ class SlotFinder:
 
     def _by_patterns(self, excerpt: Excerpt, clocks: list[Clock]) -> Clock | None:
         """With the patterns out of step, no direction at the RIS gives what was received."""
-        for paths, trailing in _ROUNDS:
-            left = self.misfits(excerpt, clocks, paths)
-            lead = self.lead(min(left), trailing)
-            clocks = [clock for clock, misfit in zip(clocks, left, strict=True) if misfit <= min(left) + lead]
-            if len(clocks) == 1:
-                return clocks[0]
-        return None
+        clocks, favourites = self._best(clocks, self.misfits(excerpt, clocks, 1), _TRAILS_SURELY, _TRAILS_LIKELY)
+        if len(clocks) > 1:
+            (clocks,) = self._best(clocks, self.misfits(excerpt, clocks), _TRAILS_AT_LAST)
+        if len(clocks) > 1:  # so many paths fit a simple channel at any start
+            clocks = [each for each in clocks if each in favourites]
+        return clocks[0] if len(clocks) == 1 else None
 
-    def lead(self, misfit: float, trailing: float = _ROUNDS[-1][1]) -> float:
+    def _best(self, clocks: list[Clock], left: list[float], *shares: float) -> list[list[Clock]]:
+        """For each share, the clocks that trail the best by less."""
+        limits = [min(left) + self.lead(min(left), share) for share in shares]
+        return [[clock for clock, misfit in zip(clocks, left, strict=True) if misfit <= most] for most in limits]
+
+    def lead(self, misfit: float, trailing: float = _TRAILS_AT_LAST) -> float:
         """By how much another misfit must pass this one to be surely worse."""
         return max(trailing * (1 - misfit), _LEAST_LEAD * misfit / math.prod(self._link.tensor_shape))
 
-    def misfits(self, excerpt: Excerpt, clocks: list[Clock], paths: int = _ROUNDS[-1][0]) -> list[float]:
+    def misfits(self, excerpt: Excerpt, clocks: list[Clock], paths: int = _PATHS) -> list[float]:
         """For each clock, the share of the pilots' energy that so many paths leave."""
         timeline, bins = self._timeline, self._timeline.bins(self._link.pilot_subcarriers)
         inside = [each.within(timeline, excerpt, timeline.slot) for each in clocks]
