@@ -90,7 +90,7 @@ def test_a_bad_subframe_does_not_end_the_stream(estimate):
         (["--paths", "1", "--set", "paths=2"], "--paths says 1, and --set says 2"),
         (["--paths", "60", "--method", "4dstdce"], "a.npz: paths"),
         (["--set", "trak=true"], "did you mean 'track'"),
-        (["--out", "a.npz"], "a.npz is a capture"),
+        (["--out", "a.npz"], "a.npz is the input a.npz"),
         (["--out", "x.txt"], "ends in .npz or .mat"),
         (["--out", "no/x.mat"], "there is no directory"),
     ],
