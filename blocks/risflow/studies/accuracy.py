@@ -59,7 +59,7 @@ class Accuracy(Trial):
             bool, Meta(description="ls, lmmse and omp are told the noise, and lmmse the scenario's covariances")
         ] = True
         lmmse_covariances: Annotated[
-            Literal["cells", "all"], Meta(description="Those that lmmse is told; it learns the others, and gains by that")
+            Literal["cells", "all"], Meta(description="Those that lmmse is told; it learns the others")
         ] = "cells"
 
     references: ClassVar[tuple[str, ...]] = ("crb", "genie")
