@@ -63,8 +63,8 @@ def acquire(space: PilotSpace, slots: SlotFinder, excerpt: Excerpt, settings: Sy
 def _guesses(space: PilotSpace, excerpt: Excerpt, settings: SyncSettings) -> list[_Guess] | str:
     """The best that passes for the link's pilots, and the best the other way up if that does as well; or why none."""
     timeline, link, size = space.timeline, space.timeline.link, space.timeline.size
-    most_turns = settings.max_offset_ppm * 1e-6 * link.carrier_hz / timeline.rate_hz
-    absent = f"no pilots of this link within ±{settings.max_offset_ppm:g} ppm of the carrier"
+    most_turns = settings.sought_ppm * 1e-6 * link.carrier_hz / timeline.rate_hz
+    absent = f"no pilots of this link within ±{settings.sought_ppm:g} ppm of the carrier"
     if (rough := find_symbols(timeline, excerpt, most_turns)) is None:
         return absent
     rough = _centred(space, excerpt, rough)

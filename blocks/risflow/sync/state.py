@@ -6,14 +6,19 @@ import msgspec
 from msgspec import Meta
 
 CLIPPING_SHARE = 1e-4  # from here on, clipping is worth a warning
+_WIDEST_PPM = 120.0  # a cheap crystal's 100, and the transmitter's own
+
+
+class _Unset(float):
+    """A default that equals the one of earlier releases, and that can be told from the same value given."""
 
 
 class SyncSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """How the symbols are found."""
 
     max_offset_ppm: Annotated[
-        float, Meta(ge=0, le=200, description="How far the receiver's reference may be from the transmitter's")
-    ] = 120.0  # a cheap crystal's 100, and the transmitter's own
+        float, Meta(ge=0, le=200, description="How far the receiver's reference may be off; unset, 120 is sought")
+    ] = _Unset(10.0)
     first_sample: Annotated[
         Annotated[float, Meta(ge=0, le=1e15)] | None,
         Meta(description="If both ends share their clock and time: where subframe 0 starts. Nothing is then sought"),
@@ -23,6 +28,11 @@ class SyncSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fie
         bool | None, Meta(description="The spectrum is inverted, as when I and Q are swapped; unset, the search tells")
     ] = None
     remove_tones: Annotated[bool, Meta(description="Subtract steady tones, if the search finds any")] = True
+
+    @property
+    def sought_ppm(self) -> float:
+        """How far the search goes."""
+        return _WIDEST_PPM if isinstance(self.max_offset_ppm, _Unset) else self.max_offset_ppm
 
 
 class LockState(msgspec.Struct, kw_only=True, gc=False):
