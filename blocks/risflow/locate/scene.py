@@ -18,6 +18,7 @@ _FLIPPED_SHARE = 0.25  # of bounces that lie on the other side of the RIS's heig
 _EARLY_SHARE = 1e-3  # of paths that are shorter than the line of sight: the estimator's false alarms
 _FAINT_SHARE = 0.1  # of the greatest amplitude: a fainter path is neither the line of sight nor proof against it
 _CURVATURE_E_FOLDS = 4.0  # over which a curvature spreads that nothing predicts, as from 3 to 150 m
+_REAL_STDS = 3.0  # by which a gain must stand above its error; noise does so once in 8000 times
 _LEAST_STDS = np.array([1e-6, 1e-6, 1e-5, 1e-6, 1e-7])  # where the fit's differences end
 # In place of the error bars that a method does not give, so that it has a position all the same.
 _NOMINAL = PathStd(ris_aod_rad=1e-3, ris_elevation_rad=None, delay_s=1e-10)
@@ -81,7 +82,9 @@ class Reader:
 
         point, wall, walls, other = _KIND_SHARES
         shares, is_curved = np.empty((len(records), geometry.KINDS)), is_there[:, CURVATURE]
-        is_tested = is_curved | is_there[:, ARRIVAL]
+        # A gain within its own error is of a path that may not be there, as of a pair that cancels. It tests nothing.
+        is_real = amplitudes >= _REAL_STDS * np.array([each.std.gain or 0.0 for each in records])
+        is_tested, is_curved = (is_curved | is_there[:, ARRIVAL]) & is_real, is_curved & is_real
         amplitudes = (amplitudes + (not amplitudes.any())) * ~is_faint  # the stronger, the likelier
         shares[:, DIRECT] = _SIGHT_ODDS * amplitudes / (amplitudes.sum() or 1.0)
         # Without a curvature, a wall is one more point.
