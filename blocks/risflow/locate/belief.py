@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.kernels.geometry import CLOCK, CURVATURE, ELEVATION, HEADING, STATES, Prior
-from risflow.locate.scene import Paths, Reader
+from risflow.locate.scene import MeasuredPaths, Reader
 from risflow.locate.search import SIGMAS, Fit, searched
 from risflow.locate.settings import LocatorSettings
 from risflow.model.link import SPEED_OF_LIGHT_MPS
+from risflow.model.paths import wrap_angle
 
 EXACT_M = 1e-6
 """The standard deviation of what is known exactly."""
@@ -45,7 +46,7 @@ class Knowledge:
         self._rise_m = None if height_m == "unknown" else height_m - settings.ris_position_m[2]
         self._heading_rad = None if heading_rad == "unknown" else heading_rad + reader.axis_rad
 
-    def prior(self, paths: Paths, *, with_clock: bool) -> Prior:
+    def prior(self, paths: MeasuredPaths, *, with_clock: bool) -> Prior:
         """With no elevation to tell otherwise, the antenna is at its stated height, or else level with the RIS."""
         settings, stds = self._settings, np.full(STATES, np.inf)
         if not paths.scene.stds[:, ELEVATION].any():
@@ -89,7 +90,7 @@ class Knowledge:
         """Whether its expected error is small enough."""
         return belief.error_m < self._settings.max_error_m
 
-    def found(self, paths: Paths) -> Belief | None:
+    def found(self, paths: MeasuredPaths) -> Belief | None:
         """By a search with the clock unknown, if that fixes the place.
 
         A lone path may as well end at a scatterer, unless its curvature and its elevation meet at the stated height.
@@ -112,10 +113,11 @@ class Knowledge:
         best, weights = beliefs[0], np.exp([each.log_evidence - beliefs[0].log_evidence for each in beliefs])
         weights /= weights.sum()
         gaps = np.array([each.state for each in beliefs]) - best.state
-        gaps[:, HEADING] = (gaps[:, HEADING] + np.pi) % math.tau - np.pi
-        is_near = np.hypot(gaps[:, 0], gaps[:, 1]) < self._settings.max_error_m
+        gaps[:, HEADING] = wrap_angle(gaps[:, HEADING])
+        distances_m = np.hypot(gaps[:, 0], gaps[:, 1])
+        is_near = distances_m < self._settings.max_error_m
         # Far rivals that the ellipse may leave out would only blur it.
-        shares = weights * ((weights > _OUTSIDE_SHARE) | (np.hypot(gaps[:, 0], gaps[:, 1]) < SIGMAS * best.error_m))
+        shares = weights * ((weights > _OUTSIDE_SHARE) | (distances_m < SIGMAS * best.error_m))
         shares /= shares.sum()
         covariance = np.tensordot(shares, [each.covariance for each in beliefs], 1) + gaps.T * shares @ gaps
         is_turned = np.abs(gaps[:, HEADING]) > _SURE_RAD

@@ -11,7 +11,7 @@ from risflow.locate.filter import LONGEST_GAP_S, OFFSET, VELOCITY, Track
 from risflow.locate.own_clock import OwnClock
 from risflow.locate.position import Position, Scatterer
 from risflow.locate.road import bs_leg
-from risflow.locate.scene import Paths, Reader
+from risflow.locate.scene import MeasuredPaths, Reader
 from risflow.locate.settings import LocatorSettings
 from risflow.locate.stated_clock import StatedClock
 from risflow.model.arrays import ElementArray, line_positions
@@ -73,7 +73,7 @@ class Locator:
                 self._motion(record, paths, belief, track)
         return record
 
-    def _place(self, record: Position, paths: Paths, belief: Belief, clock_m: float) -> None:
+    def _place(self, record: Position, paths: MeasuredPaths, belief: Belief, clock_m: float) -> None:
         settings, place_m = self._settings, belief.state[:3]
         record.status, record.bs_delay_s = "ok", self.leg.delay_s
         record.position_m = tuple((place_m + settings.ris_position_m).tolist())
@@ -86,7 +86,7 @@ class Locator:
         elif belief.has_heading:
             record.heading_rad = math.remainder(belief.state[HEADING] - self._reader.axis_rad, math.tau)
 
-    def _scatterers(self, paths: Paths, belief: Belief) -> list[Scatterer]:
+    def _scatterers(self, paths: MeasuredPaths, belief: Belief) -> list[Scatterer]:
         found, place_m = [], belief.state[:3].tolist()
         for row, (kind, point_m) in enumerate(
             zip(belief.fit.kinds.tolist(), belief.fit.points_m.tolist(), strict=True)
@@ -104,7 +104,7 @@ class Locator:
                 found.append(scatterer)
         return found
 
-    def _motion(self, record: Position, paths: Paths, belief: Belief, track: Track) -> None:
+    def _motion(self, record: Position, paths: MeasuredPaths, belief: Belief, track: Track) -> None:
         """By the Doppler of the line of sight, and with an unknown offset by those of the bounces too."""
         fit, wavelength_m, place_m2 = belief.fit, self._wavelength_m, belief.covariance[:3, :3].trace()
         is_used = fit.kinds < (DIRECT + 1 if self._is_stated else geometry.WALLS)

@@ -7,7 +7,7 @@ import numpy as np
 from risflow.kernels.geometry import CLOCK, LENGTH, STATES, Prior
 from risflow.locate.belief import EXACT_M, Belief, Knowledge
 from risflow.locate.filter import Track
-from risflow.locate.scene import Paths
+from risflow.locate.scene import MeasuredPaths
 from risflow.locate.search import ANNEALED, HELD, SIGMAS, Fit, fitted, with_new_clock
 from risflow.locate.settings import LocatorSettings
 from risflow.model.record import Estimate
@@ -28,11 +28,11 @@ class OwnClock:
         self._searched_s, self._confirmations = -math.inf, 0
         self._lasting_m = 0.0  # the error that the track's records have shared, and that averaging does not remove
 
-    def expected_m(self, paths: Paths) -> float:
+    def expected_m(self, paths: MeasuredPaths) -> float:
         """The clock's offset, or anything near it."""
         return float(paths.scene.values[0, LENGTH] if self.track is None else self.track.state[CLOCK])
 
-    def belief(self, paths: Paths, estimate: Estimate, clock_m: float) -> Belief | None:
+    def belief(self, paths: MeasuredPaths, estimate: Estimate, clock_m: float) -> Belief | None:
         """For paths that count from the expected clock."""
         prior, since_s = self._known.prior(paths, with_clock=False), estimate.time_s - self._searched_s
         belief, alone, was_followed = None, None, self._last is not None
@@ -76,7 +76,7 @@ class OwnClock:
         last = self._last
         return last is None or (fit.direct is None and last.direct is not None) or 2 * fit.explained <= last.explained
 
-    def _joined(self, paths: Paths, track: Track) -> Fit | None:
+    def _joined(self, paths: MeasuredPaths, track: Track) -> Fit | None:
         """The fit with the prediction as its prior. If that loses paths, a new clock may find them again."""
         prior = track.prior()
         fits = fitted(paths.scene, prior, prior.mean)

@@ -24,7 +24,7 @@ _LEAST_STDS = np.array([1e-6, 1e-6, 1e-5, 1e-6, 1e-7])  # where the fit's differ
 _NOMINAL = PathStd(ris_aod_rad=1e-3, ris_elevation_rad=None, delay_s=1e-10)
 
 
-class Paths(NamedTuple):
+class MeasuredPaths(NamedTuple):
     """Those that have a delay and a direction, in the order of the scene's rows."""
 
     records: list[PathEstimate]
@@ -32,14 +32,14 @@ class Paths(NamedTuple):
     has_error_bars: bool
     leaves_signal: bool  # so that the error bars rest on a model of that too
 
-    def widened(self, factor: float) -> "Paths":
+    def widened(self, factor: float) -> "MeasuredPaths":
         """With the error bars of the lengths and arrivals so many times as wide. Those two take up what the other
         paths leave, which the estimate's own bars count only at the RIS."""
         stds = self.scene.stds.copy()
         stds[:, [LENGTH, ARRIVAL]] *= factor
         return self._replace(scene=self.scene._replace(stds=stds))
 
-    def from_clock(self, clock_m: float) -> "Paths":
+    def from_clock(self, clock_m: float) -> "MeasuredPaths":
         """With this offset taken from every length, so that the fit's own is small."""
         values = self.scene.values.copy()
         values[:, LENGTH] -= clock_m
@@ -70,7 +70,7 @@ class Reader:
         height_m = settings.antenna_height_m
         self._side = 1.0 if height_m != "unknown" and height_m > settings.ris_position_m[2] else -1.0
 
-    def paths(self, estimate: Estimate) -> Paths:
+    def paths(self, estimate: Estimate) -> MeasuredPaths:
         """A value without an error bar was not measured."""
         records = [each for each in estimate.paths if None not in (each.delay_s, each.ris_aod_rad, each.gain[1])]
         measured = [each for each in records if None not in (each.std.delay_s, each.std.ris_aod_rad)]
@@ -104,7 +104,7 @@ class Reader:
         with np.errstate(divide="ignore"):
             logs = np.log(shares), -np.log(np.where(is_there, spans, 1.0))
         scene = Scene(values, stds, *logs, self._wrap_m, spread_m, self._is_azimuth)
-        return Paths(records, scene, bool(measured), estimate.unexplained_db is not None)
+        return MeasuredPaths(records, scene, bool(measured), estimate.unexplained_db is not None)
 
     def _row(self, path: PathEstimate, has_error_bars: bool) -> list[float]:
         """The five values, their standard deviations or −1, the amplitude, and whether the elevation is a magnitude."""

@@ -19,7 +19,7 @@ from risflow.kernels.geometry import (
     Prior,
     Scene,
 )
-from risflow.locate.scene import Paths, beyond_shortest
+from risflow.locate.scene import MeasuredPaths, beyond_shortest
 
 SIGMAS = 5.0
 """Standard deviations past which two things contradict each other."""
@@ -87,7 +87,7 @@ def fitted(
     return [Fit(states[n], informations[n], each, kinds[n], points_m[n], evidences.item(n)) for n, each in ends]
 
 
-def searched(paths: Paths, prior: Prior) -> list[Fit]:
+def searched(paths: MeasuredPaths, prior: Prior) -> list[Fit]:
     """The distinct ends from starts with and without a line of sight, for an unknown clock."""
     scene, ends = paths.scene, list[Fit]()
     beyond_m, rows = beyond_shortest(scene.values[:, LENGTH], scene.wrap_m), paths.may_be_direct
@@ -224,7 +224,7 @@ def _among_points(
     return np.vstack(states), np.tile(kinds, (len(states), 1))
 
 
-def with_new_clock(paths: Paths, state: np.ndarray) -> np.ndarray:
+def with_new_clock(paths: MeasuredPaths, state: np.ndarray) -> np.ndarray:
     """States at this place, in which the shortest path is from one to four times its distance."""
     rows, states = paths.may_be_direct, np.tile(state, (_KEPT, 1))
     shortest_m = paths.scene.values[

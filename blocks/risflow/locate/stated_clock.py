@@ -8,7 +8,7 @@ from risflow.errors import warn
 from risflow.kernels.geometry import ARRIVAL, CLOCK, DIRECT, LENGTH, OTHER, Prior
 from risflow.locate.belief import Belief, Knowledge
 from risflow.locate.filter import Track
-from risflow.locate.scene import Paths
+from risflow.locate.scene import MeasuredPaths
 from risflow.locate.search import SIGMAS, along_sight, fitted
 from risflow.locate.settings import LocatorSettings
 from risflow.model.link import SPEED_OF_LIGHT_MPS
@@ -25,11 +25,11 @@ class StatedClock:
         self._settings, self._known, self._doubted_s = settings, known, -math.inf
         self.track: Track | None = None
 
-    def expected_m(self, paths: Paths) -> float:
+    def expected_m(self, paths: MeasuredPaths) -> float:
         """The clock's offset."""
         return float(self._settings.clock_offset_s) * SPEED_OF_LIGHT_MPS
 
-    def belief(self, paths: Paths, estimate: Estimate, clock_m: float) -> Belief | None:
+    def belief(self, paths: MeasuredPaths, estimate: Estimate, clock_m: float) -> Belief | None:
         """No path is shorter than a line of sight, so it is the one of the shortest that fits best."""
         scene, prior, rows, fits = paths.scene, self._known.prior(paths, with_clock=True), paths.may_be_direct, []
         if scene.wrap_m:
@@ -55,7 +55,7 @@ class StatedClock:
             self.track = Track(estimate.time_s, belief.state, covariance, self._settings.acceleration_mps2)
         return belief
 
-    def _doubt(self, paths: Paths) -> None:
+    def _doubt(self, paths: MeasuredPaths) -> None:
         """Warn if the paths alone put the clock elsewhere."""
         if (found := self._known.found(paths)) is None:
             return
@@ -68,7 +68,7 @@ class StatedClock:
             )
 
 
-def _along_the_ray(paths: Paths, prior: Prior, belief: Belief) -> Belief:
+def _along_the_ray(paths: MeasuredPaths, prior: Prior, belief: Belief) -> Belief:
     """With an exact clock the line of sight alone gives the place, which no wrongly named bounce can then move."""
     row, state, covariance = belief.fit.direct, belief.state.copy(), belief.covariance.copy()
     azimuth_rad, elevation_rad, range_m = paths.scene.values[row, :ARRIVAL].tolist()

@@ -18,7 +18,7 @@ from risflow.inputs import limits
 from risflow.inputs.parameters import assign, convert, describe, suggest
 from risflow.inputs.run_files import note_input
 from risflow.inputs.text import check_version, read_toml
-from risflow.runtime.graph.spec import shipped_flowgraphs
+from risflow.runtime.graph.spec import shipped_folder
 from risflow.simulation.scenario import Scenario
 from risflow.studies.job import Job, load_trial, make_point, method_settings, new_estimator
 from risflow.studies.tables import TABLE_KEYS, Snapshots
@@ -242,7 +242,7 @@ def _read_tables(study: Study, point: Point, settings: Mapping[str, Any]) -> Non
             typed = any(each.removeprefix("vary.") == f"channel.{key}" for each in settings)
             given = Path(name).expanduser()
             beside = [Path(study.directory, given)] if study.directory and not typed else []
-            places = *beside, given, shipped_flowgraphs()["street"].parent / given
+            places = *beside, given, shipped_folder() / given
             path = next((place for place in places if place.exists()), given)
             try:
                 study.tables[name] = Snapshots(path)
