@@ -37,8 +37,8 @@ def test_with_the_real_tracer(traced):
         for table, name in (("drive.csv", "first"), ("chosen.csv", "chosen")):
             assert played_error_db(traced / table, responses[name], physical) < -50
     drive, together = (read_path_table(traced / name) for name in ("drive.csv", "together.csv"))
-    assert_ids_follow_the_mirrors(drive)
-    assert_ids_follow_the_mirrors(read_path_table(traced / "reloaded.csv"))
+    assert_ids_follow_the_mirrors(drive, 10)
+    assert_ids_follow_the_mirrors(read_path_table(traced / "reloaded.csv"), 3)
 
     assert (responses["padded"] == -1).any()
     for time_s in (0, 0.5, 0.9):
@@ -71,7 +71,7 @@ def played_error_db(table, response, physical):
     return error_db
 
 
-def assert_ids_follow_the_mirrors(table):
+def assert_ids_follow_the_mirrors(table, snapshots):
     """Each id's length is the distance to one fixed image of the RIS, and no two ids have the same."""
     vehicle_m = np.array([-12.0, -1.5, 1.5]) + np.outer(table.time_s, [16.7, 0, 0])
     level, azimuth = np.sin(table.aoa_zenith_rad), table.aoa_az_rad
@@ -79,7 +79,7 @@ def assert_ids_follow_the_mirrors(table):
     images_m = vehicle_m + C_MPS * table.delay_s[:, None] * arrival
     same_image = np.linalg.norm(images_m[:, None] - images_m, axis=2) < 0.01
     np.testing.assert_array_equal(same_image, table.path[:, None] == table.path)
-    np.testing.assert_allclose(images_m[table.path == 0], [[-45, 7.5, 5]] * len(set(table.time_s)), atol=1e-3)
+    np.testing.assert_allclose(images_m[table.path == 0], [[-45, 7.5, 5]] * snapshots, atol=1e-3)
     assert len(set(table.path)) > 4
     np.testing.assert_array_equal(table.unbroken_ids, table.path)
 
