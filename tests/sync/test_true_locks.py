@@ -109,10 +109,31 @@ def test_phase_compensation_needs_its_key(usual, tmp_path):
 
 @pytest.mark.parametrize(
     ("kind", "seed"),
-    [("noise", 1), ("tones", 3), ("other link", 0), ("other grid", 2), ("other grid", 4), ("misread", 4)],
+    [
+        ("noise", 1),
+        ("tones", 3),
+        ("other link", 0),
+        ("other grid", 2),
+        ("other grid", 4),
+        ("misread", 2),
+        ("misread", 4),
+    ],
 )
 def test_nothing_else_locks(kind, seed):
     assert not jig.locks_on_foreign(kind, seed, small, SMALL_SAMPLES)
+
+
+@pytest.mark.parametrize("source", [{}, {"pilot_stride": 1, "pilot_offset": 56}], ids=["wide", "around the carrier"])
+def test_i_and_q_a_sample_apart_do_not_lock(source):
+    sender, values = recording(source)
+    for lag, sign in (1, 1), (-1, -1):
+        assert "paired wrongly" in refusal(sender, values.real + sign * 1j * np.roll(values.imag, lag, axis=0))
+
+
+def test_a_poor_mixer_is_not_taken_for_a_wrong_pairing():
+    sender, values = recording({"pilot_stride": 1, "pilot_offset": 60})
+    for image in 0.1j, -0.1j:
+        assert Receiver(sender.stream).tensors(sender.pieces(values + image * values.conj()))
 
 
 def test_i_paired_with_the_next_channels_q_does_not_lock(usual):

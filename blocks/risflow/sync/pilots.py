@@ -152,10 +152,15 @@ class PilotSpace:
 
     def split(self, windows: Windows, excerpt: Excerpt, clock: Clock) -> Split:
         """The windows start with a half slot. One that lacks a symbol counts as silent."""
-        link = self.timeline.link
-        pilots = self._pilots(windows, excerpt).reshape(-1, link.symbols, link.streams * len(self.bins))
+        pilots, symbols = self._pilots(windows, excerpt), self.timeline.link.symbols
         if windows.missing is not None:
-            pilots[windows.missing.reshape(-1, link.symbols).any(axis=1)] = 0
+            pilots[windows.missing.reshape(-1, symbols).any(axis=1).repeat(symbols)] = 0
+        return self.parted(pilots, clock)
+
+    def parted(self, pilots: np.ndarray, clock: Clock) -> Split:
+        """The same of what `pilots` gives."""
+        link = self.timeline.link
+        pilots = pilots.reshape(-1, link.symbols, link.streams * len(self.bins))
         by_delay = (self._symbols @ pilots).reshape(len(pilots), -1, link.streams, len(self.bins))
         matched = self._over_delays(by_delay, clock).reshape(len(pilots), -1)
         total = _energies(pilots)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import scipy.special
 
+from risflow.estimation.subspaces import energy
 from risflow.sync.clock import Clock, transform
 from risflow.sync.history import Excerpt
 from risflow.sync.pilots import PURITY, PilotSpace, gram, half_slot_rows, strongest
@@ -37,24 +38,20 @@ def objection(space: PilotSpace, excerpt: Excerpt, clock: Clock) -> str | None:
         )
     if _excess(outside, sequence) > _MOST_STRAY * power + _SIGMAS * _noise_std(outside):
         return "the symbols follow X, but on other subcarriers than the pilots', or with delays far past the prefix"
-    if _has_image(*place, sequence, power):
+    if _has_image(*place, sequence, power) or _pairs_better(*place):
         return "the pilots come with their mirror image, as when I and Q are paired wrongly"
     return None
 
 
-def _energy(values: np.ndarray) -> float:
-    return float(np.vdot(values, values).real)
-
-
 def _excess(rows: np.ndarray, sequence: np.ndarray) -> float:
     """The energy along a unit sequence of symbols, above the mean of that along the others."""
-    along = _energy(sequence.conj() @ rows)
-    return along - (_energy(rows) - along) / (len(rows) - 1) if len(rows) > 1 else 0.0
+    along = energy(sequence.conj() @ rows)
+    return along - (energy(rows) - along) / (len(rows) - 1) if len(rows) > 1 else 0.0
 
 
 def _noise_std(rows: np.ndarray) -> float:
     """Of the energy along one sequence, at most."""
-    return _energy(rows) / len(rows) / math.sqrt(max(rows.shape[1], 1))
+    return energy(rows) / len(rows) / math.sqrt(max(rows.shape[1], 1))
 
 
 def _undue_misfit(space: PilotSpace, rows: np.ndarray, power: float, sequence: np.ndarray) -> float:
@@ -69,7 +66,7 @@ def _undue_misfit(space: PilotSpace, rows: np.ndarray, power: float, sequence: n
     sums, reach = lag_sums(gram(sequence[:, None]) * space.span), _LEAST_SLIP / symbols
     misfit = 1 - best_ramp(np.arange(symbols), sums, -reach, reach).height
     allowed = min(max(float(scipy.special.betaincinv(spare, space.rank, _CHANCE)), PURITY), 0.5)
-    noise = max(_energy(rows) - power, 0) / symbols / power
+    noise = max(energy(rows) - power, 0) / symbols / power
     noisy = (spare + _SIGMAS * math.sqrt(spare)) * noise * (1 + noise) / rows.shape[1] * space.timeline.link.streams
     return misfit - allowed - min(noisy, _MOST_NOISY_MISFIT)
 
@@ -110,9 +107,28 @@ def _has_image(
     feigned = ramp[:, None] * np.vstack([timeline.link.pilot_symbols, steps * sequence]).conj().T
     rest = sequence - feigned @ np.linalg.lstsq(feigned, sequence)[0]
     inside, outside = (half_slot_rows(each, len(steps)) for each in space.by_prefix(excerpt.conjugate(), clock, count))
-    if (share := _energy(rest)) < PURITY or not outside.size:
+    if (share := energy(rest)) < PURITY or not outside.size:
         return False
-    seen, even = (_energy(rest.conj() @ rows) / share for rows in (inside, outside))
+    seen, even = (energy(rest.conj() @ rows) / share for rows in (inside, outside))
     even *= inside.shape[1] / outside.shape[1]
     noise = _SIGMAS * even * math.sqrt(timeline.link.streams * (1 / inside.shape[1] + 1 / outside.shape[1]))
     return seen - even > (_MOST_IMAGE * share + PURITY) * power + noise
+
+
+def _pairs_better(space: PilotSpace, excerpt: Excerpt, clock: Clock, count: int) -> bool:
+    """Whether the pilots gather more energy if each I goes with the Q before or after its own, of either sign.
+
+    Such a pairing only moves energy between a frequency and its mirror, so pilots that are whole cannot gain by it.
+    """
+    own, mirror = (space.pilots(each, clock, count) for each in (excerpt, excerpt.conjugate()))
+    before, half_turn = space.parted(own, clock), np.pi * (space.bins / space.timeline.size + clock.turns)
+    weights = before.covariance.diagonal().real
+    for angle in (half_turn, -half_turn, np.pi / 2 + half_turn, np.pi / 2 - half_turn):
+        after = space.parted((np.cos(angle) * own + 1j * np.sin(angle) * mirror).astype(np.complex64), clock)
+        moved, even = np.average([np.sin(angle) ** 2, np.sin(2 * angle)], axis=1, weights=weights)
+        # A mixer's own image is the same on all pilots, and the pairing may happen to undo some of it.
+        allowed = max(math.sqrt(_MOST_IMAGE) * abs(even) - moved, 0) + PURITY * moved
+        std = space.snr_std(len(before.noise)) * math.hypot(before.noise.sum(), after.noise.sum()) * math.sqrt(moved)
+        if after.signal.sum() > (1 + allowed) * before.signal.sum() + _SIGMAS * std:
+            return True
+    return False
