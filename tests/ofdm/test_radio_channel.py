@@ -89,6 +89,11 @@ def test_what_the_radio_adds():
     assert np.abs(steps - 32 * 10**-0.15 / np.abs(clean).max() * clean.view(np.float32)).max() < 0.51
 
 
+def test_a_start_just_before_a_subframes_end_does_not_set_the_gain_by_one_pattern():
+    values = small(channel=PARKED, radio={"start_sample": SMALL_SAMPLES - 300, "bits": 12}).received(2)
+    assert np.abs(values).max() == pytest.approx(10 ** (-6 / 20), rel=0.02)
+
+
 def test_the_papers_model_has_no_samples():
     with pytest.raises(InputError, match="physical"):
         small({"physical": 0})

@@ -65,6 +65,7 @@ class RadioChannel(Block):
         self._motion, self._air = self.make_motion(link), Air(link, _WHOLE_BAND, seed)
         self._in_time = AirInTime(timeline, start, radio.reference_ppm * 1e-6, seed)
         self._front_end, self._history = FrontEnd(radio, timeline, seed), History(link.streams)
+        self._gain_known_at = start + timeline.start(timeline.slot)
         # A receiver begins with the first slot whose first symbol it has whole.
         steps = math.ceil((start - timeline.body(0)) / (timeline.step * timeline.symbol_samples))
         self._first_slot = max(steps, 0) * timeline.step // timeline.slot
@@ -81,8 +82,9 @@ class RadioChannel(Block):
         self._history.add(samples.offset, samples.values)
         while self._start(self._subframe + 1) <= self._history.end:
             self._pass()
-            # A symbol's worth stays, in case a delay is below 0.
-            self._send(self._start(self._subframe) - self._timeline.size)
+            # The first samples set the radio's gain, and less than a slot may lack the strongest pattern.
+            if (end := self._start(self._subframe)) >= self._gain_known_at:
+                self._send(end - self._timeline.size)  # a symbol's worth stays, in case a delay is below 0
 
     def _start(self, subframe: int) -> int:
         return int(self._timeline.start(subframe * self._timeline.subframe))

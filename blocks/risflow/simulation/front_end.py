@@ -32,7 +32,7 @@ class Radio(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         Meta(description="Of the converter, whose full scale is 1; unset, none"),
     ] = None
     headroom_db: Annotated[
-        float, Meta(ge=-20, le=100, description="With bits: full scale over the peak of the first subframe")
+        float, Meta(ge=-20, le=100, description="With bits: full scale over the first samples' peak, a slot or more")
     ] = 6.0
 
 
