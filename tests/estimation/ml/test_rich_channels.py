@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from reference import load_capture
-from risflow import InputWarning, LinkSettings, make_estimator, read_path_table, simulate
+from risflow import InputWarning, LinkSettings, make_estimator, panel_positions, read_path_table, simulate
 from risflow.errors import told
 from risflow.simulation.drive import Drive
+from room_jig import LIGHT_MPS, gaussian
 from trials import AT_SURVEY, SURVEY, Trial, draw_trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::risflow.InputWarning")
@@ -104,3 +105,29 @@ def test_hundreds_of_rays_are_not_made_much_worse_by_false_paths(shared):
     record = estimator.estimate(trial.y, link)
     assert record.status == "poor_fit"
     assert trial.nmse_db(record, pilot_band=True) < 1
+
+
+def in_a_box(seed):
+    """One antenna at each end and 32 one-bit patterns, among the walls' images. The receiver stands at −1.2 rad."""
+    sizes = {"bs_antennas": 1, "ms_antennas": 1, "streams": 1, "symbols": 4, "half_slots": 32, "slots": 1}
+    grid = {"physical": 1, "subcarriers": 26, "pilots": 26, "carrier_hz": 5.5e9, "scs_hz": 625e3}
+    rng = np.random.default_rng(seed)
+    link = LinkSettings(**sizes, **grid, ris_positions_wavelengths=panel_positions(16, 16), ris_bits=1).draw(rng)
+    low, size, orders = np.array([-4, -6, -1.5]), np.array([8, 6.02, 3]), np.indices((5, 3, 5)).reshape(3, -1).T - 2
+    cells_m, hz = link.ris_array.positions * LIGHT_MPS / 5.5e9, 5.5e9 + 625e3 * np.arange(-12, 14)
+
+    def leg(distance_m, rad):
+        place = distance_m * np.array([np.cos(rad), np.sin(rad), 0])
+        images = low + orders * size + np.where(orders % 2, low + size - place, place - low)
+        far = np.linalg.norm(images[:, None] - cells_m, axis=2)[..., None]
+        return np.tensordot((-0.5) ** np.abs(orders).sum(axis=1), np.exp(-2j * np.pi * far * hz / LIGHT_MPS) / far, 1)
+
+    y = np.multiply.outer(link.pilot_symbols[0], link.ris_patterns.T @ (leg(4, -2.1) * leg(3.5, -1.2)))[..., None]
+    return y + 1e-3 * y.std() * gaussian(rng, *y.shape), link
+
+
+@pytest.mark.parametrize("track", [False, True])
+def test_paths_that_cancel_do_not_come_before_the_line_of_sight(track):
+    survey = {"ris_aoa_rad": -2.1, "bs_distance_m": 4, "min_distance_m": 2, "ris_aod_range_rad": (-np.pi, 0)}
+    record = make_estimator(**survey, track=track).estimate(*in_a_box(10))  # a pair at −2.21 rad fits these patterns
+    assert record.paths[0].ris_aod_rad == pytest.approx(-1.2, abs=0.06)  # half a beam

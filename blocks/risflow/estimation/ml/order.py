@@ -11,10 +11,10 @@ from functools import lru_cache
 import numpy as np
 
 from risflow.estimation.ml import echoes, moves
-from risflow.estimation.ml.covariance import accounts_of, covariance_of, is_white, log_odds
+from risflow.estimation.ml.covariance import accounts_of, covariance_of, is_white, log_odds, white
 from risflow.estimation.ml.nuisance.cleaning import cleaned, has_new_nuisance, without_twins
 from risflow.estimation.ml.posterior import Posterior, disagreement, weighed
-from risflow.estimation.ml.refine import Fit
+from risflow.estimation.ml.refine import Fit, Start
 from risflow.estimation.priors import COARSE_SHARE, LEFT_SHARE, MAX_STEPS, OCCAM_WINDOW, RIVALS, SEARCH_WORK
 from risflow.estimation.search.space import Space
 from risflow.kernels.ml.evidence import BOTH, PATTERNS, STREAMS
@@ -149,11 +149,39 @@ def _false_groups(fit: Fit) -> list[list[int]]:
 
 def chosen(fit: Fit) -> Fit:
     """What to report of a search's result: as many paths as the settings ask for, or those with the least expected
-    error. A false path predicts worse than none, so those that may be false more often than the false-alarm rate have
-    to go. One that holds most of the signal stays: its delay and Doppler are true, and its lobe the likeliest."""
-    problem, rate = fit.problem, fit.problem.space.settings.false_alarm_rate
-    if problem.space.settings.paths != "auto":
+    error."""
+    if fit.problem.space.settings.paths != "auto":
         return with_wanted_count(fit)
+    while (simpler := without_cancelling(fit := _least_error(fit))) is not fit:
+        fit = simpler
+    return fit
+
+
+def without_cancelling(fit: Fit) -> Fit:
+    """Without the paths that are stronger than all the signal, and so cancel others, unless the evidence pays for that.
+
+    Such a pair is one path's derivative, which takes in misfit. The gains' prior, whose variance is the signal, would
+    stop it; but the ridge weighs that against the noise alone.
+    """
+    problem = fit.problem
+    if problem.space.settings.paths != "auto" or fit.size < 2 or fit.remains.crowding < 1 + LEFT_SHARE or is_white(fit):
+        return fit
+
+    def finished(start: Start) -> tuple[Fit, np.ndarray]:
+        found = problem.refine_in(problem.model, problem.plan, start, problem.tuning())
+        return found, accounts_of(found, white(found), problem.resolution).energies / problem.signal
+
+    grown, shares = finished(fit.start)  # a rough fit stops before the pair is large
+    if shares.max() <= 1:
+        return fit
+    simpler, others = finished(grown.changed([int(shares.argmax())]))
+    return without_cancelling(simpler) if log_odds(simpler, grown) > others.sum() - shares.sum() else fit
+
+
+def _least_error(fit: Fit) -> Fit:
+    """A false path predicts worse than none, so those that may be false more often than the false-alarm rate have to
+    go. One that holds most of the signal stays: its delay and Doppler are true, and its lobe the likeliest."""
+    problem, rate = fit.problem, fit.problem.space.settings.false_alarm_rate
     if not fit.size or is_plain(fit) or (is_white(fit) and not _false_groups(fit)):
         return fit
     if (found := _posterior(fit)).avoidable_error < COARSE_SHARE:

@@ -99,7 +99,7 @@ class Tracker:
                     fit, covariance, tracks if agrees else tracks.contradicted(), new_training, waits=True
                 )
             fit = births.from_tracks(fit, covariance, predicted, effort, self._noise_factor, new_training=new_training)
-        if not order.holds_signal(fit := order.with_wanted_count(fit)):
+        if not order.holds_signal(fit := order.with_wanted_count(order.without_cancelling(fit))):
             self._tracks = None
             return outcome.empty(fit)
         if new_training and order.is_plain(fit):
