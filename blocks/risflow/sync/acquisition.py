@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risflow.sync.clock import Clock
+from risflow.sync.clock import Clock, tied_stretch
 from risflow.sync.history import Excerpt
 from risflow.sync.pilots import PilotSpace, Split
 from risflow.sync.search import comb_offsets, find_symbols, mirrored_turns, timing_step
@@ -78,7 +78,7 @@ def _guesses(space: PilotSpace, excerpt: Excerpt, settings: SyncSettings) -> lis
         rivals = (_guess(space, side, rough._replace(turns=each), bound, inverted) for each in own)
         best = max(rivals, key=lambda each: each.signal)
         clock = _refined(space, side, best.clock)
-        split = space.look(side, *clock.within(timeline, side, link.symbols))
+        _, split = space.look_all(side, clock)
         reason = absent if split.snr < _SIGMAS * space.snr_std(len(split.signal)) else objection(space, side, clock)
         if reason:
             reasons.append((False, best.signal, absent if is_far else reason))
@@ -95,11 +95,10 @@ def _guesses(space: PilotSpace, excerpt: Excerpt, settings: SyncSettings) -> lis
 def _guess(space: PilotSpace, excerpt: Excerpt, rough: Clock, most_turns: float, inverted: bool) -> _Guess:
     timeline, length = space.timeline, len(excerpt.values)
     clock = _half_slots(space, excerpt, rough, most_turns)
-    tied = _stretch(space, clock.turns)
+    tied = tied_stretch(timeline, clock.turns)
     if is_tied := abs(tied - rough.stretch) * length < 2 * timing_step(timeline):
         clock = _slid(excerpt, clock, tied - clock.stretch)
-    start, count = clock.within(timeline, excerpt, timeline.link.symbols)
-    return _Guess(sum(end.look(excerpt, start, count).signal.mean() for end in space.ends), clock, inverted, is_tied)
+    return _Guess(sum(end.look_all(excerpt, clock)[1].signal.mean() for end in space.ends), clock, inverted, is_tied)
 
 
 def _completed(space: PilotSpace, slots: SlotFinder, excerpt: Excerpt, known: int, guess: _Guess) -> Lock | NoLock:
@@ -112,8 +111,7 @@ def _completed(space: PilotSpace, slots: SlotFinder, excerpt: Excerpt, known: in
         part, known = excerpt.head(known), 4 * known
         clock = _slid(part, clock, _own_stretch(space, part, clock, timeline.prefix / 4 / known))
     # So far an odd prefix may be out of place, which spoils a high SNR.
-    start, count = clock.within(timeline, excerpt, timeline.link.symbols)
-    if (uneven := _uneven(space, start, space.look(excerpt, start, count), 1.0)) is not None:
+    if (uneven := _uneven(space, *space.look_all(excerpt, clock), 1.0)) is not None:
         return uneven
     clock = _refined(space, excerpt, clock)
     slide, middle = _own_stretch(space, excerpt, clock, _OWN_STRETCH), excerpt.first + length // 2
@@ -134,20 +132,11 @@ def _uneven(space: PilotSpace, start: Clock, split: Split, most_snr: float) -> N
     timeline, half_slots = space.timeline, space.timeline.link.half_slots
     split = split.part(slice(len(split.signal) // half_slots * half_slots))
     weak = weak_slots(space, split, min(float(split.snrs(half_slots).max()), most_snr))
-    weak |= ~(split.noise + split.signal).reshape(-1, half_slots).any(axis=1)
+    weak |= ~split.is_heard.reshape(-1, half_slots).any(axis=1)
     if not weak.any():
         return None
     after = start.moved(timeline, (int(np.flatnonzero(weak)[-1]) + 1) * timeline.slot)
     return NoLock("the signal comes and goes, or its timing jumps", after.first_sample)
-
-
-def _stretch(space: PilotSpace, turns: float) -> float:
-    """One reference drives both: a fast one takes more samples, and sees the carrier lower."""
-    return -turns * space.timeline.rate_hz / space.timeline.link.carrier_hz
-
-
-def _retuned(space: PilotSpace, clock: Clock, turns: float) -> Clock:
-    return clock._replace(turns=clock.turns + turns, stretch=clock.stretch + _stretch(space, turns))
 
 
 def _half_slots(space: PilotSpace, excerpt: Excerpt, guess: Clock, most_turns: float) -> Clock:
@@ -166,8 +155,8 @@ def _half_slots(space: PilotSpace, excerpt: Excerpt, guess: Clock, most_turns: f
 
 def _centred(space: PilotSpace, excerpt: Excerpt, clock: Clock) -> Clock:
     """With the windows around all the paths."""
-    start, count = clock.within(space.timeline, excerpt, space.timeline.link.symbols)
-    return clock._replace(body=clock.body + space.earliest(space.look(excerpt, start, count), start))
+    start, split = space.look_all(excerpt, clock)
+    return clock._replace(body=clock.body + space.earliest(split, start))
 
 
 def _refined(space: PilotSpace, excerpt: Excerpt, clock: Clock) -> Clock:
@@ -175,7 +164,7 @@ def _refined(space: PilotSpace, excerpt: Excerpt, clock: Clock) -> Clock:
     timeline, reach = space.timeline, space.reach(0.05)
     clock = _centred(space, excerpt, clock)
     start, count = clock.within(timeline, excerpt, timeline.link.symbols)
-    return _retuned(space, clock, space.offset(excerpt, start, count, 1, -reach, reach)[1].turns)
+    return clock.retuned(timeline, space.offset(excerpt, start, count, 1, -reach, reach)[1].turns)
 
 
 def _slid(excerpt: Excerpt, clock: Clock, slide: float) -> Clock:

@@ -20,6 +20,11 @@ class Windows(NamedTuple):
     missing: np.ndarray | None = None  # True for a symbol that lacks a sample, and is 0
 
 
+def tied_stretch(timeline: Timeline, turns: float) -> float:
+    """If one reference drives the carrier and the samples, a fast one takes more samples and sees the carrier lower."""
+    return -turns * timeline.rate_hz / timeline.link.carrier_hz
+
+
 class Clock(NamedTuple):
     """A path of delay 0 has the body of this `symbol` at the receiver's sample `body`."""
 
@@ -40,6 +45,10 @@ class Clock(NamedTuple):
         gone = float(timeline.body(self.symbol + symbols) - timeline.body(self.symbol)) * (1 + self.stretch)
         phase = (self.phase + self.turns * gone) % 1
         return self._replace(symbol=self.symbol + symbols, body=self.body + gone, phase=phase)
+
+    def retuned(self, timeline: Timeline, turns: float) -> "Clock":
+        """With so much more offset and the stretch that goes with it."""
+        return self._replace(turns=self.turns + turns, stretch=self.stretch + tied_stretch(timeline, turns))
 
     @property
     def first_sample(self) -> int:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.errors import InputError
+from risflow.estimation.subspaces import energy
 from risflow.model.timeline import Timeline
 from risflow.sync.clock import Clock, Windows, transform
 from risflow.sync.history import Excerpt
@@ -41,6 +42,11 @@ class Split(NamedTuple):
     def snr(self) -> float:
         """The same over all."""
         return float(self.snrs(len(self.signal))[0])
+
+    @property
+    def is_heard(self) -> np.ndarray:
+        """False for a half slot that is missing, or all zeros."""
+        return self.noise + self.signal > 0
 
     @property
     def covariance(self) -> np.ndarray:
@@ -171,6 +177,11 @@ class PilotSpace:
         """`split` of so many symbols from the clock's on."""
         return self.split(clock.cut(self.timeline, excerpt, count), excerpt, clock)
 
+    def look_all(self, excerpt: Excerpt, clock: Clock) -> tuple[Clock, Split]:
+        """The clock at the excerpt's first whole half slot, and `split` of all from there."""
+        start, count = clock.within(self.timeline, excerpt, self.timeline.link.symbols)
+        return start, self.look(excerpt, start, count)
+
     def offset(
         self, excerpt: Excerpt, clock: Clock, count: int, shifts: int, low: float, high: float
     ) -> tuple[int, Peak]:
@@ -183,7 +194,7 @@ class PilotSpace:
         size, wide = timeline.size, clock.cut(timeline, excerpt, count, margin)
         heads, tails = (wide.values[..., at : at + 2 * margin] / np.float32(excerpt.peak) for at in (0, size))
         repeated = np.vdot(heads, tails)
-        repeated *= abs(repeated) / (np.vdot(heads, heads).real + np.vdot(tails, tails).real + 1e-30)
+        repeated *= abs(repeated) / (energy(heads) + energy(tails) + 1e-30)
         windows = Windows(wide.values[..., margin : margin + size].copy(), wide.late + margin)
         whole = self._over_delays(self._pilots(windows, excerpt), clock).reshape(count, -1)
         windows.values[..., size // 2 :] = 0

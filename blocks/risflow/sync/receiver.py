@@ -15,7 +15,7 @@ from risflow.model.metrics import to_db
 from risflow.model.timeline import Timeline, on_air
 from risflow.sync import slot_start
 from risflow.sync.acquisition import NoLock, acquire
-from risflow.sync.clock import Clock, Windows, transform
+from risflow.sync.clock import Clock, Windows, tied_stretch, transform
 from risflow.sync.history import Excerpt, History
 from risflow.sync.pilots import PilotSpace
 from risflow.sync.state import CLIPPING_SHARE, LockState, SyncSettings
@@ -193,7 +193,7 @@ class Receiver:
         return Received(self._number - 1, windows)
 
     def _tell_surprises(self, clock: Clock) -> None:
-        apart = clock.turns * self.timeline.rate_hz / self.link.carrier_hz + clock.stretch
+        apart = clock.stretch - tied_stretch(self.timeline, clock.turns)
         if abs(apart) > _APART:
             self._tell(
                 f"the carrier is {apart * self.link.carrier_hz / 1e3:+.0f} kHz from where the sample clock puts it: "

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from risflow.model.timeline import Timeline
-from risflow.sync.clock import Clock, transform
+from risflow.sync.clock import Clock, tied_stretch, transform
 from risflow.sync.history import Excerpt
 from risflow.sync.pilots import PilotSpace
 
@@ -39,7 +39,7 @@ def find_symbols(timeline: Timeline, excerpt: Excerpt, most_turns: float) -> Clo
     spectra, pilots = scipy.fft.fft(values, 2 * size * half_step), np.zeros(size, np.complex64)
     pilots[timeline.bins(link.pilot_subcarriers)] = 1
     response = scipy.fft.fft(scipy.fft.ifft(pilots), spectra.shape[1]).conj()
-    folding = _Folding(timeline, lags, most_turns * timeline.rate_hz / link.carrier_hz)
+    folding = _Folding(timeline, lags, abs(tied_stretch(timeline, most_turns)))
     best, clock = 0.0, None
     for step in _filters(timeline, most_turns):
         matched = scipy.fft.ifft(spectra * np.roll(response, step * half_step), overwrite_x=True)

@@ -30,7 +30,7 @@ def weak_slots(space: PilotSpace, split: Split, usual_snr: float) -> np.ndarray:
     Paths that beat take signal from a slot too, but they add nothing that looks like noise.
     """
     half_slots = space.timeline.link.half_slots
-    is_whole = (split.noise + split.signal > 0).reshape(-1, half_slots).all(axis=1)
+    is_whole = split.is_heard.reshape(-1, half_slots).all(axis=1)
     noise = split.noise.reshape(-1, half_slots).sum(axis=1)
     shares = np.where(noise > _NOISIER * noise.min(where=is_whole, initial=np.inf), _WEAK_SLOT, _SILENT_SLOT)
     return is_whole & (split.snrs(half_slots) < shares * usual_snr - _SIGMAS * space.snr_std(half_slots))
@@ -66,7 +66,7 @@ class Lock:
             if self._count % _REVIEW_EVERY == 0:
                 self._review(excerpt, before, split)
             self._count += 1
-        self._steer(self._tuning, 0.0)
+        self.clock = self.clock.retuned(timeline, self._tuning)
         return windows
 
     def _signature(self, split: Split) -> np.ndarray:
@@ -78,7 +78,7 @@ class Lock:
 
     def _may_go_on(self, split: Split) -> bool:
         """Of a subframe with gaps, in which the weak patterns may be all that is left."""
-        present = int(np.count_nonzero(split.noise + split.signal))
+        present = int(split.is_heard.sum())
         least = _WEAK_SLOT * (present / len(split.noise)) ** 2 * self._snrs[0]
         return not present or split.snr > least - _SIGMAS * self._space.snr_std(present)
 
@@ -95,11 +95,6 @@ class Lock:
         self._signatures.append(signature)
         return True
 
-    def _steer(self, turns: float, stretch: float) -> None:
-        clock, timeline = self.clock, self._timeline
-        stretch -= turns * timeline.rate_hz / timeline.link.carrier_hz
-        self.clock = clock._replace(turns=clock.turns + turns, stretch=clock.stretch + stretch)
-
     def _review(self, excerpt: Excerpt, clock: Clock, split: Split) -> None:
         """Measure the subframe that starts at `clock`, and correct what follows it."""
         space, timeline, reach = self._space, self._timeline, self._space.reach(0.25)
@@ -115,5 +110,5 @@ class Lock:
         slide = statistics.median_low(self._slides) if len(self._slides) == 3 else 0.0
         earliest = space.earliest(split, clock)
         pull = _MOST_PULL * min(max(_beyond(4 * earliest / (timeline.prefix + 1), 1.0), -1.0), 1.0)
-        self._steer(0.0, slide / 32 + _beyond(slide, _IDLE_STRETCH) / 4 + pull - self._pull)
-        self._pull, self.clock = pull, self.clock._replace(earliest=earliest)
+        stretch = self.clock.stretch + slide / 32 + _beyond(slide, _IDLE_STRETCH) / 4 + pull - self._pull
+        self._pull, self.clock = pull, self.clock._replace(stretch=stretch, earliest=earliest)
