@@ -123,3 +123,21 @@ def test_the_measured_wifi_circle(shared):
         found_rad = record.paths[0].ris_aod_rad if record.paths else data["true_ris_aod_rad"] + np.pi
         errors_rad.append(abs(np.angle(np.exp(1j * (found_rad - data["true_ris_aod_rad"])))))
     assert np.degrees(np.median(errors_rad)) < 2
+
+
+def test_error_bars_take_in_what_the_errors_of_cells_leave_around_the_other_paths():
+    estimator, misses = make_estimator(**SURVEY), {"delay_s": [], "ms_aoa_rad": [], "doppler_hz": []}
+    for seed in range(12):
+        link, paths, _, _ = draw_trial(seed, link={"physical": 1}, paths=2, **AT_SURVEY)
+        near = replace(
+            paths, delay_s=np.array([3e-7, 3.3e-7]), doppler_hz=np.array([0.0, 500]), gain=np.ones(2, complex)
+        )
+        y = Impairments(cell_phase_error_rad=0.1, hardware_seed=seed).simulate(
+            link, near, 30, np.random.default_rng(seed)
+        )
+        record = estimator.estimate(y, link)
+        for true, own in zip(*match_paths(link, near, record.to_paths()), strict=True):
+            for name, found in misses.items():
+                path = record.paths[own]
+                found.append(abs(getattr(path, name) - getattr(near, name)[true]) / getattr(path.std, name))
+    assert all(0.3 < np.median(each) < 1.1 for each in misses.values()), misses  # 0.67 for a normal error

@@ -7,7 +7,7 @@ import numpy as np
 from risflow.estimation.ml.covariance import Covariance
 from risflow.estimation.ml.refine import Fit
 from risflow.kernels.ml.evidence import BOTH, PATTERNS, STREAMS
-from risflow.kernels.ml.factors import AZIMUTH, CURVATURE, DELAY, DOPPLER, TERMINAL, VEHICLE_PATH
+from risflow.kernels.ml.factors import AZIMUTH, BY_OWN, CURVATURE, DELAY, DOPPLER, TERMINAL, VALUE, VEHICLE_PATH
 from risflow.kernels.ml.readout import Errors
 
 
@@ -40,6 +40,8 @@ def extra_errors(fit: Fit, covariance: Covariance) -> Errors | None:
     levels, energies = np.tile(variances[BOTH, :, None], (1, fit.rows.shape[1])), np.array(fit.strengths) + 1e-300
     levels[:, AZIMUTH : CURVATURE + 1] = (variances[PATTERNS] + phases.quick * energies)[:, None]
     levels[:, TERMINAL] = variances[STREAMS]
+    gain_noise = levels[:, AZIMUTH] + levels[:, TERMINAL] - variances[BOTH]
+    levels += _from_neighbours(fit, variances)
     # The band and the running Doppler carry a little of the arrays' errors into the plane.
     levels[:, DELAY] += space.band_share * (
         variances[PATTERNS] * tables.half_slots + variances[STREAMS] * tables.streams
@@ -56,7 +58,33 @@ def extra_errors(fit: Fit, covariance: Covariance) -> Errors | None:
     extra = by_data * np.outer(scales, scales)
     extra += phases.doppler_variance * np.outer(places.columns == DOPPLER, places.columns == DOPPLER)
     shrink = np.minimum(places.spans / np.sqrt(12 * np.abs(extra.diagonal()) + 1e-300), 1)
-    return Errors(extra * np.outer(shrink, shrink), levels[:, AZIMUTH] + levels[:, TERMINAL] - variances[BOTH])
+    return Errors(extra * np.outer(shrink, shrink), gain_noise)
+
+
+def _from_neighbours(fit: Fit, variances: np.ndarray) -> np.ndarray:
+    """The variance that each unknown meets in the other paths' random parts, (L, COLUMNS).
+
+    A slope by the delay, the Doppler or the arrival is orthogonal to its own path, but not to those nearby.
+    """
+    factors, levels = fit.refined.factors, np.zeros(fit.paths.shape)
+    axes = {TERMINAL: factors.streams, DELAY: factors.pilots, DOPPLER: factors.slots}
+    plain = {column: _overlaps(fit, factor, VALUE) for column, factor in axes.items()}
+    by_streams = _overlaps(fit, factors.half_slots, VALUE) * (variances[STREAMS] - variances[BOTH])
+    for column, factor in axes.items():
+        along = plain | {column: _overlaps(fit, factor, BY_OWN)}
+        met = along[TERMINAL] * (variances[PATTERNS] - variances[BOTH]) + by_streams
+        levels[:, column] = np.sum(along[DELAY] * along[DOPPLER] * met * (1 - np.eye(fit.size)), axis=1)
+    return levels
+
+
+def _overlaps(fit: Fit, factor: np.ndarray, variant: int) -> np.ndarray:
+    """The squared cosines between each path's value, or what its slope adds to that, and each path's value."""
+    by_path = factor.reshape(fit.size, fit.bs_paths, -1, *factor.shape[1:])[:, 0].sum(axis=1)
+    values, own = by_path[:, VALUE], by_path[:, variant]
+    values = values / (np.linalg.norm(values, axis=1, keepdims=True) + 1e-300)
+    if variant != VALUE:
+        own = own - values * np.sum(values.conj() * own, axis=1, keepdims=True)
+    return np.asarray(np.abs(own.conj() @ values.T) ** 2 / (np.sum(np.abs(own) ** 2, axis=1, keepdims=True) + 1e-300))
 
 
 def summed(errors: Errors, extra: Errors | None) -> Errors:
