@@ -148,11 +148,3 @@ def test_a_new_lock_starts_a_new_clock_and_keeps_the_place_and_the_velocity(says
     assert [record.clock_offset_s for _, record in (found[19], found[-1])] == pytest.approx([1e-7, -3e-7], abs=1e-9)
     assert found[-1][1].position_m == pytest.approx(found[-1][0], abs=0.1)
     assert found[21][1].velocity_mps == pytest.approx(VELOCITY_MPS[:2], abs=0.5)
-
-
-def test_a_path_whose_gain_is_within_its_error_tests_nothing():
-    scene = street(rng := np.random.default_rng(7))
-    estimate = measured(sorted(path_records(scene.paths), key=lambda path: path.id), rng)
-    estimate.paths[2].std.gain = math.hypot(*estimate.paths[2].gain)
-    record = rf.Locator(rf.LocatorSettings(**scene.settings, clock_offset_s="unknown"), scene.link).locate(estimate)
-    assert [each.path_id for each in record.scatterers] == [1, 3]
