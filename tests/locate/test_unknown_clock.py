@@ -148,3 +148,28 @@ def test_a_new_lock_starts_a_new_clock_and_keeps_the_place_and_the_velocity(says
     assert [record.clock_offset_s for _, record in (found[19], found[-1])] == pytest.approx([1e-7, -3e-7], abs=1e-9)
     assert found[-1][1].position_m == pytest.approx(found[-1][0], abs=0.1)
     assert found[21][1].velocity_mps == pytest.approx(VELOCITY_MPS[:2], abs=0.5)
+
+
+def test_a_pair_that_cancels_does_not_make_the_line_of_sight_seem_faint():
+    scene = street(rng := np.random.default_rng(7))
+    estimate = measured(sorted(path_records(scene.paths), key=lambda path: path.id), rng)
+    strong = msgspec.structs.replace(estimate.paths[3], gain=(100.0, 0.0), std=PathStd(**STD, gain=200.0))
+    estimate.paths[3:] = [strong, msgspec.structs.replace(strong, id=4, gain=(-100.0, 0.0))]
+    record = rf.Locator(rf.LocatorSettings(**scene.settings, clock_offset_s="unknown"), scene.link).locate(estimate)
+    assert (record.path_id, record.position_m) == (0, pytest.approx(scene.position_m, abs=0.05))
+
+
+def test_an_echo_by_a_wall_and_the_ground_gives_the_range_but_is_no_scatterer():
+    place_m, paths = np.array([40.0, -10, 1.5]), []
+    for number, image_m in enumerate([place_m, [40, -50, 1.5], [40, -50, -1.5], [100, -10, -1.5]]):
+        (x, y, z), length_m = np.subtract(image_m, RIS_M).tolist(), math.dist(image_m, RIS_M)
+        angles = {"ris_aod_rad": math.atan2(y, x), "ris_elevation_rad": math.asin(z / length_m)}
+        angles["ms_aoa_rad"] = math.acos(x / length_m * (1 if number == 3 else -1))
+        lengths = {"delay_s": length_m / C_MPS + 3e-7, "ris_curvature_per_m": 1 / length_m}
+        paths.append(rf.PathEstimate(id=number, **angles, **lengths, doppler_hz=0.0, gain=(1.0, 0.0)))
+    settings = {"bs_position_m": (0, 30, 5), "ris_position_m": (0, 0, 5), "antenna_height_m": 1.5}
+    locator = rf.Locator(rf.LocatorSettings(**settings, clock_offset_s="unknown"))
+    record = locator.locate(measured(paths, np.random.default_rng(0)))
+    assert record.position_m == pytest.approx(place_m, abs=0.03)
+    (wall,) = record.scatterers
+    assert (wall.path_id, wall.kind, wall.position_m) == (1, "wall", pytest.approx([24, -30, 2.9], abs=0.05))

@@ -75,7 +75,9 @@ def positions(options: argparse.Namespace) -> Rows:
         rngs = map(np.random.default_rng, range(seed, seed + trials))
         yield name, *_of_scenes([street(rng, **kinds).estimated(rng, 20, cells_rad) for rng in rngs])
     rngs = map(np.random.default_rng, range(seed, seed + trials))
-    yield "A sounder's lists, indoors", *_of_scenes([indoor(rng) for rng in rngs])
+    yield "A sounder's lists, indoors", *_of_scenes(rooms := [indoor(rng) for rng in rngs])
+    near = [each for each in rooms if math.dist(each.position_m, each.settings["ris_position_m"]) < 7]
+    yield "Those of them with the receiver within 7 m", *_of_scenes(near)
     for name in ("canyon", "etoile", "munich"):
         settings = _on_drive(options.data / "drives" / f"{name}.csv") | _UNKNOWN
         yield f"`{name}`, tracked", *_of_run("locate", settings, 5 * trials, seed)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risflow.kernels.geometry import CLOCK, CURVATURE, ELEVATION, HEADING, STATES, Prior
+from risflow.kernels.geometry import Prior
+from risflow.kernels.routes import CLOCK, CURVATURE, ELEVATION, HEADING, STATES
 from risflow.locate.scene import MeasuredPaths, Reader
 from risflow.locate.search import SIGMAS, Fit, searched
 from risflow.locate.settings import LocatorSettings
@@ -17,6 +18,7 @@ EXACT_M = 1e-6
 
 _TOLERANCE_STDS = 2.0  # in a stated tolerance
 _OUTSIDE_SHARE = 0.05  # what the 95% ellipse may leave out
+_EXACT_ODDS = 10.0  # of a stated height: it stands until the paths speak strongly against it
 _SURE_RAD = 0.2  # a heading that is less sure is not told
 _MOST = 2 / 3  # of the probability, that must lie at one place
 
@@ -75,11 +77,12 @@ class Knowledge:
         )
 
     def of(self, fit: Fit) -> Belief:
-        """A stated height is as likely exact as only within its tolerance, and the likelier of the two is taken."""
+        """A stated height is exact or only within its tolerance, and the likelier of the two is taken."""
         state, covariance, log_evidence = fit.state, fit.covariance, fit.log_evidence
         if self._rise_m is not None:
             miss_m, within_m = self._rise_m - state[2], self._settings.height_tolerance_m / _TOLERANCE_STDS
-            if (log_odds := (math.log(within_m**2 / abs(covariance[2, 2])) - miss_m**2 / covariance[2, 2]) / 2) >= 0:
+            log_odds = (math.log(within_m**2 / abs(covariance[2, 2])) - miss_m**2 / covariance[2, 2]) / 2
+            if (log_odds := log_odds + math.log(_EXACT_ODDS)) >= 0:
                 gain = covariance[2] / covariance[2, 2]
                 state, covariance = state + gain * miss_m, covariance - np.outer(gain, covariance[2])
                 log_evidence += log_odds

@@ -3,7 +3,8 @@ the clock's drift and the offset that all Dopplers share. The fit is its update 
 
 import numpy as np
 
-from risflow.kernels.geometry import CLOCK, HEADING, STATES, Prior
+from risflow.kernels.geometry import Prior
+from risflow.kernels.routes import CLOCK, HEADING, STATES
 
 VELOCITY, _DRIFT, OFFSET, _SIZE = slice(STATES, STATES + 2), STATES + 2, STATES + 3, STATES + 4
 LONGEST_GAP_S = 1.0

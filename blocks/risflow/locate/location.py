@@ -4,14 +4,15 @@ import math
 
 import numpy as np
 
-from risflow.kernels import geometry
-from risflow.kernels.geometry import CLOCK, CURVATURE, DIRECT, HEADING
+from risflow.kernels import routes
+from risflow.kernels.routes import CLOCK, CURVATURE, DIRECT, ELEVATION, HEADING
 from risflow.locate.belief import Belief, Knowledge
 from risflow.locate.filter import LONGEST_GAP_S, OFFSET, VELOCITY, Track
 from risflow.locate.own_clock import OwnClock
 from risflow.locate.position import Position, Scatterer
 from risflow.locate.road import bs_leg
 from risflow.locate.scene import MeasuredPaths, Reader
+from risflow.locate.search import SIGMAS
 from risflow.locate.settings import LocatorSettings
 from risflow.locate.stated_clock import StatedClock
 from risflow.model.arrays import ElementArray, line_positions
@@ -92,7 +93,8 @@ class Locator:
             zip(belief.fit.kinds.tolist(), belief.fit.points_m.tolist(), strict=True)
         ):
             legs_m = math.hypot(*point_m), math.dist(point_m, place_m)
-            if DIRECT < kind < geometry.WALLS and min(legs_m) > _NEAREST_M:
+            is_single = DIRECT < kind < routes.WALL or (kind == routes.WALL and _falls_evenly(paths, row, belief))
+            if is_single and min(legs_m) > _NEAREST_M:
                 scatterer = Scatterer(
                     path_id=paths.records[row].id,
                     position_m=tuple(np.add(point_m, self._settings.ris_position_m).tolist()),
@@ -100,14 +102,14 @@ class Locator:
                     vehicle_delay_s=legs_m[1] / SPEED_OF_LIGHT_MPS,
                 )
                 if paths.scene.stds[row, CURVATURE]:
-                    scatterer.kind = "point" if kind < geometry.WALL else "wall"
+                    scatterer.kind = "point" if kind < routes.PLANE else "wall"
                 found.append(scatterer)
         return found
 
     def _motion(self, record: Position, paths: MeasuredPaths, belief: Belief, track: Track) -> None:
         """By the Doppler of the line of sight, and with an unknown offset by those of the bounces too."""
         fit, wavelength_m, place_m2 = belief.fit, self._wavelength_m, belief.covariance[:3, :3].trace()
-        is_used = fit.kinds < (DIRECT + 1 if self._is_stated else geometry.WALLS)
+        is_used = fit.kinds < (DIRECT + 1 if self._is_stated else routes.WALLS)
         for row in np.flatnonzero(is_used).tolist():
             path, point_m = paths.records[row], fit.points_m[row]
             if wavelength_m and path.doppler_hz is not None and path.std.doppler_hz is not None:
@@ -119,6 +121,13 @@ class Locator:
             record.velocity_covariance_m2ps2 = _nested(track.covariance[VELOCITY, VELOCITY])
             if wavelength_m and not self._is_stated and track.covariance[OFFSET, OFFSET] < _KNOWN_OFFSET_MPS**2:
                 record.doppler_offset_hz = track.state.item(OFFSET) / wavelength_m
+
+
+def _falls_evenly(paths: MeasuredPaths, row: int, belief: Belief) -> bool:
+    """Whether a path by an upright wall leaves at the elevation that brings it to the antenna without the ground."""
+    length_m = math.hypot(*(point_m := belief.fit.points_m[row])) + math.dist(point_m, belief.state[:3])
+    miss_m = abs(length_m * math.sin(paths.scene.values[row, ELEVATION])) - abs(belief.state[2])
+    return bool(miss_m**2 < SIGMAS**2 * ((length_m * paths.scene.stds[row, ELEVATION]) ** 2 + belief.covariance[2, 2]))
 
 
 def _nested(matrix: np.ndarray) -> tuple:

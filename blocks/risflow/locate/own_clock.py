@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from risflow.kernels.geometry import CLOCK, LENGTH, STATES, Prior
+from risflow.kernels.geometry import Prior
+from risflow.kernels.routes import CLOCK, LENGTH, STATES
 from risflow.locate.belief import EXACT_M, Belief, Knowledge
 from risflow.locate.filter import Track
 from risflow.locate.scene import MeasuredPaths
@@ -39,9 +40,8 @@ class OwnClock:
         if self.track is not None and self._found is not None:
             if estimate.relative:  # such a receiver takes the mean Doppler out
                 self.track.forget(clock=False)
-            wider = paths.widened(self._found.fit.widening if paths.leaves_signal else 1.0)
-            if (joined := self._joined(wider, self.track)) is not None:
-                alone = next(iter(fitted(wider.scene, prior, joined.state, joined.kinds, HELD)), None)
+            if (joined := self._joined(paths, self.track)) is not None:
+                alone = next(iter(fitted(paths.scene, prior, joined.state, joined.kinds, HELD)), None)
                 belief = self._bridged(joined, alone, self.track)
         if belief is None or self._has_lost(belief.fit):
             is_due = was_followed or not 0 < since_s < _SEARCH_REST_S

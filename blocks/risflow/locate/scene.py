@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risflow.kernels import geometry
-from risflow.kernels.geometry import ARRIVAL, AZIMUTH, CURVATURE, DIRECT, LENGTH, Scene
+from risflow.kernels import routes
+from risflow.kernels.routes import ARRIVAL, AZIMUTH, CURVATURE, DIRECT, ELEVATION, LENGTH, Scene
 from risflow.locate.settings import LocatorSettings
 from risflow.model.link import SPEED_OF_LIGHT_MPS, LinkSetup
 from risflow.model.record import Estimate, PathEstimate, PathStd
@@ -14,6 +14,7 @@ from risflow.model.record import Estimate, PathEstimate, PathStd
 # Each of these is far from sure, and accurate paths overrule it by many nats.
 _SIGHT_ODDS = 2.0  # that some path is a line of sight: a RIS is put where it has one
 _KIND_SHARES = 0.25, 0.25, 0.2, 0.3  # of the others: a point, a wall, several walls, and anything else
+_UPRIGHT_SHARE = 0.8  # of flat surfaces: the others are the ground and roofs
 _FLIPPED_SHARE = 0.25  # of bounces that lie on the other side of the RIS's height than the vehicle
 _EARLY_SHARE = 1e-3  # of paths that are shorter than the line of sight: the estimator's false alarms
 _FAINT_SHARE = 0.1  # of the greatest amplitude: a fainter path is neither the line of sight nor proof against it
@@ -30,14 +31,6 @@ class MeasuredPaths(NamedTuple):
     records: list[PathEstimate]
     scene: Scene
     has_error_bars: bool
-    leaves_signal: bool  # so that the error bars rest on a model of that too
-
-    def widened(self, factor: float) -> "MeasuredPaths":
-        """With the error bars of the lengths and arrivals so many times as wide. Those two take up what the other
-        paths leave, which the estimate's own bars count only at the RIS."""
-        stds = self.scene.stds.copy()
-        stds[:, [LENGTH, ARRIVAL]] *= factor
-        return self._replace(scene=self.scene._replace(stds=stds))
 
     def from_clock(self, clock_m: float) -> "MeasuredPaths":
         """With this offset taken from every length, so that the fit's own is small."""
@@ -75,26 +68,27 @@ class Reader:
         records = [each for each in estimate.paths if None not in (each.delay_s, each.ris_aod_rad, each.gain[1])]
         measured = [each for each in records if None not in (each.std.delay_s, each.std.ris_aod_rad)]
         records = measured or (records if self._is_stated else [])
-        table = np.array([self._row(each, bool(measured)) for each in records], float).reshape(-1, 12)
-        values, stds, amplitudes, is_magnitude = table[:, :5].copy(), table[:, 5:10], table[:, 10], table[:, 11]
-        stds = np.where(is_there := stds >= 0, np.maximum(stds, _LEAST_STDS), 0.0)
+        rows = np.array([self._row(each, bool(measured)) for each in records], float).reshape(-1, routes.STATES, 2)
+        is_there = np.isfinite(rows).all(axis=2)
+        values, stds = np.nan_to_num(rows[..., 0]), np.where(is_there, np.maximum(rows[..., 1], _LEAST_STDS), 0.0)
+        is_magnitude = self.has_magnitudes & is_there[:, ELEVATION] & (values[:, ELEVATION] >= 0)
+        values[is_magnitude, ELEVATION] *= self._side
+        amplitudes = _amplitudes(records)
         is_faint, flipped = amplitudes < _FAINT_SHARE * amplitudes.max(initial=0), _FLIPPED_SHARE * is_magnitude
 
         point, wall, walls, other = _KIND_SHARES
-        shares, is_curved = np.empty((len(records), geometry.KINDS)), is_there[:, CURVATURE]
-        # A gain within its own error is of a path that may not be there, as of a pair that cancels. It tests nothing.
-        is_real = amplitudes >= _REAL_STDS * np.array([each.std.gain or 0.0 for each in records])
-        is_tested, is_curved = (is_curved | is_there[:, ARRIVAL]) & is_real, is_curved & is_real
-        amplitudes = (amplitudes + (not amplitudes.any())) * ~is_faint  # the stronger, the likelier
-        shares[:, DIRECT] = _SIGHT_ODDS * amplitudes / (amplitudes.sum() or 1.0)
+        shares, is_curved = np.empty((len(records), routes.KINDS)), is_there[:, CURVATURE]
+        is_tested = is_curved | is_there[:, ARRIVAL]
+        shares[:, DIRECT] = _SIGHT_ODDS * amplitudes * ~is_faint / (amplitudes[~is_faint].sum() or 1.0)
+        shares[:, routes.WALL] = wall * is_curved * _UPRIGHT_SHARE * is_there[:, ELEVATION]
         # Without a curvature, a wall is one more point.
         for kind, share in (
-            (geometry.POINT, is_tested * (point + wall * ~is_curved)),
-            (geometry.WALL, wall * is_curved),
+            (routes.POINT, is_tested * (point + wall * ~is_curved)),
+            (routes.PLANE, wall * is_curved - shares[:, routes.WALL]),
         ):
             shares[:, kind], shares[:, kind + 1] = share * (1 - flipped), share * flipped
-        shares[:, geometry.WALLS] = walls * is_curved
-        shares[:, geometry.OTHER] = 1 - shares[:, geometry.POINT : geometry.OTHER].sum(axis=1)
+        shares[:, routes.WALLS] = walls * is_curved
+        shares[:, routes.OTHER] = 1 - shares[:, routes.POINT : routes.OTHER].sum(axis=1)
 
         spans = np.ones_like(values)  # an elevation's is a radian
         spans[:, AZIMUTH], spans[:, ARRIVAL] = math.tau, math.tau if self._is_azimuth else 2.0
@@ -104,20 +98,19 @@ class Reader:
         with np.errstate(divide="ignore"):
             logs = np.log(shares), -np.log(np.where(is_there, spans, 1.0))
         scene = Scene(values, stds, *logs, self._wrap_m, spread_m, self._is_azimuth)
-        return MeasuredPaths(records, scene, bool(measured), estimate.unexplained_db is not None)
+        return MeasuredPaths(records, scene, bool(measured))
 
-    def _row(self, path: PathEstimate, has_error_bars: bool) -> list[float]:
-        """The five values, their standard deviations or −1, the amplitude, and whether the elevation is a magnitude."""
+    def _row(self, path: PathEstimate, has_error_bars: bool) -> tuple[tuple[float | None, float | None], ...]:
+        """Each of the five values with its standard deviation."""
         std, elevation_rad, arrival = path.std if has_error_bars else _NOMINAL, path.ris_elevation_rad, path.ms_aoa_rad
         elevation_std = std.ris_elevation_rad if has_error_bars or not elevation_rad else _NOMINAL.ris_aod_rad
-        is_magnitude = self.has_magnitudes and elevation_std is not None and (elevation_rad or 0.0) >= 0
         arrival_std = std.ms_aoa_rad
         if arrival is not None and arrival_std is not None and not self._is_azimuth:
             arrival_std = math.hypot(math.sin(arrival - self.axis_rad), arrival_std / math.sqrt(2)) * arrival_std
             arrival = math.cos(arrival - self.axis_rad)
-        pairs = (
+        return (
             (path.ris_aod_rad, std.ris_aod_rad),
-            (elevation_rad and elevation_rad * (self._side if is_magnitude else 1), elevation_std),
+            (elevation_rad, elevation_std),
             (
                 ((path.delay_s or 0.0) - self._first_leg_s) * SPEED_OF_LIGHT_MPS,
                 (std.delay_s or 0.0) * SPEED_OF_LIGHT_MPS,
@@ -125,13 +118,13 @@ class Reader:
             (arrival, arrival_std),
             (path.ris_curvature_per_m, std.ris_curvature_per_m),
         )
-        stds = [-1.0 if value is None or error is None else error for value, error in pairs]
-        return [
-            *(value or 0.0 for value, _ in pairs),
-            *stds,
-            math.hypot(path.gain[0], path.gain[1] or 0.0),
-            is_magnitude,
-        ]
+
+
+def _amplitudes(records: list[PathEstimate]) -> np.ndarray:
+    """Two paths that cancel have large gains and errors as large. They count as no stronger than a sure path."""
+    amplitudes = np.array([math.hypot(each.gain[0], each.gain[1] or 0.0) for each in records])
+    is_real = amplitudes >= _REAL_STDS * np.array([each.std.gain or 0.0 for each in records])
+    return np.minimum(amplitudes + (not amplitudes.any()), amplitudes[is_real].max(initial=0) or np.inf)
 
 
 def beyond_shortest(lengths_m: np.ndarray, wrap_m: float) -> np.ndarray:

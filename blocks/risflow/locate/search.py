@@ -6,19 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risflow.kernels import geometry
-from risflow.kernels.geometry import (
-    ARRIVAL,
-    AZIMUTH,
-    CLOCK,
-    CURVATURE,
-    DIRECT,
-    ELEVATION,
-    HEADING,
-    LENGTH,
-    Prior,
-    Scene,
-)
+from risflow.kernels import geometry, routes
+from risflow.kernels.geometry import Prior
+from risflow.kernels.routes import ARRIVAL, AZIMUTH, CLOCK, CURVATURE, DIRECT, ELEVATION, HEADING, LENGTH, Scene
 from risflow.locate.scene import MeasuredPaths, beyond_shortest
 
 SIGMAS = 5.0
@@ -37,12 +27,11 @@ SHARP, HELD = Stage(np.zeros(1), 8), Stage(np.zeros(1), 8, is_held=True)
 ANNEALED = Stage(np.array([0.07, 0.02, 0.007, 0.002, 0.0007, 0.0]), 8)
 _ROUGH, _GUIDED = Stage(np.array([0.2]), 3), Stage(np.array([0.02, 0.0]), 4, is_held=True)
 _HELD_HEIGHT = 1e4  # times a tolerance's information: a metre becomes a centimetre
-_WIDENINGS = 3.0, 10.0  # of the error bars, where paths leave signal that they may have partly taken in
 _POINTS = 4  # the strongest bounces, of which all triples and all sides are tried
 _DISTANCES_M = np.geomspace(0.5, 500, 32)  # at which a line of sight is tried, each a quarter farther
 _SIGHTS = 3  # the shortest paths, which are each tried as the line of sight
 _DRAWS, _KEPT = 384, 24  # starts without a line of sight; and of each family, those that are refined to the end
-_LOADING = 1 + 1e-14 * np.eye(geometry.STATES)  # so that rounding leaves no matrix singular
+_LOADING = 1 + 1e-14 * np.eye(routes.STATES)  # so that rounding leaves no matrix singular
 _DRAWN = np.random.default_rng(0).random((5, _DRAWS))
 
 
@@ -55,7 +44,6 @@ class Fit(NamedTuple):
     kinds: np.ndarray
     points_m: np.ndarray
     log_evidence: float
-    widening: float = 1.0  # of all the paths' error bars
 
     @property
     def direct(self) -> int | None:
@@ -65,8 +53,8 @@ class Fit(NamedTuple):
 
     @property
     def explained(self) -> int:
-        """How many paths bounce once at most."""
-        return int(np.count_nonzero(self.kinds < geometry.WALLS))
+        """How many paths have their whole route known."""
+        return int(np.count_nonzero(self.kinds < routes.WALLS))
 
 
 def fitted(
@@ -74,7 +62,7 @@ def fitted(
 ) -> list[Fit]:
     """From each of these states, the likeliest first. Only the best go on from a stage that chose kinds."""
     states = np.array(states, float, ndmin=2)
-    kinds = np.array(np.broadcast_to(geometry.OTHER if kinds is None else kinds, (len(states), len(scene.values))))
+    kinds = np.array(np.broadcast_to(routes.OTHER if kinds is None else kinds, (len(states), len(scene.values))))
     for number, stage in enumerate(stages or (SHARP,), 1):
         evidences, informations, points_m = geometry.fit(scene, prior, *stage, states, kinds)
         # Along each axis without a prior, the place is anywhere in the surroundings, and less likely beyond them.
@@ -94,38 +82,34 @@ def searched(paths: MeasuredPaths, prior: Prior) -> list[Fit]:
     is_curved = (scene.stds[:, CURVATURE] > 0) & (scene.values[:, CURVATURE] > SIGMAS * scene.stds[:, CURVATURE])
     for row in rows[np.argsort(beyond_m[rows])][:_SIGHTS].tolist():
         distances_m = 1 / scene.values[row, CURVATURE : CURVATURE + 1] if is_curved[row] else _DISTANCES_M
-        kinds = np.where(np.arange(len(beyond_m)) == row, DIRECT, geometry.OTHER)
+        kinds = np.where(np.arange(len(beyond_m)) == row, DIRECT, routes.OTHER)
         starts = along_sight(scene, prior, row, distances_m)
         ends += fitted(scene, prior, starts, kinds, _ROUGH, ANNEALED) + fitted(scene, prior, starts, kinds)
     # Bounces alone hardly fix the height, so a stated one is first held.
-    held = Prior(prior.mean, prior.information * np.where(np.arange(geometry.STATES) == 2, _HELD_HEIGHT, 1))
+    held = Prior(prior.mean, prior.information * np.where(np.arange(routes.STATES) == 2, _HELD_HEIGHT, 1))
     found = fitted(scene, held, _behind_bounces(scene, prior, beyond_m), None, _ROUGH, ANNEALED)
     if np.count_nonzero(is_curved) >= 3:
         found += fitted(scene, held, *_among_points(scene, prior, beyond_m, is_curved), _GUIDED, SHARP)
     found += [each for end in _distinct(found)[:_SIGHTS] for each in _flipped(scene, held, end)]
     ends += _again(scene, prior, _distinct(found))
-    ends = _distinct(ends + [each for end in _distinct(ends)[:_SIGHTS] for each in _flipped(scene, prior, end)])
-    for widening in _WIDENINGS if paths.leaves_signal else ():
-        wider = paths.widened(widening).scene
-        found = _again(wider, prior, ends)
-        found += [each for end in found[:1] for each in _flipped(wider, prior, end)]
-        ends = _distinct(ends + [each._replace(widening=widening) for each in found])
-    return ends
+    return _distinct(ends + [each for end in _distinct(ends)[:_SIGHTS] for each in _flipped(scene, prior, end)])
 
 
 def _again(scene: Scene, prior: Prior, ends: list[Fit]) -> list[Fit]:
+    """With their kinds held as well as free, since a rival that would give way to the best still has its odds."""
     states, kinds = (np.array([getattr(each, name) for each in ends]) for name in ("state", "kinds"))
     return fitted(scene, prior, states, kinds, HELD) + fitted(scene, prior, states, kinds) if ends else []
 
 
 def _flipped(scene: Scene, prior: Prior, end: Fit) -> list[Fit]:
     """Bounces may lie above or below a level RIS, and one cannot change sides alone once the others have given way."""
-    can_flip = np.maximum(*scene.log_priors[:, [geometry.POINT_FLIPPED, geometry.WALL_FLIPPED]].T) > -np.inf
-    rows = np.flatnonzero(can_flip & (end.kinds != DIRECT) & (end.kinds != geometry.WALLS))[:_POINTS]
+    can_flip = np.maximum(*scene.log_priors[:, [routes.POINT_FLIPPED, routes.PLANE_FLIPPED]].T) > -np.inf
+    rows = np.flatnonzero(can_flip & ~np.isin(end.kinds, (DIRECT, routes.WALL, routes.WALLS)))[:_POINTS]
     kinds = np.tile(end.kinds, (2 ** len(rows), 1))
-    is_wall = (end.kinds[rows] == geometry.WALL) | (end.kinds[rows] == geometry.WALL_FLIPPED)
-    kinds[:, rows] = np.where(is_wall, geometry.WALL, geometry.POINT) + _bits(len(rows))
-    return fitted(scene, prior, np.tile(end.state, (len(kinds), 1)), kinds, _GUIDED, SHARP) if len(rows) else []
+    is_plane = np.isin(end.kinds[rows], (routes.PLANE, routes.PLANE_FLIPPED))
+    kinds[:, rows] = np.where(is_plane, routes.PLANE, routes.POINT) + _bits(len(rows))
+    found = fitted(scene, prior, np.tile(end.state, (len(kinds), 1)), kinds, _GUIDED) if len(rows) else []
+    return _again(scene, prior, found)
 
 
 def _bits(count: int) -> np.ndarray:
@@ -214,8 +198,8 @@ def _among_points(
     halves = (satellites**2 @ metric + (points_m[..., 2] - height_m) ** 2) / 2
     u, v = (np.linalg.pinv(satellites * metric) @ np.dstack([np.ones_like(halves), halves])).transpose(2, 0, 1)
     a, b, c = u**2 @ metric, u * v @ metric - 1, v**2 @ metric
-    states, kinds = [], np.full((len(rows), len(beyond_m)), geometry.OTHER)
-    np.put_along_axis(kinds, rows, geometry.POINT + flips, axis=1)
+    states, kinds = [], np.full((len(rows), len(beyond_m)), routes.OTHER)
+    np.put_along_axis(kinds, rows, routes.POINT + flips, axis=1)
     for root, side in itertools.product((1, -1), (1, -1)[: 2 - scene.is_azimuth]):
         x, y, clock_m = (u * ((root * np.sqrt(np.maximum(b**2 - a * c, 0)) - b) / a)[:, None] + v).T
         places_m = np.column_stack([x, y, np.full_like(x, height_m)])

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from risflow.errors import warn
-from risflow.kernels.geometry import ARRIVAL, CLOCK, DIRECT, LENGTH, OTHER, Prior
+from risflow.kernels.geometry import Prior
+from risflow.kernels.routes import ARRIVAL, CLOCK, DIRECT, LENGTH, OTHER
 from risflow.locate.belief import Belief, Knowledge
 from risflow.locate.filter import Track
 from risflow.locate.scene import MeasuredPaths
