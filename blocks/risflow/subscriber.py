@@ -43,7 +43,7 @@ class Subscriber:
         endpoint: Where the run publishes, such as tcp://127.0.0.1:5555.
         key, server_key: For a publisher that has keys: your ``.key_secret`` file and its ``.key`` file.
         timeout_s: After this many seconds without a message, iterating raises `TimeoutError`.
-        stats: `receive` also gives the topic of that name.
+        stats: `receive` also gives the topics `stats` and `ris`.
     """
 
     def __init__(
@@ -77,6 +77,7 @@ class Subscriber:
         self._socket.subscribe(b"")
         if stats:
             self._socket.subscribe(b"stats")
+            self._socket.subscribe(b"ris")
         events = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
         self._monitor = self._socket.get_monitor_socket(events | _REFUSALS)
         self._poller = zmq.Poller()

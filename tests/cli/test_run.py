@@ -65,7 +65,7 @@ def test_the_paper_streams_to_a_plain_subscriber_what_it_gives_in_process(folder
         socket.rcvtimeo = PATIENCE_S * 1000
         topics, published = zip(*(socket.recv_multipart() for _ in range(7)), strict=True)
     assert topics == (b"estimate",) * 6 + (b"end",)
-    assert json.loads(published[-1]) == {"version": 1, "records": 6, "complete": True}
+    assert json.loads(published[-1]) == {"version": 1, "records": 6, "complete": True, "stopped": False}
     assert list(map(json.loads, published[:-1])) == records(folder / "o.jsonl")
     summary = json.loads((folder / "s.json").read_text())
     assert (summary["subframes_in"], summary["subframes_out"], summary["dropped"]) == (6, 6, 0)

@@ -75,6 +75,8 @@ class Context:
     """How long ago the subframe in hand left its source."""
     stop: Callable[[], object] = bool
     """Ask the run to end as at Ctrl-C: the sources stop, and the stream drains."""
+    stopped: Callable[[], bool] = bool
+    """Whether the run has been asked to end so, by anyone."""
 
     @property
     def seed(self) -> int:

@@ -49,6 +49,7 @@ class Publisher(Block):
 
     def check(self, streams: Mapping[str, Any]) -> None:
         self._server: Server | None = None
+        self._link = getattr(streams.get("in"), "link", None)
         try:
             check_bind(self.params.endpoint, self.context.access)
         except InputError as error:
@@ -91,6 +92,9 @@ class Publisher(Block):
                 self._drivers += 1 if news[0] else -1
             elif news[1:] == b"stats":
                 self._stats_subscribers += 1 if news[0] else -1
+            elif news == b"\1ris" and self._link is not None:
+                positions = self._link.ris_array.positions_wavelengths
+                self._publish(b"ris", {"version": RECORD_VERSION, "positions_wavelengths": positions})
 
     def _publish(self, topic: bytes, record: Any) -> None:
         text = self._encode(record)
@@ -115,5 +119,6 @@ class Publisher(Block):
     def close(self) -> None:
         if self._server is not None:
             self._count_subscribers()
-            self._publish(b"end", {"version": RECORD_VERSION, "records": self._records, "complete": self._complete})
+            ending = {"records": self._records, "complete": self._complete, "stopped": self.context.stopped()}
+            self._publish(b"end", {"version": RECORD_VERSION, **ending})
             self._server.close(self.params.linger_s if self._complete else _HURRIED_LINGER_S)

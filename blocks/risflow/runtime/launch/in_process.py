@@ -58,6 +58,7 @@ class _Run:
         self.watch, self.stops = watch, StopRequests()
         for runner in self.runners:
             runner.block.context.stop = self.stops.ask
+            runner.block.context.stopped = lambda: self.stops.asked
         self.started_s: float | None = None
 
     def call(self, runner: _Local, method: Callable[[], Any]) -> Any:

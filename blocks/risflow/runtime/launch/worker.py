@@ -67,6 +67,7 @@ class Worker(Runner):
         self._listens = False
         self.block.context.aborted = lambda: self.orders.quit
         self.block.context.stop = lambda: setattr(self.orders, "enough", True)
+        self.block.context.stopped = lambda: self.orders.stop
         attach(self.block, {each.edge.output: self._outlet(each.edge.output) for each in self.outbound})
         # Of the edges of one port only the last is handed the array itself, once the others have their copies.
         for port, edge in {each.edge.output: each for each in self.outbound}.items():
