@@ -93,7 +93,7 @@ class Publisher(Block):
             elif news[1:] == b"stats":
                 self._stats_subscribers += 1 if news[0] else -1
             elif news == b"\1ris" and self._link is not None:
-                positions = self._link.ris_array.positions_wavelengths
+                positions = self._link.ris_array.positions
                 self._publish(b"ris", {"version": RECORD_VERSION, "positions_wavelengths": positions})
 
     def _publish(self, topic: bytes, record: Any) -> None:
