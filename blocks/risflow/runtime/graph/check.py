@@ -98,11 +98,22 @@ def _check_edge(edge: Edge, earlier: list[Edge]) -> None:
             raise InputError(f"{edge.name}: an input takes one edge, and there is {other.name} already")
 
 
+def edge_into(port: str, nodes: Mapping[str, Node], edges: list[Edge]) -> Edge:
+    try:
+        target = find_port(port, "input", nodes)
+    except InputError as error:
+        raise InputError(f"--drop {port}: {error}") from None
+    for edge in edges:
+        if (edge.target, edge.input) == target:
+            return edge
+    raise InputError(f"--drop {port}: this input is not connected")
+
+
 def _connected(node: Node, edges: list[Edge]) -> tuple[set[str], set[str]]:
     return {e.input for e in edges if e.target is node}, {e.output for e in edges if e.source is node}
 
 
-def _check_ports(nodes: list[Node], edges: list[Edge]) -> None:
+def check_ports(nodes: list[Node], edges: list[Edge]) -> None:
     # Inputs first: a forgotten edge leaves two ports open, and the input's message can name both.
     for node in nodes:
         for name, port in node.cls.inputs.items():
@@ -123,7 +134,7 @@ def _check_ports(nodes: list[Node], edges: list[Edge]) -> None:
             raise InputError(f"{node.name}: no input is connected, feedback aside, so it would never end")
 
 
-def _in_flow_order(nodes: list[Node], edges: list[Edge]) -> list[Node]:
+def in_flow_order(nodes: list[Node], edges: list[Edge]) -> list[Node]:
     """Upstream first, and otherwise as written."""
     ordered: list[Node] = []
     while left := [node for node in nodes if node not in ordered]:
@@ -180,7 +191,7 @@ def make_nodes(spec: Spec, origin: Origin) -> dict[str, Node]:
 
 def make_plan(nodes: list[Node], edges: list[Edge], context: Context, host: str, shared_memory: bool) -> Plan:
     """Check the graph's shape, then make each block and let it check what it will be given."""
-    _check_ports(nodes, edges)
+    check_ports(nodes, edges)
     nodes, edges = list(nodes), list(edges)
     for edge in [edge for edge in edges if edge.drop and edge.source.cls.restartable]:
         nodes.append(relay := _relay_for(edge))
@@ -188,7 +199,7 @@ def make_plan(nodes: list[Node], edges: list[Edge], context: Context, host: str,
         edges.append(Edge(edge.source, edge.output, relay, "in", edge.queue))
     if (processes := sum(node.replicas for node in nodes)) > limits.MAX_PROCESSES:
         raise InputError(f"blocks: {processes} processes are past the limit of {limits.MAX_PROCESSES}")
-    nodes = _in_flow_order(nodes, edges)
+    nodes = in_flow_order(nodes, edges)
     described: dict[tuple[Node, str], Any] = {}
     for node in nodes:
         connected = frozenset().union(*_connected(node, edges))
