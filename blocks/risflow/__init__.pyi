@@ -14,6 +14,7 @@ from .formats.channel_file import write_channel as write_channel
 from .formats.path_table import read_path_table as read_path_table
 from .formats.recording import RecordingWriter as RecordingWriter
 from .formats.sionna import path_table_from_sionna as path_table_from_sionna
+from .inputs.parameters import Live as Live
 from .inputs.parameters import Parameters as Parameters
 from .locate.location import Locator as Locator
 from .locate.location import LocatorSettings as LocatorSettings

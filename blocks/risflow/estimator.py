@@ -80,6 +80,9 @@ class EstimatorBlock(Block):
         if link is not None and settings.method in METHODS and math.prod(link.tensor_shape) <= _MOST_REHEARSED_VALUES:
             _rehearse(settings, link)
 
+    def change(self, params: Params) -> None:
+        self._estimator._retune(max_error_db=params.max_error_db, track_agility=params.track_agility)
+
     def work(self, tensor: Tensor) -> None:
         record = self._estimator.estimate(
             tensor.y, tensor.link, subframe=tensor.subframe, time_s=tensor.time_s, missing=tensor.missing

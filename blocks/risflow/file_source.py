@@ -12,7 +12,7 @@ from risflow.errors import InputError
 from risflow.formats.captures import open_capture
 from risflow.messages import Burst, Samples, Stream, Tensor, bursts_of
 from risflow.model.frame import tensor_to_samples
-from risflow.runtime import Parameters, Port, Source
+from risflow.runtime import Live, Parameters, Port, Source
 from risflow.sync.state import SyncSettings
 
 Name = Annotated[str, Meta(min_length=1)]
@@ -32,7 +32,7 @@ class FileSource(Source):
             Name | Annotated[tuple[Name, ...], Meta(min_length=1)],
             Meta(description="The capture; raw samples may be a list of files, one a channel"),
         ]
-        paced: Annotated[bool, Meta(description="Send in real time, not as fast as the graph takes it")] = False
+        paced: Live[Annotated[bool, Meta(description="Send in real time, not as fast as the graph takes it")]] = False
         link_file: Annotated[Name | None, Meta(description="The link set-up of a recording that has none")] = None
         sample_format: Annotated[Name | None, Meta(description="Of files without a header: cf32, ci16, ...")] = None
         sample_rate_hz: Annotated[float | None, Meta(description="Their sample rate")] = None
@@ -62,9 +62,12 @@ class FileSource(Source):
 
     def start(self) -> None:
         capture = self._capture
-        self.period_s = capture.link.subframe_period_s if self.params.paced else None
+        self.change(self.params)
         self._subframes = capture.subframes() if self.context.connected - {"raw"} else iter(())
         self._pieces = capture.raw.samples() if capture.raw and "raw" in self.context.connected else None
+
+    def change(self, params: Params) -> None:
+        self.period_s = self._capture.link.subframe_period_s if params.paced else None
 
     def produce(self) -> int | None:
         piece = None if self._pieces is None else next(self._pieces, None)

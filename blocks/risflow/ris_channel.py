@@ -3,6 +3,7 @@
 in: Grid    steering: Steering    out: Burst    truth: Truth
 """
 
+import copy
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,11 +22,12 @@ from risflow.model.noma import pilot_grid
 from risflow.model.packed import COLUMNS, narrowed, widened
 from risflow.model.redraw import redrawn
 from risflow.model.steering import steered_link
-from risflow.runtime import Block, Context, Port
+from risflow.runtime import Block, Context, Live, Port
 from risflow.simulation.air import Air
 from risflow.simulation.channel_settings import ChannelSettings
 from risflow.simulation.impairments import NO_IMPAIRMENTS, Impairments, air_for
 from risflow.simulation.motion import Motion
+from risflow.simulation.pace import STEADY, Pace
 
 _NOTHING = np.empty(0, np.complex64)
 _MAX_BURST_SAMPLES = 2**24
@@ -47,7 +49,45 @@ def motion_of(params: ChannelSettings, context: Context, link: LinkSetup) -> Mot
         return params.behind_bs_table(motion, read_path_table(context.find(params.bs_table)), link)
 
 
-class RisChannel(Block):
+class MovingChannel(Block):
+    """What the channels share: paths that move, at a speed that may change in a run."""
+
+    _motion: Motion | None = None
+    _pace, _subframe = STEADY, 0  # the next to pass
+
+    def make_motion(self, link: LinkSetup) -> Motion:
+        """The channel over time. Override it to play paths of your own."""
+        return motion_of(self.params, self.context, link)
+
+    def _move_on(self, link: LinkSetup) -> Motion:
+        self._motion, self._motion_link, self._pace = self.make_motion(link), link, STEADY
+        return self._motion
+
+    def _rows(self, subframe: int) -> np.ndarray:
+        assert self._motion is not None
+        self._subframe = subframe + 1
+        return self._pace.rows(self._motion, subframe, self._motion_link.subframe_period_s)
+
+    def change(self, params: Any) -> int:
+        if params.snr_db != self.params.snr_db and params.noise_variance is not None:
+            raise InputError("snr_db: this has no effect beside noise_variance")
+        if self._motion is not None and params.speed_kmh is not self.params.speed_kmh:
+            twin, link = copy.copy(self), self._motion_link
+            twin.params = params
+            fastest_kmh, own_kmh = twin.make_motion(link).max_speed_kmh, self._motion.max_speed_kmh
+            if params.speed_kmh != self.params.speed_kmh and fastest_kmh == own_kmh * self._pace.rate:
+                raise InputError("speed_kmh: this has no effect on paths whose Dopplers are given")
+            if own_kmh:
+                self._pace = self._pace.changed(self._subframe, fastest_kmh / own_kmh)
+            else:  # it has stood still, and now sets off
+                self.params = params
+                self._motion, self._pace = self.make_motion(link), Pace(since=self._subframe)
+            for text in link.aliasing_warnings(fastest_kmh, self._motion.max_delay_s):
+                self.warn(text)
+        return self._subframe
+
+
+class RisChannel(MovingChannel):
     """Passes what it receives through moving paths, drawn at random or played from a table, and adds noise."""
 
     inputs: ClassVar = {
@@ -60,34 +100,34 @@ class RisChannel(Block):
     }
 
     class Params(ChannelSettings, frozen=True, kw_only=True):
-        snr_db: Annotated[
-            float, Meta(ge=-200, description="The pilots' energy over the noise's, in every subframe; inf for no noise")
+        snr_db: Live[
+            Annotated[
+                float,
+                Meta(ge=-200, description="The pilots' energy over the noise's, in every subframe; inf for no noise"),
+            ]
         ] = 20.0
-        noise_variance: Annotated[
-            Annotated[float, Meta(ge=0, le=1e30)] | None,
-            Meta(description="σ² per antenna; if set, it replaces snr_db, and the SNR follows the channel"),
+        noise_variance: Live[
+            Annotated[
+                Annotated[float, Meta(ge=0, le=1e30)] | None,
+                Meta(description="σ² per antenna; if set, it replaces snr_db, and the SNR follows the channel"),
+            ]
         ] = None
         burst_samples: Annotated[
             Annotated[int, Meta(ge=1, le=_MAX_BURST_SAMPLES)] | None,
             Meta(description="Samples a burst; unset, one subframe"),
         ] = None
-        burst_loss: Annotated[float, Meta(ge=0, le=1, description="Chance that a burst is lost on purpose")] = 0.0
+        burst_loss: Live[Annotated[float, Meta(ge=0, le=1, description="Chance that a burst is lost on purpose")]] = 0.0
         vehicle: Annotated[int, Meta(ge=0, le=1, description="Which of the controller's vehicles this is")] = 0
         impairments: Impairments = NO_IMPAIRMENTS
 
-    def make_motion(self, link: LinkSetup) -> Motion:
-        """The channel over time. Override it to play paths of your own."""
-        return motion_of(self.params, self.context, link)
-
     def check(self, streams: Mapping[str, Any]) -> None:
         self._air: Air | None = None
-        self._motion: Motion | None = None
         self._stream: Stream | None = streams["in"]
         if (stream := self._stream) is None:
             return
         if stream.layout.training_share < 1 and "steering" not in self.context.connected:
             raise InputError("steering: the source's training_share is below 1, so this input needs a controller")
-        self._motion, self._motion_link = self.make_motion(stream.link), stream.link
+        self._move_on(stream.link)
         air_for(stream.link, stream.layout, 0, self.params.impairments)
 
     def start(self) -> None:
@@ -122,9 +162,9 @@ class RisChannel(Block):
 
     def _adopt(self, grid: Grid) -> Air:
         self.finish()
-        if self._motion is None or not self._motion_link.same_as(grid.link):
-            self._motion, self._motion_link = self.make_motion(grid.link), grid.link
-        for text in grid.link.aliasing_warnings(self._motion.max_speed_kmh, self._motion.max_delay_s):
+        if (motion := self._motion) is None or not self._motion_link.same_as(grid.link):
+            motion = self._move_on(grid.link)
+        for text in grid.link.aliasing_warnings(motion.max_speed_kmh * self._pace.rate, motion.max_delay_s):
             self.warn(text)
         self._air = air_for(grid.link, grid.layout, self.context.seed, self.params.impairments)
         return self._air
@@ -135,8 +175,7 @@ class RisChannel(Block):
             air = self._adopt(grid)
         if (link := redrawn(grid.link, grid.subframe)) is not grid.link:
             air = air_for(link, grid.layout, self.context.seed, params.impairments)
-        assert self._motion is not None
-        rows = widened(self._motion.rows(grid.subframe))
+        rows = self._rows(grid.subframe)
         if (variance := params.noise_variance) is None:
             # With no path there is no SNR, and the noise stays as it was.
             self._pilot_power = air.pilot_power(rows) or self._pilot_power

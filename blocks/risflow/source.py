@@ -20,7 +20,7 @@ from risflow.model.frame import Layout, data_subcarriers
 from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
 from risflow.model.noma import data_runs, dmrs_sequence, draw_symbol_numbers, pilot_grid
-from risflow.runtime import Port, Source
+from risflow.runtime import Live, Port, Source
 
 
 def _place_data(link: LinkSetup, layout: Layout, numbers: np.ndarray, grid: np.ndarray) -> None:
@@ -53,7 +53,7 @@ class NomaSource(Source):
         redraw: Annotated[
             bool, Meta(description="Draw new beams and RIS patterns for every subframe, so that a tracker sees more")
         ] = False
-        paced: Annotated[bool, Meta(description="Send in real time, not as fast as the graph takes it")] = False
+        paced: Live[Annotated[bool, Meta(description="Send in real time, not as fast as the graph takes it")]] = False
         data: Annotated[bool, Meta(description="Send user data on the subcarriers without pilots")] = False
         data_power_db: Annotated[
             float, Meta(ge=-200, le=200, description="Power of the one data stream against one stream's pilots")
@@ -103,7 +103,7 @@ class NomaSource(Source):
         return dict.fromkeys(self.outputs, Stream(link=self.link, layout=self.layout))
 
     def start(self) -> None:
-        self.period_s = self.link.subframe_period_s if self.params.paced else None
+        self.change(self.params)
         self._pilots = pilot_grid(self.link, self.layout)
         streams = None if self.layout.training_share == 1 else 1  # a steered subframe uses the first alone
         self._with_data = np.broadcast_to(self._pilots, self.layout.shape(self.link))[..., :streams, :].copy()
@@ -113,6 +113,9 @@ class NomaSource(Source):
             _place_data(
                 self.link, self.layout, draw_symbol_numbers(self.link, np.random.default_rng(0)), self._with_data
             )
+
+    def change(self, params: Params) -> None:
+        self.period_s = self.link.subframe_period_s if params.paced else None
 
     def produce(self) -> int:
         symbols = self._pilots

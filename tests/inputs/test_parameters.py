@@ -68,7 +68,7 @@ def test_assigning_leaves_inner_tables_unchanged():
 
 def test_help_comes_from_the_declaration():
     rows = list(describe(Sample))
-    assert rows[0] == ("count", "int ≥ 1", "2", "How many")
+    assert rows[0] == ("count", "int ≥ 1", "2", "How many", False)
     assert rows[-1][:3] == ("inner.depth", "int", "1")
 
 

@@ -3,14 +3,14 @@
 import inspect
 import shutil
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Annotated
 
 import msgspec
 import typer
 
 from risflow.catalogue import BLOCKS
-from risflow.inputs.parameters import describe
+from risflow.inputs.parameters import ParameterHelp, describe
 from risflow.runtime.block import Block
 from risflow.runtime.graph.check import block_class
 from risflow.runtime.graph.spec import Origin
@@ -18,7 +18,8 @@ from risflow.runtime.graph.spec import Origin
 _PAGE_HEAD = """# Block reference
 
 The built-in block types, as `risflow blocks --markdown` prints them. An edge that names no port takes a block's first
-input or output. [Flowgraphs](flowgraphs.md) says how to set parameters.
+input or output. [Flowgraphs](flowgraphs.md) says how to set parameters; a live one can also
+[change in a run](flowgraphs.md#changing-a-parameter-in-a-run).
 """
 
 
@@ -47,11 +48,15 @@ def _ports(cls: type[Block]) -> Iterator[tuple[str, str, str, str]]:
             yield name, side + marks, "any" if port.type is msgspec.Struct else port.type.__name__, port.description
 
 
+def _kind(parameter: ParameterHelp) -> str:
+    return parameter.type + "; live" * parameter.is_live
+
+
 def _as_text(name: str, cls: type[Block]) -> Iterator[str]:
     width = max(shutil.get_terminal_size((120, 0)).columns, 60)
     yield from textwrap.wrap(f"{name}: {_purpose(cls)}", width, subsequent_indent="  ")
     rows = [(port, f"{text} ({side}: {kind})") for port, side, kind, text in _ports(cls)]
-    rows += [(f"{row.name} = {row.default}", f"{row.description} ({row.type})") for row in describe(cls.Params)]
+    rows += [(f"{row.name} = {row.default}", f"{row.description} ({_kind(row)})") for row in describe(cls.Params)]
     indent = min(max(len(head) for head, _ in rows), 32) + 4 if rows else 0
     for head, text in rows:
         yield from textwrap.wrap(f"  {head}  ".ljust(indent) + text.strip(), width, subsequent_indent=" " * indent)
@@ -60,7 +65,7 @@ def _as_text(name: str, cls: type[Block]) -> Iterator[str]:
 def as_markdown(name: str, cls: type[Block]) -> Iterator[str]:
     """A block's section of docs/reference.md."""
 
-    def table(heading: tuple[str, ...], rows: list[tuple[str, ...]]) -> Iterator[str]:
+    def table(heading: tuple[str, ...], rows: Sequence[tuple[str, ...]]) -> Iterator[str]:
         if rows:
             yield ""
             for row in (heading, ("---",) * len(heading), *rows):
@@ -68,5 +73,5 @@ def as_markdown(name: str, cls: type[Block]) -> Iterator[str]:
 
     yield from (f"## {name}", "", _purpose(cls))
     yield from table(("Port", "Kind", "Message", "Meaning"), [(f"`{port}`", *rest) for port, *rest in _ports(cls)])
-    parameters = describe(cls.Params)
-    yield from table(("Parameter", "Type", "Default", "Meaning"), [(f"`{key}`", *rest) for key, *rest in parameters])
+    parameters = [(f"`{row.name}`", _kind(row), row.default, row.description) for row in describe(cls.Params)]
+    yield from table(("Parameter", "Type", "Default", "Meaning"), parameters)

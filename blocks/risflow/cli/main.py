@@ -21,6 +21,7 @@ from risflow.inputs.run_files import one_run
 COMMANDS = {
     "run": "Run a flowgraph, one process a block.",
     "subscribe": "Print the estimates that a running flowgraph publishes.",
+    "set": "Change live parameters of a running flowgraph.",
     "patterns": "Write RIS patterns to measure with, as CSV.",
     "capture": "Make a capture from Touchstone or CSV files and the patterns.",
     "estimate": "Estimate the channel in capture files.",

@@ -36,13 +36,16 @@ def command(
     ] = None,
     wait_subscribers: Annotated[int, Option(metavar="N", help="Hold the source until N subscribers have joined.")] = 0,
     summary: Annotated[Path | None, Option(metavar="FILE.json", help="Write the run summary.", readable=False)] = None,
+    control: Annotated[
+        str | None, Option(metavar="ENDPOINT", help="Take changes of live parameters from `risflow set` there.")
+    ] = None,
     drop: Annotated[
         list[str] | None, Option(metavar="BLOCK[.INPUT]", help="Drop messages when the queue of this input is full.")
     ] = None,
     host: Annotated[str | None, Option(metavar="NAME", help="Run this host's share of a graph with [hosts].")] = None,
     key: Annotated[str | None, Option(metavar="FILE.key_secret", help="This machine's secret key.")] = None,
     allow: Annotated[
-        list[str] | None, Option(metavar="FILE.key", help="A subscriber's public key, or a directory of them.")
+        list[str] | None, Option(metavar="FILE.key", help="A client's public key, or a directory of them.")
     ] = None,
     insecure: Annotated[bool, Option("--insecure", help="Bind beyond loopback without keys.")] = False,
     in_process: Annotated[bool, Option("--in-process", help="Run all blocks in one process, for debugging.")] = False,
@@ -69,6 +72,7 @@ def command(
             allow=allow or (),
             insecure=insecure,
             quiet=quiet,
+            control=control,
         )
     except (InputError, RunError) as error:
         if summary is not None and hasattr(error, "summary"):

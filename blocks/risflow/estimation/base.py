@@ -86,6 +86,14 @@ class Estimator:
                 for subframe in range(CHECK_EVERY + 1 if self.settings.track else 1):  # as far as a first check
                     twin.estimate(y, link, subframe=subframe)
 
+    def _retune(self, **values: float) -> None:
+        """Take new values of settings on which no table depends."""
+        self.settings = msgspec.structs.replace(self.settings, **values)
+        if self._tables is not None:
+            self._tables.space.settings = msgspec.structs.replace(self._tables.space.settings, **values)
+        for inner in filter(None, (self._wide, self._even and self._even[1])):
+            inner._retune(**values)
+
     def _made_up_settings(self, **settings: Any) -> EstimatorSettings:
         """For a made-up subframe. With a survey, the kernels that search for the BS are never needed."""
         return EstimatorSettings(ris_aoa_rad=None if self.settings.ris_aoa_rad is None else -2.2, **settings)

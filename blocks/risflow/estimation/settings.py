@@ -11,6 +11,7 @@ from msgspec import Meta
 
 from risflow.errors import InputError, warn
 from risflow.inputs import limits
+from risflow.inputs.parameters import Live
 from risflow.model import ranges
 from risflow.model.gains import ElementGains
 from risflow.model.gains_file import read_gains, read_response
@@ -38,8 +39,10 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
         float, Meta(gt=0, lt=1, description="ml, omp: chance that auto takes noise for a path, a subframe")
     ] = 1e-3
     track: Annotated[bool, Meta(description="ml: carry state from subframe to subframe")] = False
-    track_agility: Annotated[
-        float, Meta(gt=0, le=1e3, description="ml: how sharply tracked paths may change; 1 suits a road vehicle")
+    track_agility: Live[
+        Annotated[
+            float, Meta(gt=0, le=1e3, description="ml: how sharply tracked paths may change; 1 suits a road vehicle")
+        ]
     ] = 1.0
     ris_aoa_rad: Annotated[
         float | None, Meta(description="Surveyed direction of the BS at the RIS; unset, it is estimated")
@@ -98,8 +101,8 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
     direct_paths: Annotated[
         bool, Meta(description="ml: some signal does not pass the RIS; it is removed, a still background included")
     ] = False
-    max_error_db: Annotated[
-        float, Meta(ge=-200, le=20, description="ok promises an expected NMSE on the pilots below this")
+    max_error_db: Live[
+        Annotated[float, Meta(ge=-200, le=20, description="ok promises an expected NMSE on the pilots below this")]
     ] = -15.0
     calibration: Annotated[str | None, Meta(description="A file of element gains from `risflow calibrate`")] = None
     hermitian_combiner: Annotated[bool, Meta(description="W was saved for Wᴴy, and not for Wᵀy")] = False

@@ -9,7 +9,7 @@ import reprlib
 import sys
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 import msgspec
 import msgspec.inspect as types
@@ -18,6 +18,10 @@ from risflow.errors import InputError
 from risflow.inputs.run_files import note_input
 
 S = TypeVar("S", bound=msgspec.Struct)
+T = TypeVar("T")
+
+Live = Annotated[T, msgspec.Meta(extra={"live": True})]
+"""Marks a parameter that may change while its block runs: ``gain_db: Live[float] = 0.0``. See `Block.change`."""
 
 _MAX_DEPTH = 32
 
@@ -46,6 +50,24 @@ def convert(values: Mapping[str, Any], cls: type[S], where: str = "", prefix: st
     except InputError as error:
         cause = str(error)
     raise InputError(f"{where}: {cause}" if where else cause)
+
+
+def changed(params: S, values: Mapping[str, Any], prefix: str) -> S:
+    """A block's parameters with new values for live ones, whose keys may be dotted."""
+    live = {row.name.partition(".")[0]: None for row in describe(type(params)) if row.is_live}
+    fields = {field.encode_name: field for field in msgspec.structs.fields(params)}
+    table = {key: own for key, field in fields.items() if (own := getattr(params, field.name)) is not field.default}
+    for key, value in values.items():
+        if (first := key.partition(".")[0]) not in {*fields, "type", "host"}:
+            raise InputError(f"{prefix}.{key}: unknown key; {suggest(first, fields)}")
+        if first not in live:
+            others = f"those that can are {', '.join(live)}" if live else f"no parameter of {prefix} can"
+            raise InputError(f"{prefix}.{key}: this cannot change in a run; {others}")
+        assign(table, key, value)
+    new, names = convert(table, type(params), prefix=prefix), [fields[key.partition(".")[0]].name for key in values]
+    return msgspec.structs.replace(
+        params, **{name: getattr(new, name) for name in names}
+    )  # the rest stay the same objects
 
 
 def refuse_changed(settings: object, usual: object, names: Iterable[str], reason: str, prefix: str = "") -> None:
@@ -197,20 +219,23 @@ class ParameterHelp(NamedTuple):
     type: str
     default: str
     description: str
+    is_live: bool
 
 
-def describe(cls: type[msgspec.Struct], prefix: str = "") -> Iterator[ParameterHelp]:
-    """The parameters that ``cls`` declares; those of a nested table get dotted names."""
+def describe(cls: type[msgspec.Struct], prefix: str = "", is_live: bool | None = None) -> Iterator[ParameterHelp]:
+    """The parameters that ``cls`` declares; those of a nested table get dotted names, and are live if it is."""
     info = types.type_info(cls)
     assert isinstance(info, types.StructType)
     for field in info.fields:
         name, options = _join(prefix, field.encode_name), list(_options(field.type))
+        is_marked = isinstance(field.type, types.Metadata) and "live" in (field.type.extra or {})
+        live = is_marked if is_live is None else is_live
         if len(options) == 1 and isinstance(options[0], types.StructType):
-            yield from describe(options[0].cls, name)
+            yield from describe(options[0].cls, name, live)
             continue
         default = field.default if field.default_factory is msgspec.NODEFAULT else field.default_factory()
         shown = "required" if field.required else "unset" if default is None else _spell_value(default)
-        yield ParameterHelp(name, _spell_type(field.type), shown, _description(field.type))
+        yield ParameterHelp(name, _spell_type(field.type), shown, _description(field.type), live)
 
 
 def _spell_value(value: Any) -> str:

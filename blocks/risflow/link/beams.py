@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta
 
+from risflow.inputs.parameters import Live
 from risflow.kernels import serving
 from risflow.kernels.direct import direct
 from risflow.kernels.patterns import Powers
@@ -160,12 +161,17 @@ def warm_up() -> None:
 class SteeringSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """How estimates become beams."""
 
-    delay_subframes: Annotated[
-        int, Meta(ge=1, le=1000, description="The estimate of subframe n first steers subframe n + this")
+    delay_subframes: Live[
+        Annotated[int, Meta(ge=1, le=1000, description="The estimate of subframe n first steers subframe n + this")]
     ] = 2
-    predict: Annotated[bool, Meta(description="Carry each path forward by its Doppler to the steered subframe")] = True
-    pattern: Annotated[
-        Literal["optimised", "random"], Meta(description="The RIS pattern; precoder and combiners are always chosen")
+    predict: Live[
+        Annotated[bool, Meta(description="Carry each path forward by its Doppler to the steered subframe")]
+    ] = True
+    pattern: Live[
+        Annotated[
+            Literal["optimised", "random"],
+            Meta(description="The RIS pattern; precoder and combiners are always chosen"),
+        ]
     ] = "optimised"
 
     def expected(self, link: LinkSetup, rows: np.ndarray, age_subframes: int) -> np.ndarray:

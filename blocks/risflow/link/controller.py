@@ -62,6 +62,9 @@ class Controller(Block):
         self._next = 0
         warm_up()
 
+    def change(self, params: Params) -> int:
+        return self._next
+
     def work(self, estimate: Estimate) -> None:
         self._hear(self._vehicles[0], estimate)
 

@@ -53,7 +53,7 @@ class Route(NamedTuple):
     subframes: int
     period_s: float
 
-    def at(self, subframe: int | np.ndarray) -> np.ndarray:
+    def at(self, subframe: float | np.ndarray) -> np.ndarray:
         """The antenna's position at the start of a subframe, or of each of several."""
         return self.start_m + np.multiply.outer(subframe % self.subframes * self.period_s, self.velocity_mps)
 
@@ -120,12 +120,12 @@ class Drifting(Motion):
     """The paths of `motion` as a clock sees them that gains `gain_s` in each subframe."""
 
     def __init__(self, motion: Motion, gain_s: float) -> None:
-        self._motion, self._gain_s = motion, gain_s
+        self._motion, self.clock_gain_s, self.offset_hz = motion, gain_s, motion.offset_hz
         self.max_speed_kmh, self.max_delay_s = motion.max_speed_kmh, motion.max_delay_s
 
     def rows(self, subframe: int) -> np.ndarray:
         rows = self._motion.rows(subframe).copy()
-        rows[:, packed.DELAY] += self._gain_s * subframe
+        rows[:, packed.DELAY] += self.clock_gain_s * subframe
         return rows
 
 

@@ -23,8 +23,8 @@ from risflow.locate.road import Drifting, Metres, Place, Reflector, Road, Route,
 from risflow.messages import Grid, Truth
 from risflow.model.link import LinkSetup
 from risflow.ofdm.radio_channel import RadioChannel
-from risflow.ris_channel import RisChannel
-from risflow.runtime import Block, Port
+from risflow.ris_channel import MovingChannel, RisChannel
+from risflow.runtime import Port
 from risflow.simulation.channel_settings import ChannelSettings
 from risflow.simulation.motion import Motion
 
@@ -57,7 +57,7 @@ def _with_places(base: Any) -> Any:
     return Params
 
 
-class _OnRoad(Block):
+class _OnRoad(MovingChannel):
     """What both channels share: the paths that follow from places, and the true route."""
 
     def check(self, streams: Mapping[str, Any]) -> None:
@@ -127,8 +127,9 @@ class _OnRoad(Block):
     def _tell_route(self, subframe: int, sent_subframe: int, later_s: float = 0.0) -> None:
         truth = TruePosition(subframe=subframe)
         if (route := self._route) is not None:
-            truth.position_m = tuple((route.at(sent_subframe) + later_s * route.velocity_mps).tolist())
-            truth.velocity_mps = tuple(route.velocity_mps.tolist())
+            velocity_mps = self._pace.rate * route.velocity_mps
+            truth.position_m = tuple((route.at(self._pace.place(sent_subframe)) + later_s * velocity_mps).tolist())
+            truth.velocity_mps = tuple(velocity_mps.tolist())
         self.emit(truth, "route")
 
 

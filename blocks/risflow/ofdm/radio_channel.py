@@ -17,20 +17,19 @@ from risflow.model.frame import Layout
 from risflow.model.link import LinkSetup
 from risflow.model.redraw import redrawn
 from risflow.model.timeline import Timeline
-from risflow.ris_channel import motion_of
-from risflow.runtime import Block, Port
+from risflow.ris_channel import MovingChannel
+from risflow.runtime import Live, Port
 from risflow.simulation.air import Air
 from risflow.simulation.air_in_time import AirInTime, drifted, drifting
 from risflow.simulation.channel_settings import ChannelSettings
 from risflow.simulation.front_end import FrontEnd, Radio
-from risflow.simulation.motion import Motion
 from risflow.sync.history import History
 
 _WHOLE_BAND = Layout(data=True)
 _LONGEST_DELAY_S = 0.01
 
 
-class RadioChannel(Block):
+class RadioChannel(MovingChannel):
     """Passes a modulator's waveform through moving paths in continuous time, and adds noise and a radio's faults."""
 
     inputs: ClassVar = {"in": Port(Samples, "The waveform, in pieces of any length")}
@@ -40,15 +39,15 @@ class RadioChannel(Block):
     }
 
     class Params(ChannelSettings, frozen=True, kw_only=True):
-        snr_db: Annotated[float, Meta(ge=-200, description="On the pilots, as in ris_channel; inf for no noise")] = 20.0
-        noise_variance: Annotated[
-            Annotated[float, Meta(ge=0, le=1e30)] | None, Meta(description="σ² per antenna, in place of snr_db")
+        snr_db: Live[
+            Annotated[float, Meta(ge=-200, description="On the pilots, as in ris_channel; inf for no noise")]
+        ] = 20.0
+        noise_variance: Live[
+            Annotated[
+                Annotated[float, Meta(ge=0, le=1e30)] | None, Meta(description="σ² per antenna, in place of snr_db")
+            ]
         ] = None
         radio: Radio = Radio()
-
-    def make_motion(self, link: LinkSetup) -> Motion:
-        """The channel over time. Override it to play paths of your own."""
-        return motion_of(self.params, self.context, link)
 
     def check(self, streams: Mapping[str, Any]) -> None:
         self._link: LinkSetup | None = None
@@ -62,14 +61,14 @@ class RadioChannel(Block):
         timeline, start = self._timeline, radio.start_sample
         if start == "random":
             start = np.random.default_rng([seed, 1]).uniform(0, timeline.start(timeline.subframe))
-        self._motion, self._air = self.make_motion(link), Air(link, _WHOLE_BAND, seed)
+        self._offset_hz, self._air = self._move_on(link).offset_hz, Air(link, _WHOLE_BAND, seed)
         self._in_time = AirInTime(timeline, start, radio.reference_ppm * 1e-6, seed)
         self._front_end, self._history = FrontEnd(radio, timeline, seed), History(link.streams)
         self._gain_known_at = start + timeline.start(timeline.slot)
         # A receiver begins with the first slot whose first symbol it has whole.
         steps = math.ceil((start - timeline.body(0)) / (timeline.step * timeline.symbol_samples))
         self._first_slot = max(steps, 0) * timeline.step // timeline.slot
-        self._subframe, self._pilot_power, self._colour = 0, 1.0, np.zeros_like(self._air.colour)
+        self._pilot_power, self._colour = 1.0, np.zeros_like(self._air.colour)
 
     def work(self, samples: Samples) -> None:
         if self._link is None:
@@ -91,10 +90,7 @@ class RadioChannel(Block):
 
     def _pass(self) -> None:
         subframe, link, params = self._subframe, self._timeline.link, self.params
-        air, (rows, drifts) = (
-            self._air,
-            drifting(link, packed.widened(self._motion.rows(subframe)), self._motion.offset_hz),
-        )
+        air, (rows, drifts) = self._air, drifting(link, self._rows(subframe), self._offset_hz)
         if (drawn := redrawn(link, subframe)) is not link:
             air = Air(drawn, _WHOLE_BAND, self.context.seed)
         if (variance := params.noise_variance) is None:
@@ -107,7 +103,7 @@ class RadioChannel(Block):
         waveform = self._history.read(self._start(subframe), self._start(subframe + 1)).values
         self._in_time.add(air, subframe, waveform / np.float32(self._scale), rows, drifts)
         self._history.forget(self._start(subframe + 1))
-        self._subframe, self._colour = subframe + 1, air.colour * math.sqrt(variance)
+        self._colour = air.colour * math.sqrt(variance)
         # The receiver's subframe that starts within this one.
         if (number := subframe - self._first_slot // link.slots) >= 0:
             later_s = self._first_slot % link.slots * link.slot_period_s

@@ -2,7 +2,7 @@
 
 The calls come in this order::
 
-    check  ->  start  ->  ready*  ->  (work | on_<port> | produce | idle)*  ->  finish  ->  metrics  ->  close
+    check  ->  start  ->  ready*  ->  (work | on_<port> | produce | idle | change)*  ->  finish  ->  metrics  ->  close
 """
 
 import hashlib
@@ -153,6 +153,14 @@ class Block:
 
     def idle(self) -> None:
         """Called about ten times a second, busy or not: the time to flush a file or redraw."""
+
+    def change(self, params: Any) -> int | None:
+        """Called between two messages, before ``params`` with new values of `Live` ones become ``self.params``.
+
+        Work out anew what follows from them, or refuse them by raising `InputError`. It may return the first subframe
+        that they hold for; by default that is the one after the last message's.
+        """
+        return None
 
     def finish(self) -> None:
         """The stream has ended: emit what is left."""

@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from risflow.errors import InputError, RunError
-from risflow.inputs.parameters import suggest
+from risflow.inputs.parameters import changed, suggest
 from risflow.runtime.block import Block, Port, Source
 from risflow.runtime.transport.wire import Decoder
 
@@ -57,6 +57,19 @@ def describe_outputs(block: Block, streams: Mapping[str, Any]) -> dict[str, Any]
     if described is None:
         return dict.fromkeys(block.outputs, streams.get(next(iter(block.inputs), "")))
     return {port: described.get(port) for port in block.outputs}
+
+
+def change(block: Block, values: Mapping[str, Any]) -> int | None:
+    """Give the block new values of live parameters, unless it refuses them. Returns what `Block.change` does."""
+    name, before = block.context.name, block.params
+    params = changed(before, values, name)
+    try:
+        subframe = block.change(params)
+    except InputError as error:
+        block.params = before
+        raise InputError(f"{name}{'.' if str(error).partition(':')[0] in values else ': '}{error}") from None
+    block.params = params
+    return subframe
 
 
 class _Outlets(dict[str | None, Outlet]):

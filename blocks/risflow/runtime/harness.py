@@ -6,7 +6,7 @@ from typing import Any, Self
 from risflow.errors import InputError
 from risflow.inputs.parameters import convert, suggest
 from risflow.runtime.block import Block, Context, Source
-from risflow.runtime.driver import Outlet, attach, check_declaration, describe_outputs, handlers_of
+from risflow.runtime.driver import Outlet, attach, change, check_declaration, describe_outputs, handlers_of
 from risflow.runtime.transport.wire import Copier
 
 
@@ -46,7 +46,7 @@ class Harness:
         """What the block's check said of each output."""
         self._copy = copy
         self._handlers = handlers_of(self.block)
-        self._copiers = {port: self._copier(kind.type) for port, kind in block.inputs.items()}
+        self._copiers: dict[tuple[str, type], Callable[[Any], Any]] = {}
         self._fresh: list[Any] = []
         self._closed = False
         attach(self.block, {port: self._outlet(port) for port in block.outputs if port in connected})
@@ -84,7 +84,11 @@ class Harness:
         if port not in self._handlers:
             raise InputError(f"there is no input {port!r}; {suggest(port, self._handlers)}")
         for message in messages:
-            self._handlers[port](self._copiers[port](message))
+            # As in a stream, a message of a subclass keeps its own fields.
+            taken = self.block.inputs[port].type
+            if (key := (port, type(message) if isinstance(message, taken) else taken)) not in self._copiers:
+                self._copiers[key] = self._copier(key[1])
+            self._handlers[port](self._copiers[key](message))
         return self._take_fresh()
 
     def produce(self, subframes: int = 1) -> list[Any]:
@@ -98,6 +102,14 @@ class Harness:
         while subframes > 0 and (made := self.block.produce()) is not None:
             subframes -= made
         return self._take_fresh()
+
+    def set(self, **values: Any) -> None:
+        """Change live parameters between two messages, as `risflow set` does.
+
+        Args:
+            values: Their new values.
+        """
+        change(self.block, values)
 
     def finish(self) -> list[Any]:
         """End the stream and close the block. Returns what that brought out of the first output."""

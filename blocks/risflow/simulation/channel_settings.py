@@ -11,7 +11,7 @@ from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.inputs import limits
-from risflow.inputs.parameters import refuse_changed
+from risflow.inputs.parameters import Live, refuse_changed
 from risflow.model.link import LinkSetup
 from risflow.model.path_table import PathTable
 from risflow.model.paths import BS_PATH_FIELDS, PATH_FIELDS, BsPaths, Paths
@@ -61,7 +61,7 @@ def _columns(listed: Iterable[msgspec.Struct], names: tuple[str, ...]) -> dict[s
 class ChannelSettings(MovingScenario, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A moving scenario, or one of the two things that take its place."""
 
-    speed_kmh: Annotated[float, Meta(ge=0, description="Speed of the vehicle; unset, a table keeps its own")] = (
+    speed_kmh: Live[Annotated[float, Meta(ge=0, description="Speed of the vehicle; unset, a table keeps its own")]] = (
         _UnsetSpeed(MovingScenario().speed_kmh)
     )
     bs_aod_rad: Annotated[

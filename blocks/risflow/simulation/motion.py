@@ -64,6 +64,8 @@ class Motion:
     """A carrier offset, which `rows` adds to every Doppler."""
     period_s = 0.0
     """Of a subframe; only an offset needs it."""
+    clock_gain_s = 0.0
+    """What a clock's drift adds to every delay in each subframe."""
     _first = 0
     _batch = np.empty((0, 0, packed.COLUMNS))
 

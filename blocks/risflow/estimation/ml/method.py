@@ -96,6 +96,12 @@ class MaximumLikelihood(Estimator):
         if self.settings.max_bs_paths > 1:
             MaximumLikelihood(self._made_up_settings(max_bs_paths=2)).estimate(*made_up_subframe(echo=True))
 
+    def _retune(self, **values: float) -> None:
+        agility = self.settings.track_agility
+        super()._retune(**values)
+        if self._tracker is not None and self._tables is not None:
+            self._tracker.retune(self._tables.space, self.settings.track_agility / agility)
+
     def fit(self, y: np.ndarray, link: LinkSetup) -> Paths:
         return self.estimate(y, link).to_paths()
 

@@ -1,17 +1,17 @@
 """The flowgraph that users load or build, and run."""
 
-import fnmatch
+import contextlib
 import hashlib
 import os
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import msgspec
 
 from risflow.catalogue import BLOCKS
 from risflow.errors import InputError, warn
-from risflow.inputs.parameters import Parameters, assign, convert, suggest
+from risflow.inputs.parameters import Parameters, assign, convert
 from risflow.inputs.run_files import note_input, one_run
 from risflow.inputs.text import read_toml
 from risflow.runtime.block import Block, Context
@@ -24,12 +24,16 @@ from risflow.runtime.graph.spec import (
     Origin,
     Seed,
     Spec,
+    blocks_named,
     check_name,
     find_flowgraph,
     spec_from_table,
 )
 from risflow.runtime.launch.summary import Progress
 from risflow.runtime.transport.keys import PathLike, read_access
+
+if TYPE_CHECKING:
+    from risflow.runtime.launch.control import Control
 
 # The sinks that a run can add to any graph: the option, the block type, and the parameter that the option fills.
 _TAPS = {"out": ("jsonl", "path"), "publish": ("publisher", "endpoint")}
@@ -53,6 +57,7 @@ class Flowgraph:
         self._spec, self._origin = convert({"queue": queue, "shared_memory": shared_memory}, Spec), Origin()
         self._dropping: list[str] = []
         self._typed: set[str] = set()
+        self._control: Control | None = None  # during a run
 
     @classmethod
     def load(cls, name: PathLike, settings: Mapping[str, Any] | None = None) -> Self:
@@ -97,18 +102,19 @@ class Flowgraph:
         return self
 
     def set(self, key: str, value: Any) -> Self:
-        """Change a parameter.
+        """Change a parameter. In a run, from ``watch`` or another thread, it must be a live one, and this returns when
+        the blocks have taken it.
 
         Args:
             key: ``BLOCK.PARAM``. With a ``*``, as in ``channel*.snr_db``, in every block whose name fits.
             value: Its new value.
         """
-        pattern, _, param = key.partition(".")
-        if not (names := fnmatch.filter(self._spec.blocks, pattern)):
-            hint = suggest(pattern, self._spec.blocks) if param else "write BLOCK.PARAM=VALUE"
-            raise self._origin.error(f"--set {key}: there is no block {pattern!r}; {hint}")
-        if not param:
-            raise self._origin.error(f"--set {key}: write BLOCK.PARAM=VALUE")
+        if self._control is not None:
+            self._control.request([(key, value)])
+        try:
+            names, param = blocks_named(key, self._spec.blocks), key.partition(".")[2]
+        except InputError as error:
+            raise self._origin.error(f"--set {error}") from None
         for name in names:
             assign(self._spec.blocks, f"{name}.{param}", value)
             self._origin.overridden += (f"{name}.{param}",)
@@ -147,6 +153,7 @@ class Flowgraph:
         insecure: bool = False,
         quiet: bool = False,
         watch: Callable[[Progress], bool | None] | None = None,
+        control: str | None = None,
     ) -> dict[str, Any]:
         """Run until the sources end, have made ``subframes``, or are stopped by Ctrl-C. Returns the summary.
 
@@ -154,10 +161,11 @@ class Flowgraph:
         ``summary`` so far.
 
         Args:
-            subframes, seed, out, publish, wait_subscribers, in_process, host, key, allow, insecure, quiet: As the
-                options of ``risflow run`` that have these names.
+            subframes, seed, out, publish, wait_subscribers, in_process, host, key, allow, insecure, quiet, control: As
+                the options of ``risflow run`` that have these names.
             watch: Called with the counts and pids ten times a second. It stops the stream by returning True.
         """
+        from risflow.runtime.launch.control import Control
         from risflow.runtime.launch.hosts import Meeting, check_host
         from risflow.runtime.launch.in_process import run_in_process
         from risflow.runtime.launch.supervisor import Supervisor
@@ -169,15 +177,19 @@ class Flowgraph:
         context = Context(run_seed=counts.seed, subframes=counts.subframes, access=access)
         here = check_host(spec, self._origin, host, in_process)
         options = {name: os.fspath(value) for name, value in (("out", out), ("publish", publish)) if value is not None}
-        plan = self._plan(context, here, {here: options}, counts.wait_subscribers)
-        if in_process:
-            return run_in_process(plan, watch)
-        if not spec.hosts:
-            return Supervisor(plan, quiet, watch).run()
-        with Meeting(spec, self._origin, here, access) as meeting:
-            context.subframes, taps = meeting.gather(self._fingerprint(counts.seed), counts.subframes, options, quiet)
-            plan = self._plan(context, here, taps, counts.wait_subscribers)
-            return Supervisor(plan, quiet, watch, meeting).run()
+        with Control() as changes, contextlib.ExitStack() as stack:
+            stack.callback(setattr, self, "_control", self._control)
+            self._control, meeting = changes, None
+            plan = self._plan(context, here, {here: options}, counts.wait_subscribers)
+            if spec.hosts:
+                meeting = stack.enter_context(Meeting(spec, self._origin, here, access))
+                fingerprint = self._fingerprint(counts.seed)
+                context.subframes, taps = meeting.gather(fingerprint, counts.subframes, options, quiet)
+                plan = self._plan(context, here, taps, counts.wait_subscribers)
+            changes.open(plan, control, access)
+            if in_process:
+                return run_in_process(plan, changes, watch)
+            return Supervisor(plan, changes, quiet, watch, meeting).run()
 
     def _plan(self, context: Context, host: str, taps: Mapping[str, Mapping[str, str]], subscribers: int) -> Plan:
         context = replace(context, directory=self._origin.directory, typed=frozenset(self._typed))

@@ -1,7 +1,9 @@
 """A flowgraph as its author wrote it, not yet checked, and its TOML form."""
 
+import fnmatch
 import os
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -76,6 +78,17 @@ class Origin:
         key = re.split(r"[:\[]", str(cause))[0]
         typed = any(f"{name}.".startswith(f"{key}.") for name in self.overridden if "." in key)
         return InputError(f"{self.where}{' with --set' if typed else ''}: {cause}")
+
+
+def blocks_named(key: str, names: Collection[str]) -> list[str]:
+    """Those that ``BLOCK.PARAM`` means, where BLOCK may hold a ``*``."""
+    pattern, _, param = key.partition(".")
+    if not (found := fnmatch.filter(names, pattern)):
+        hint = suggest(pattern, names) if param else "write BLOCK.PARAM=VALUE"
+        raise InputError(f"{key}: there is no block {pattern!r}; {hint}")
+    if not param:
+        raise InputError(f"{key}: write BLOCK.PARAM=VALUE")
+    return found
 
 
 def check_name(name: str, kind: str) -> None:

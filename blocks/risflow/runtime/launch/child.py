@@ -4,7 +4,6 @@ import contextlib
 import os
 import signal
 from collections import Counter
-from pathlib import Path
 
 import msgspec
 
@@ -12,7 +11,7 @@ from risflow.errors import InputError, RunError, about, told, warn
 from risflow.runtime.launch.process import Notice, fork, serve
 from risflow.runtime.launch.status import CLOSING, NOTHING, STARTING
 from risflow.runtime.launch.summary import Report
-from risflow.runtime.launch.worker import Post
+from risflow.runtime.launch.worker import Answer, Post
 from risflow.runtime.log import tell
 
 POISON_DEATHS = 3
@@ -24,13 +23,13 @@ _FUTILE_DEATHS, _FUTILE_KILLS = 3, 30
 
 
 class Child:
-    def __init__(self, post: Post, directory: Path) -> None:
+    def __init__(self, post: Post) -> None:
         self.post, self.status, self.name = post, post.status, post.seat.name
         self.ready = self.done = False
         self.failure: InputError | RunError | None = None
         self.pipe: int | None = None
         self.pids: list[int] = []
-        self._directory, self._report = directory, Report()
+        self.answer, self._report = Answer(0), Report()
         self._deaths: Counter[int] = Counter()
         self._futile = 0
         self._start_s = 0.0
@@ -45,7 +44,7 @@ class Child:
         self.pipe, writer = os.pipe()
         try:
             os.set_blocking(self.pipe, False)
-            status.pid = fork(self.name, lambda: serve(self.post, self._directory, writer))
+            status.pid = fork(self.name, lambda: serve(self.post, writer))
             self.pids.append(status.pid)
         finally:
             os.close(writer)
@@ -64,6 +63,8 @@ class Child:
             if notice.report is not None and not self.done:
                 self._report = notice.report
             self.done |= notice.done
+            if notice.answer is not None and notice.answer.number > self.answer.number:
+                self.answer = notice.answer
             if notice.warning is not None and notice.warning not in told:
                 with about(self.post.seat.node.name):
                     warn(notice.warning)
@@ -97,7 +98,11 @@ class Child:
         if self.failure is not None:
             raise self.failure
         if code is not None:
-            self._after_death(code)
+            try:
+                self._after_death(code)
+            except RunError as error:
+                self.failure = error  # so that it stands, should a `watch` catch it
+                raise
         elif self.post.seat.node.cls.restartable:
             self._kill_if_hung(elapsed_s)
 

@@ -2,13 +2,14 @@
 
 import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from time import perf_counter, sleep, time
 from typing import Any
 
 from risflow.errors import InputError, RunError
 from risflow.runtime.driver import Outlet, attach, failure_of
 from risflow.runtime.graph.plan import Node, Plan
+from risflow.runtime.launch.control import Control
 from risflow.runtime.launch.runner import TICK_S, Inlet, Runner
 from risflow.runtime.launch.signals import StopRequests
 from risflow.runtime.launch.summary import Progress, summarise
@@ -50,12 +51,12 @@ class _Local(Runner):
 
 
 class _Run:
-    def __init__(self, plan: Plan, watch: Callable[[Progress], bool | None] | None) -> None:
+    def __init__(self, plan: Plan, control: Control, watch: Callable[[Progress], bool | None] | None) -> None:
         self.inlets = [Inlet(plan, edge) for edge in plan.edges]
         for inlet in self.inlets:
             inlet.stride = 1
         self.runners = [_Local(plan, node, self.inlets) for node in plan.nodes]
-        self.watch, self.stops = watch, StopRequests()
+        self.control, self.watch, self.stops = control, watch, StopRequests()
         for runner in self.runners:
             runner.block.context.stop = self.stops.ask
             runner.block.context.stopped = lambda: self.stops.asked
@@ -67,13 +68,26 @@ class _Run:
         except Exception as error:
             raise failure_of(runner.node.name, error) from error
 
+    def _deliver(self, node: Node, values: dict[str, Any]) -> Generator[None, None, int | None]:
+        yield from ()
+        if (runner := next(each for each in self.runners if each.node is node)).finished:
+            raise InputError(f"{node.name}: its stream has ended")
+        try:
+            return runner.change(values)
+        except InputError:
+            raise
+        except Exception as error:
+            raise failure_of(node.name, error) from error
+
     def run(self) -> None:
         with self.stops, contextlib.ExitStack() as stack:
             for runner in self.runners:
                 stack.callback(self.call, runner, runner.close)
                 self.call(runner, runner.block.start)
+            self.control.attach(self._deliver)
             while not self.stops.asked and not all(self.call(each, each.block.ready) for each in self.runners):
                 sleep(0.01)
+                self.control.serve()
             if not self.stops.asked:
                 self.stops.raise_on_repeat()
                 self.started_s = perf_counter()
@@ -102,21 +116,25 @@ class _Run:
     def _tick(self, live: list[_Local]) -> None:
         for runner in live:
             self.call(runner, runner.block.idle)
+        self.control.serve()
         out = min((inlet.meter.count for inlet in self.inlets if inlet.meter is not None), default=0)
         pids = {runner.node.name: [os.getpid()] for runner in self.runners}
         if self.watch is not None and self.watch(Progress(self.runners[0].produced, out, pids)):
             self.stops.ask()
 
 
-def run_in_process(plan: Plan, watch: Callable[[Progress], bool | None] | None = None) -> dict[str, Any]:
+def run_in_process(
+    plan: Plan, control: Control, watch: Callable[[Progress], bool | None] | None = None
+) -> dict[str, Any]:
     """Run the graph and return its summary."""
-    run = _Run(plan, watch)
+    run = _Run(plan, control, watch)
 
     def summary(status: str) -> dict[str, Any]:
         reports = {plan.seats_of(runner.node)[0].number: runner.report() for runner in run.runners}
         for report, runner in zip(reports.values(), run.runners, strict=True):
             report.pids, report.sent = [os.getpid()], runner.sent
-        return summarise(plan, reports, 0.0 if run.started_s is None else perf_counter() - run.started_s, status)
+        duration_s = 0.0 if run.started_s is None else perf_counter() - run.started_s
+        return summarise(plan, reports, duration_s, status, control.changes)
 
     try:
         run.run()

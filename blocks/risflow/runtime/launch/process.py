@@ -18,7 +18,7 @@ from risflow.errors import InputError, diverted, printable
 from risflow.runtime.driver import failure_of
 from risflow.runtime.launch.status import Status
 from risflow.runtime.launch.summary import Report
-from risflow.runtime.launch.worker import Post, Quit, RestartableWorker, Worker
+from risflow.runtime.launch.worker import Answer, Post, Quit, RestartableWorker, Worker
 from risflow.runtime.transport import endpoints
 from risflow.runtime.tuning import keep_freed_memory, use_one_thread, wait_for_a_core, wake_on_time
 
@@ -33,6 +33,7 @@ class Notice(msgspec.Struct, kw_only=True):
     ready: bool = False
     done: bool = False
     report: Report | None = None
+    answer: Answer | None = None
     warning: str | None = None
     error: str | None = None
     bad_input: bool = False
@@ -113,7 +114,7 @@ def _report(worker: Worker) -> Report:
     return report
 
 
-def serve(post: Post, directory: Path, pipe: int) -> None:
+def serve(post: Post, pipe: int) -> None:
     """The whole life of a block's process. The launcher gives its warnings, so that replicas do not repeat them."""
     passed_on: set[str] = set()
 
@@ -128,10 +129,10 @@ def serve(post: Post, directory: Path, pipe: int) -> None:
             notify(warning=printable(text))
 
     with diverted(pass_on):
-        _live(post, directory, notify)
+        _live(post, notify)
 
 
-def _live(post: Post, directory: Path, notify: Callable[..., None]) -> None:
+def _live(post: Post, notify: Callable[..., None]) -> None:
     def fail(error: BaseException) -> None:
         failure = failure_of(post.seat.name, error)
         notify(error=printable(str(failure)), bad_input=isinstance(failure, InputError))
@@ -142,13 +143,14 @@ def _live(post: Post, directory: Path, notify: Callable[..., None]) -> None:
             raise _Terminated
 
     post.status.pid = os.getpid()
-    endpoints.run_directory = directory
+    endpoints.run_directory = post.directory
     worker, terminated = None, False
     try:
         signal.signal(signal.SIGTERM, on_sigterm)
         _tune()
         _show_compiling(post.status)
-        worker = (RestartableWorker if post.seat.node.cls.restartable else Worker)(post)
+        kind = RestartableWorker if post.seat.node.cls.restartable else Worker
+        worker = kind(post, lambda answer: notify(answer=answer))
         worker.get_ready()
         gc.freeze()
         notify(ready=True)

@@ -1,13 +1,13 @@
 """Feeding one block of a graph: the part that a block's process and an in-process run have in common."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from time import perf_counter, time
 from typing import Any
 
 from risflow.inputs.parameters import suggest
 from risflow.runtime.block import Source
-from risflow.runtime.driver import handlers_of
+from risflow.runtime.driver import change, handlers_of
 from risflow.runtime.graph.plan import Edge, Node, Plan
 from risflow.runtime.launch.summary import Meter, Report, as_json_values
 
@@ -46,6 +46,8 @@ class Runner:
         self._epoch_s: float | None = None
         self._metrics: dict[str, Any] = {}
         self._closed = False
+        self._first = self.inlets.get(next(iter(node.cls.inputs), ""), next(iter(self.inlets.values()), None))
+        self._subframe: int | None = -1  # of that input's last message
         self.block.context.latency_s = lambda: time() - self.origin_s
 
     def step(self) -> bool:
@@ -75,6 +77,8 @@ class Runner:
         if message is not None:
             if inlet.meter is not None:
                 self.measure(inlet.meter, inlet.cursor, sent_s, time() - origin_s)
+            if inlet is self._first:
+                self._subframe = getattr(message, "subframe", None)
             started = perf_counter()
             self._handlers[inlet.edge.input](message)
             self.busy_s += perf_counter() - started
@@ -89,7 +93,7 @@ class Runner:
         if period_s is None:
             return 0.0
         if self._epoch_s is None:
-            self._epoch_s = perf_counter()
+            self._epoch_s = perf_counter() - self.produced * period_s
         return self._epoch_s + self.produced * period_s - perf_counter()
 
     def produce(self) -> int | None:
@@ -108,6 +112,13 @@ class Runner:
         limit = block.context.subframes
         self.over = made is None or (limit is not None and self.produced >= limit)
         return made
+
+    def change(self, values: Mapping[str, Any]) -> int | None:
+        """Give the block new values of live parameters. Returns the first subframe that they hold for."""
+        subframe, self._epoch_s = change(self.block, values), None  # a source's pace counts from now
+        if subframe is None and self._first is None:
+            return self.produced
+        return self._subframe + 1 if subframe is None and isinstance(self._subframe, int) else subframe
 
     def finish(self) -> None:
         self.block.finish()

@@ -13,10 +13,10 @@ NOTHING = -1
 class Orders(ctypes.Structure):
     """``go`` starts the sources, ``stop`` ends them, and ``quit`` ends every process where it stands.
 
-    ``enough`` is a block's request for ``stop``.
+    ``enough`` is a block's request for ``stop``. ``changes`` counts those of parameters, which lie in the run's folder.
     """
 
-    _fields_ = tuple((name, ctypes.c_bool) for name in ("go", "stop", "quit", "enough"))
+    _fields_ = (*((name, ctypes.c_bool) for name in ("go", "stop", "quit", "enough")), ("changes", ctypes.c_int64))
 
 
 class Status(ctypes.Structure):

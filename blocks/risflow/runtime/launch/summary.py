@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import msgspec
@@ -21,6 +21,15 @@ class Progress(NamedTuple):
     subframes_in: int
     subframes_out: int
     pids: dict[str, list[int]]
+
+
+class Change(msgspec.Struct):
+    """A live parameter's new value, and the first subframe from which it holds, if its block knows of subframes."""
+
+    block: str
+    parameter: str
+    value: Any
+    subframe: int | None
 
 
 class Meter(msgspec.Struct):
@@ -114,7 +123,9 @@ def _count_dropped(route: list[dict[str, int]], made: int, out: int) -> int:
     return lost
 
 
-def summarise(plan: Plan, reports: Mapping[int, Report], duration_s: float, status: str) -> dict[str, Any]:
+def summarise(
+    plan: Plan, reports: Mapping[int, Report], duration_s: float, status: str, changes: Iterable[Change] = ()
+) -> dict[str, Any]:
     """The run summary, from the reports by seat. Of several sinks of the results, the one with fewest counts."""
 
     def of(node: Node) -> list[Report]:
@@ -153,4 +164,5 @@ def summarise(plan: Plan, reports: Mapping[int, Report], duration_s: float, stat
         "blocks": blocks,
         "edges": edges,
         "metrics": metrics,
+        "changes": msgspec.to_builtins(list(changes)),
     }

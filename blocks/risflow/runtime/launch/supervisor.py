@@ -2,17 +2,19 @@
 
 import contextlib
 import os
+import pickle
 import secrets
 import select
 import signal
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from pathlib import Path
 from typing import Any
 
 from risflow.errors import InputError, RunError
-from risflow.runtime.graph.plan import Edge, Plan, Seat
+from risflow.runtime.graph.plan import Edge, Node, Plan, Seat
 from risflow.runtime.launch.child import Child
+from risflow.runtime.launch.control import Control
 from risflow.runtime.launch.hosts import Meeting
 from risflow.runtime.launch.process import allow_open_files
 from risflow.runtime.launch.runner import TICK_S
@@ -20,7 +22,7 @@ from risflow.runtime.launch.signals import StopRequests
 from risflow.runtime.launch.status import WAITING, Orders, Status, shared
 from risflow.runtime.launch.summary import Progress, Report, summarise
 from risflow.runtime.launch.warden import HURRIED_CLOSE_S, end_processes, make_directory, remove_directory, start_warden
-from risflow.runtime.launch.worker import Post
+from risflow.runtime.launch.worker import Post, change_file
 from risflow.runtime.log import tell
 from risflow.runtime.transport.endpoints import listen
 from risflow.runtime.transport.keys import Access
@@ -38,18 +40,19 @@ class Supervisor:
     def __init__(
         self,
         plan: Plan,
+        control: Control,
         quiet: bool = False,
         watch: Callable[[Progress], bool | None] | None = None,
         meeting: Meeting | None = None,
     ) -> None:
-        self._plan, self._watch, self._meeting = plan, watch, meeting
+        self._plan, self._control, self._watch, self._meeting = plan, control, watch, meeting
         self._say: Callable[[str], None] = (lambda text: None) if quiet else tell
         self._seats = [seat for seat in plan.seats if seat.node.host == plan.host]
         self._orders: Orders = shared(Orders)
         self._statuses: list[Status] = list(shared(Status * len(self._seats)))
         self._stops = StopRequests(lambda: setattr(self._orders, "stop", True))
         self._children: list[Child] = []
-        self._launched_s = time.monotonic()
+        self._launched_s = self._looked_s = time.monotonic()
         self._started_s = self._duration_s = self._news_s = self._watch_s = self._stuck_s = 0.0
         self._activity: list[int] = []
 
@@ -70,7 +73,7 @@ class Supervisor:
 
     def _summary(self, status: str) -> dict[str, Any]:
         others = {} if self._meeting is None else self._meeting.reports()
-        return summarise(self._plan, others | self._reports(), self._duration_s, status)
+        return summarise(self._plan, others | self._reports(), self._duration_s, status, self._control.changes)
 
     def _launch(self, stack: contextlib.ExitStack) -> None:
         allow_open_files()
@@ -89,11 +92,24 @@ class Supervisor:
             listeners = [stack.enter_context(listen(self._address(seat, directory).endpoint))]
             if meeting is not None and (outside := meeting.addresses(plan).get(seat.number)):
                 listeners.append(stack.enter_context(listen(outside.endpoint)))
-            post = Post(plan, seat, run, os.getpid(), self._orders, status, listeners, addresses, access, pools)
-            self._children.append(Child(post, directory))
+            given = listeners, addresses, access, pools, directory
+            self._children.append(Child(Post(plan, seat, run, os.getpid(), self._orders, status, *given)))
         stack.push(self._end)
         for child in self._children:
             child.start()
+        self._control.attach(self._deliver, self._look_after)
+
+    def _deliver(self, node: Node, values: dict[str, Any]) -> Generator[None, None, int | None]:
+        number, children = self._orders.changes + 1, [each for each in self._children if each.post.seat.node is node]
+        change_file(children[0].post.directory, number).write_bytes(pickle.dumps((node.name, values)))
+        self._orders.changes = number
+        while not all(child.answer.number == number or child.done for child in children):
+            yield
+        if not (answers := [child.answer for child in children if child.answer.number == number]):
+            raise InputError(f"{node.name}: its stream has ended")
+        if refusals := [each.refusal for each in answers if each.refusal is not None]:
+            raise InputError(refusals[0])
+        return max((each.subframe for each in answers if each.subframe is not None), default=None)
 
     def _can_share_memory(self, edge: Edge) -> bool:
         # A restarted sender would not know its pool.
@@ -116,19 +132,10 @@ class Supervisor:
         end_processes(self._orders, self._statuses, alive, HURRIED_CLOSE_S if self._stops.asked else _CLOSE_S)
 
     def _supervise(self) -> None:
-        orders, children, last_s, told = self._orders, self._children, time.monotonic(), False
+        orders, told = self._orders, False
         while True:
-            self._wait()
-            # A launcher that was suspended with its processes must not take that time for a hang.
-            elapsed_s, last_s = min(time.monotonic() - last_s, 5 * TICK_S), time.monotonic()
-            self._duration_s = last_s - self._started_s if orders.go else 0.0
-            for child in children:
-                child.look_after(elapsed_s)
-            ready, done = all(child.ready for child in children), all(child.done for child in children)
-            if self._meeting is not None:
-                ready, done, stop = self._meeting.exchange(ready, orders.stop, self._reports() if done else None)
-                if stop:
-                    self._stops.ask()
+            ready, done = self._look_after()
+            self._control.serve()
             if not orders.go:
                 if orders.stop and not ready:
                     return
@@ -136,8 +143,6 @@ class Supervisor:
                     self._go()
             if done and orders.go:
                 return
-            if self._stops.overdue:
-                raise RunError("stopped before the stream had drained; the subframes on their way are lost")
             if orders.enough:
                 told = True
                 self._stops.ask()
@@ -145,12 +150,30 @@ class Supervisor:
                 told = True
                 self._say("stopping: the stream drains (Ctrl-C again cuts it short)")
             self._show_compiling()
-            if orders.go:
-                self._check_not_stuck(elapsed_s)
-                if self._watch is not None and last_s >= self._watch_s:
-                    self._watch_s = last_s + 0.9 * TICK_S
-                    if self._watch(self._progress()):
-                        self._stops.ask()
+            if orders.go and self._watch is not None and self._looked_s >= self._watch_s:
+                self._watch_s = self._looked_s + 0.9 * TICK_S
+                if self._watch(self._progress()):
+                    self._stops.ask()
+
+    def _look_after(self) -> tuple[bool, bool]:
+        """Wait a tick at most, and see to the processes. Returns whether all are ready, and whether all are done."""
+        orders, children = self._orders, self._children
+        self._wait()
+        # A launcher that was suspended with its processes must not take that time for a hang.
+        elapsed_s, self._looked_s = min(time.monotonic() - self._looked_s, 5 * TICK_S), time.monotonic()
+        self._duration_s = self._looked_s - self._started_s if orders.go else 0.0
+        for child in children:
+            child.look_after(elapsed_s)
+        ready, done = all(child.ready for child in children), all(child.done for child in children)
+        if self._meeting is not None:
+            ready, done, stop = self._meeting.exchange(ready, orders.stop, self._reports() if done else None)
+            if stop:
+                self._stops.ask()
+        if self._stops.overdue and (not done if orders.go else ready):
+            raise RunError("stopped before the stream had drained; the subframes on their way are lost")
+        if orders.go and not done:
+            self._check_not_stuck(elapsed_s)
+        return ready, done
 
     def _wait(self) -> None:
         poller = select.poll()

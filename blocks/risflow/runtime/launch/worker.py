@@ -1,12 +1,17 @@
 """The loop of a block's process."""
 
 import os
-from collections.abc import Mapping, Sequence
+import pickle
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from socket import socket
 from time import perf_counter, process_time, sleep
 from typing import Any
 
+import msgspec
+
+from risflow.errors import InputError
 from risflow.runtime.driver import Outlet, attach
 from risflow.runtime.graph.plan import Plan, Seat
 from risflow.runtime.launch.runner import TICK_S, Inlet, Item, Runner
@@ -29,6 +34,19 @@ class Quit(BaseException):
     """The launcher has ordered it, or is gone."""
 
 
+class Answer(msgspec.Struct):
+    """What a process made of the change with this number."""
+
+    number: int
+    subframe: int | None = None
+    refusal: str | None = None
+
+
+def change_file(directory: Path, number: int) -> Path:
+    """It holds a block's name and its new values. A restarted process reads all of them again."""
+    return directory / f"change-{number}"
+
+
 @dataclass
 class Post:
     """All that a process is given to do its job."""
@@ -43,6 +61,7 @@ class Post:
     addresses: Mapping[int, Address]
     access: Access
     pools: Mapping[int, int]
+    directory: Path
     life: int = 0
     poisoned: frozenset[int] = frozenset()
 
@@ -50,7 +69,8 @@ class Post:
 class Worker(Runner):
     """Runs a block between its sockets."""
 
-    def __init__(self, post: Post) -> None:
+    def __init__(self, post: Post, answer: Callable[[Answer], None]) -> None:
+        self._answer, self._changes = answer, 0
         plan, node = post.plan, post.seat.node
         self.post, self.status, self.orders = post, post.status, post.orders
         identity, counters = (post.run, post.seat.number, post.life), node.block.counters
@@ -141,6 +161,7 @@ class Worker(Runner):
 
     def get_ready(self) -> None:
         self.block.start()
+        self._take_changes()
         self.status.phase = WORKING
         while not (self.mailbox.connected and self.block.ready()):
             self._rest(_POLL_S)
@@ -149,6 +170,17 @@ class Worker(Runner):
     def _rest(self, duration_s: float) -> None:
         sleep(duration_s)
         self.tick()
+        self._take_changes()
+
+    def _take_changes(self) -> None:
+        while self._changes < self.orders.changes:
+            self._changes += 1
+            name, values = pickle.loads(change_file(self.post.directory, self._changes).read_bytes())
+            if name == self.node.name:
+                try:
+                    self._answer(Answer(self._changes, self.change(values)))
+                except InputError as error:
+                    self._answer(Answer(self._changes, refusal=str(error)))
 
     def flow(self) -> None:
         """Feed the block until its stream is over."""
@@ -168,6 +200,7 @@ class Worker(Runner):
                 self._idle_s = now_s + TICK_S
                 self.block.idle()
                 self.tick()
+                self._take_changes()
 
     def _consume(self) -> None:
         if not self.step():
@@ -220,8 +253,8 @@ class RestartableWorker(Worker):
 
     _unanswered: Sequence[Outbound] = ()
 
-    def __init__(self, post: Post) -> None:
-        super().__init__(post)
+    def __init__(self, post: Post, answer: Callable[[Answer], None]) -> None:
+        super().__init__(post, answer)
         if self.inbound[0].meter is not None:
             status = post.status
             latencies = {step: count for step, count in enumerate(status.latencies) if count}

@@ -43,6 +43,14 @@ class Tracker:
         self._bs_odds, self._had_phases = 0.0, False
         self._response = NO_RESPONSE  # the part of the last one that stays
 
+    def retune(self, space: Space, more_agile: float) -> None:
+        """Keep the tracks under the space's new settings. The next subframe is checked, and so gets a new verdict."""
+        self._motion, self._follower = Motion(space), None
+        if self._tracks is not None:
+            old = self._tracks.dynamics
+            new = old._replace(walks=old.walks * more_agile**2, rate_walks=old.rate_walks * more_agile**2)
+            self._tracks = self._tracks._replace(dynamics=new)
+
     def _overlap(self, link: LinkSetup, time_s: float) -> float | None:
         """How many windows share this one's noise, which must not count as new evidence twice; None without a
         history."""
