@@ -14,10 +14,9 @@ from risflow.errors import InputError, RunError, printable
 from risflow.inputs.parameters import changed, parse_assignment
 from risflow.runtime.graph.plan import Node, Plan
 from risflow.runtime.graph.spec import blocks_named
-from risflow.runtime.launch.summary import Change
 from risflow.runtime.log import tell
 from risflow.runtime.transport.keys import Access
-from risflow.runtime.transport.requests import Reply, Requests
+from risflow.runtime.transport.requests import Change, Reply, Requests
 
 Settings = list[tuple[str, Any]]
 """Each ``BLOCK.PARAM`` with its value."""

@@ -23,15 +23,6 @@ class Progress(NamedTuple):
     pids: dict[str, list[int]]
 
 
-class Change(msgspec.Struct):
-    """A live parameter's new value, and the first subframe from which it holds, if its block knows of subframes."""
-
-    block: str
-    parameter: str
-    value: Any
-    subframe: int | None
-
-
 class Meter(msgspec.Struct):
     """The messages that came out of one edge: when they were sent, and how long after their subframe's start."""
 
@@ -124,7 +115,7 @@ def _count_dropped(route: list[dict[str, int]], made: int, out: int) -> int:
 
 
 def summarise(
-    plan: Plan, reports: Mapping[int, Report], duration_s: float, status: str, changes: Iterable[Change] = ()
+    plan: Plan, reports: Mapping[int, Report], duration_s: float, status: str, changes: Iterable[msgspec.Struct] = ()
 ) -> dict[str, Any]:
     """The run summary, from the reports by seat. Of several sinks of the results, the one with fewest counts."""
 

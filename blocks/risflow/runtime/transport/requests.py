@@ -2,13 +2,13 @@
 
 import contextlib
 import time
+from typing import Any
 
 import msgspec
 import zmq
 
 from risflow.errors import InputError, RunError
 from risflow.inputs.text import check_version
-from risflow.runtime.launch.summary import Change
 from risflow.runtime.transport.client import Client
 from risflow.runtime.transport.endpoints import Server
 from risflow.runtime.transport.keys import Access, PathLike
@@ -17,6 +17,15 @@ CONTROL_VERSION = 1
 _MAX_REQUEST_BYTES = 2**16
 _LAST_REPLY_S = 0.3
 _DECODING_ERRORS = (msgspec.MsgspecError, ValueError, RecursionError)
+
+
+class Change(msgspec.Struct):
+    """A live parameter's new value, and the first subframe from which it holds, if its block knows of subframes."""
+
+    block: str
+    parameter: str
+    value: Any
+    subframe: int | None
 
 
 class Request(msgspec.Struct, kw_only=True):
