@@ -21,6 +21,7 @@ from .locate.location import LocatorSettings as LocatorSettings
 from .locate.plot import plot_position as plot_position
 from .locate.position import Position as Position
 from .locate.position import Scatterer as Scatterer
+from .locate.position import TruePosition as TruePosition
 from .messages import Burst as Burst
 from .messages import Grid as Grid
 from .messages import OfdmSymbols as OfdmSymbols
@@ -36,8 +37,10 @@ from .model.arrays import line_positions as line_positions
 from .model.arrays import panel_positions as panel_positions
 from .model.arrays import ring_positions as ring_positions
 from .model.channel import Channel as Channel
+from .model.channel import Part as Part
 from .model.crb import Bound as Bound
 from .model.crb import cramer_rao_bound as cramer_rao_bound
+from .model.frame import Layout as Layout
 from .model.gains import ElementGains as ElementGains
 from .model.link import LinkSetup as LinkSetup
 from .model.link_settings import LinkSettings as LinkSettings
@@ -45,8 +48,13 @@ from .model.metrics import cascade_nmse as cascade_nmse
 from .model.metrics import parameter_errors as parameter_errors
 from .model.paths import BsPaths as BsPaths
 from .model.paths import Paths as Paths
+from .model.record import BsPathEstimate as BsPathEstimate
+from .model.record import BsPathStd as BsPathStd
 from .model.record import Estimate as Estimate
+from .model.record import PathCovariance as PathCovariance
 from .model.record import PathEstimate as PathEstimate
+from .model.record import PathStd as PathStd
+from .model.record import SharedStd as SharedStd
 from .model.redraw import redrawn as redrawn
 from .model.signal import cascade_channel as cascade_channel
 from .model.signal import noise_variance_at as noise_variance_at
@@ -66,8 +74,10 @@ from .runtime.join import Join as Join
 from .simulation.fading import Fading as Fading
 from .simulation.impairments import Impairments as Impairments
 from .simulation.scenario import Scenario as Scenario
+from .sinks.jsonl import read_messages as read_messages
 from .steering.call import steer as steer
 from .steering.picture import plot_pattern as plot_pattern
+from .steering.room import RoomTruth as RoomTruth
 from .studies.dataset import write_dataset as write_dataset
 from .studies.sweep import run_study as run_study
 from .subscriber import Subscriber as Subscriber

@@ -12,14 +12,16 @@ Arrays are complex64 unless said otherwise.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import msgspec
 import numpy as np
 
 from risflow.model.frame import Layout
 from risflow.model.link import LinkSetup
-from risflow.model.packed import unpack
+from risflow.model.packed import narrowed, pack, unpack
 from risflow.model.paths import Paths
+from risflow.model.record import bs_path_records, path_records
 from risflow.model.steering import Beams
 from risflow.runtime.block import Shared
 
@@ -120,12 +122,22 @@ class Tensor(msgspec.Struct, kw_only=True, gc=False):
     missing: np.ndarray | None = None  # of the same shape; True where a sample was lost
 
 
-class Truth(msgspec.Struct, kw_only=True, gc=False):
-    """The channel of one subframe, for the sinks. Gains are referred to slot 0 of that subframe."""
+class _TakesPaths(msgspec.StructMeta):
+    """A struct can have no `__init__` of its own."""
+
+    def __call__(cls, *, paths: Paths | None = None, **fields: Any) -> Any:
+        return super().__call__(**fields, **({} if paths is None else {"rows": narrowed(pack(paths))}))
+
+
+class Truth(msgspec.Struct, metaclass=_TakesPaths, kw_only=True, gc=False):
+    """The channel of one subframe, for the sinks. Gains are referred to slot 0 of that subframe.
+
+    To make one, give `paths`, a `Paths`, in place of `rows`.
+    """
 
     link: Shared[LinkSetup]
     subframe: int
-    rows: np.ndarray  # see model.packed
+    rows: np.ndarray  # the paths, packed
     noise_variance: float
 
     @property
@@ -138,6 +150,11 @@ class Truth(msgspec.Struct, kw_only=True, gc=False):
         """The true paths."""
         return unpack(self.rows)
 
+    def _for_other_programs(self) -> dict[str, Any]:
+        """More keys for its JSON: the paths as an estimate record has them."""
+        paths = self.paths
+        return {"time_s": self.time_s, "paths": path_records(paths), "bs_paths": bs_path_records(paths)}
+
 
 class Steering(msgspec.Struct, kw_only=True, gc=False):
     """The controller's choice for one steered subframe, complex128. Index 0 is the far vehicle and 1 the near one."""
@@ -146,8 +163,11 @@ class Steering(msgspec.Struct, kw_only=True, gc=False):
     precoder: np.ndarray  # (N_BS,)
     pattern: np.ndarray  # (N_R,)
     combiners: np.ndarray  # (vehicles, N_MS)
-    predicted: tuple[np.ndarray, ...]  # each vehicle's estimated paths, packed, as expected in this subframe
+    predicted: tuple[np.ndarray, ...]  # each vehicle's paths as expected in this subframe; `Paths` are packed
     served: bool = True  # False until the first estimates have come back
+
+    def __post_init__(self) -> None:
+        self.predicted = tuple(narrowed(pack(each)) if isinstance(each, Paths) else each for each in self.predicted)
 
     @property
     def beams(self) -> Beams:

@@ -49,7 +49,7 @@ def test_a_subscriber_gets_the_positions_with_their_scatterers():
     with publisher() as harness, Subscriber(harness.block.endpoint, timeout_s=PATIENCE_S) as subscriber:
         await_subscribers(harness.block)
         harness.feed(ESTIMATES[0])
-        harness.block.on_position(position)  # the harness would copy it as the bare struct that the port names
+        harness.feed(position, port="position")
         harness.finish()
         assert list(subscriber.positions()) == [position]
 

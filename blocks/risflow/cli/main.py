@@ -20,6 +20,7 @@ from risflow.inputs.run_files import one_run
 # Each is the function `command` of the module risflow.cli.NAME, imported only when it is asked for.
 COMMANDS = {
     "run": "Run a flowgraph, one process a block.",
+    "graph": "Draw a flowgraph.",
     "subscribe": "Print the estimates that a running flowgraph publishes.",
     "set": "Change live parameters of a running flowgraph.",
     "patterns": "Write RIS patterns to measure with, as CSV.",

@@ -17,19 +17,32 @@ from risflow.runtime.log import tell
 
 _GRAPH_HELP = f"A TOML file, or a shipped flowgraph: {', '.join(shipped_flowgraphs())}."
 
+GraphName = Annotated[str, typer.Argument(metavar="GRAPH", help=_GRAPH_HELP)]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="BLOCK.PARAM=VALUE", help="Change a parameter; see `risflow blocks`. BLOCK may hold a *."),
+]
+Drops = Annotated[
+    list[str] | None, Option(metavar="BLOCK[.INPUT]", help="Drop messages when the queue of this input is full.")
+]
+
+
+def load_flowgraph(name: str, settings: Settings, drops: Drops) -> Flowgraph:
+    flowgraph = Flowgraph.load(name)
+    for setting in settings or ():
+        flowgraph.set(*parse_assignment(setting))
+    for port in drops or ():
+        flowgraph.drop(port)
+    return flowgraph
+
 
 def command(
-    graph: Annotated[str, typer.Argument(metavar="GRAPH", help=_GRAPH_HELP)],
+    graph: GraphName,
     subframes: Annotated[int | None, Option(metavar="N", help="Stop after N subframes.")] = None,
     seed: Annotated[
         int | None, Option(metavar="S", help="One seed gives one result; by default the file's, or 0.")
     ] = None,
-    settings: Annotated[
-        list[str] | None,
-        Option(
-            "--set", metavar="BLOCK.PARAM=VALUE", help="Change a parameter; see `risflow blocks`. BLOCK may hold a *."
-        ),
-    ] = None,
+    settings: Settings = None,
     out: Annotated[str | None, Option(metavar="FILE.jsonl", help="Write the estimates as JSON Lines.")] = None,
     publish: Annotated[
         str | None, Option(metavar="ENDPOINT", help="Publish the estimates, as on tcp://127.0.0.1:5555.")
@@ -39,9 +52,7 @@ def command(
     control: Annotated[
         str | None, Option(metavar="ENDPOINT", help="Take changes of live parameters from `risflow set` there.")
     ] = None,
-    drop: Annotated[
-        list[str] | None, Option(metavar="BLOCK[.INPUT]", help="Drop messages when the queue of this input is full.")
-    ] = None,
+    drop: Drops = None,
     host: Annotated[str | None, Option(metavar="NAME", help="Run this host's share of a graph with [hosts].")] = None,
     key: Annotated[str | None, Option(metavar="FILE.key_secret", help="This machine's secret key.")] = None,
     allow: Annotated[
@@ -52,11 +63,7 @@ def command(
     quiet: Annotated[bool, Option("--quiet", "-q", help="No progress and no summary on standard error.")] = False,
 ) -> None:
     """Run a flowgraph, one process a block, until its source ends or Ctrl-C drains it."""
-    flowgraph = Flowgraph.load(graph)
-    for setting in settings or ():
-        flowgraph.set(*parse_assignment(setting))
-    for port in drop or ():
-        flowgraph.drop(port)
+    flowgraph = load_flowgraph(graph, settings, drop)
     if summary is not None:
         _check_summary(summary := summary.expanduser())
     try:

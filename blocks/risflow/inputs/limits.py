@@ -1,6 +1,7 @@
 """Sizes past which input is refused, all far above real use. docs/faults.md lists them."""
 
 MAX_MESSAGE_BYTES = 256 * 2**20
+MAX_PUBLISHED_BYTES = 4 * 2**20  # of one message's JSON
 MAX_TEXT_FILE_BYTES = 256 * 2**20
 MAX_EXPANDED_BYTES = 512 * 2**20  # of one compressed variable that has to be held whole
 MAX_TENSOR_ELEMENTS = 2**23

@@ -38,7 +38,10 @@ class TextFileSink(Block):
             raise InputError(f"path: {error}") from None
 
     def work(self, estimate: Estimate) -> None:
-        self._pending += self.encode(estimate)
+        self.write(self.encode(estimate))
+
+    def write(self, lines: bytes) -> None:
+        self._pending += lines
         if len(self._pending) >= _BUFFER_BYTES:
             self._flush()
 

@@ -14,6 +14,7 @@ from risflow.inputs.parameters import convert, load_class, suggest
 from risflow.inputs.run_files import is_written_by
 from risflow.runtime.block import Block, Context, Port
 from risflow.runtime.driver import check_declaration, describe_outputs, failure_of
+from risflow.runtime.graph.open_ports import open_input, widen
 from risflow.runtime.graph.plan import Edge, Node, Plan
 from risflow.runtime.graph.spec import Chain, Origin, Spec, check_name
 
@@ -75,12 +76,20 @@ def make_edges(spec: Spec, nodes: Mapping[str, Node]) -> list[Edge]:
             for step, (start, end) in enumerate(pairs):
                 source = find_port(start, "output", nodes, passing=step > 0)
                 target = find_port(end, "input", nodes, passing=step < len(pairs) - 1)
+                target = _input_for(source[0].cls.outputs[source[1]].type, *target, named=end.endswith(f".{target[1]}"))
                 usual = _FEEDBACK_QUEUE if target[0].cls.inputs[target[1]].feedback else spec.queue
                 edges.append(Edge(*source, *target, chain.queue or usual, chain.drop))
                 _check_edge(edges[-1], edges[:-1])
         except InputError as error:
             raise InputError(f"edges[{index}]: {error}") from None
     return edges
+
+
+def _input_for(sent: type, node: Node, port: str, *, named: bool) -> tuple[Node, str]:
+    wide = open_input(node)
+    if wide and (port == wide or not (named or issubclass(sent, node.cls.inputs[port].type))):
+        return node, widen(node, wide, sent)
+    return node, port
 
 
 def _check_edge(edge: Edge, earlier: list[Edge]) -> None:

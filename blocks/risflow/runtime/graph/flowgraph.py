@@ -15,7 +15,9 @@ from risflow.inputs.parameters import Parameters, assign, convert
 from risflow.inputs.run_files import note_input, one_run
 from risflow.inputs.text import read_toml
 from risflow.runtime.block import Block, Context
-from risflow.runtime.graph.check import find_port, make_edges, make_node, make_nodes, make_plan
+from risflow.runtime.graph.check import edge_into, make_edges, make_node, make_nodes, make_plan
+from risflow.runtime.graph.open_ports import widen
+from risflow.runtime.graph.outline import Outline
 from risflow.runtime.graph.plan import Edge, Node, Plan
 from risflow.runtime.graph.spec import (
     DEFAULT_QUEUE,
@@ -132,6 +134,23 @@ class Flowgraph:
         self._dropping.append(port)
         return self
 
+    def picture(self, file_format: str = "svg") -> bytes:
+        """The file that ``risflow graph`` writes. A notebook shows the same, also of a graph that is unfinished.
+
+        Args:
+            file_format: ``svg``, ``png`` or ``pdf``.
+        """
+        from risflow.runtime.graph.picture import draw
+
+        if (outline := Outline(self._spec, self._origin, self._dropping)).fault:
+            raise outline.fault
+        return draw(outline, file_format)
+
+    def _repr_svg_(self) -> str:
+        from risflow.runtime.graph.picture import draw
+
+        return draw(Outline(self._spec, self._origin, self._dropping), "svg").decode()
+
     @one_run()
     def check(self) -> None:
         """Raise `InputError` if the graph cannot run. A graph with hosts is checked as the first of them."""
@@ -199,7 +218,7 @@ class Flowgraph:
             edges = make_edges(self._spec, nodes)
             _warn_of_twins(self._origin.overridden, nodes)
             for port in self._dropping:
-                _edge_into(port, nodes, edges).drop = True
+                edge_into(port, nodes, edges).drop = True
             for where in sorted(taps):
                 for option in [option for option in _TAPS if option in taps[where]]:
                     self._add_tap(option, taps[where][option], where, nodes, edges)
@@ -219,18 +238,20 @@ class Flowgraph:
             name += "_"
         tap = make_node(name, {"type": kind, param: value}, self._spec, self._origin)
         tap.host = host
-        for index, (port, taken) in enumerate(tap.cls.inputs.items()):
-            # The first input takes the first output of its type, and any other the first whose `topic` is its name.
-            offers = [
-                (not offered.result, node, output)
-                for node in nodes.values()
-                for output, offered in node.cls.outputs.items()
-                if issubclass(offered.type, taken.type) and (index == 0 or getattr(offered.type, "topic", "") == port)
-            ]
-            if offers:
-                edges.append(Edge(*min(offers, key=lambda offer: offer[0])[1:], tap, port, self._spec.queue))
-            elif not taken.optional:
-                raise InputError(f"--{option}: no block has an output of type {taken.type.__name__}")
+        # The first output of estimates and, to publish, the first of each `topic`. Results come before the others.
+        offers = [(node, output, port) for node in nodes.values() for output, port in node.cls.outputs.items()]
+        estimates, taken = tap.cls.inputs["in"].type, dict[str, Edge]()
+        for node, output, port in sorted(offers, key=lambda offer: not offer[2].result):
+            if issubclass(port.type, estimates) and "estimate" not in taken:
+                taken["estimate"] = Edge(node, output, tap, "in", self._spec.queue)
+            topic = getattr(port.type, "topic", None)
+            if option == "publish" and isinstance(topic, str) and topic not in taken:
+                into = topic if topic == "position" else widen(tap, "message", port.type)
+                taken[topic] = Edge(node, output, tap, into, self._spec.queue)
+        if not taken:
+            others = ", or of one with a `topic`" * (option == "publish")
+            raise InputError(f"--{option}: no block has an output of type {estimates.__name__}{others}")
+        edges += taken.values()
         nodes[name] = tap
 
     def _fingerprint(self, seed: int) -> str:
@@ -247,17 +268,6 @@ def _warn_of_twins(changed: Collection[str], nodes: Mapping[str, Node]) -> None:
         twins = [twin for twin, node in nodes.items() if twin.startswith(f"{name}_") and node.cls is nodes[name].cls]
         if left := [twin for twin in twins if f"{twin}.{param}" not in changed]:
             warn(f"--set {key} leaves {', '.join(left)} unchanged; to reach all, write '{name}*.{param}'")
-
-
-def _edge_into(port: str, nodes: Mapping[str, Node], edges: list[Edge]) -> Edge:
-    try:
-        target = find_port(port, "input", nodes)
-    except InputError as error:
-        raise InputError(f"--drop {port}: {error}") from None
-    for edge in edges:
-        if (edge.target, edge.input) == target:
-            return edge
-    raise InputError(f"--drop {port}: this input is not connected")
 
 
 def _hold_for_subscribers(nodes: list[Node], subscribers: int) -> None:

@@ -1,10 +1,12 @@
 """As much of a flowgraph as can be told without asking its blocks, which would look for their files."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from types import SimpleNamespace
 
-import msgspec
+from msgspec.structs import replace
 
 from risflow.errors import InputError
 from risflow.runtime.block import Block
@@ -17,8 +19,11 @@ from risflow.runtime.graph.check import (
     make_node,
     make_nodes,
 )
-from risflow.runtime.graph.plan import Edge, Node
+from risflow.runtime.graph.plan import Node
 from risflow.runtime.graph.spec import Chain, Origin, Spec
+
+# The options of a run may yet give a file to replay, with --set, and take an output, with --out or --publish.
+_LEFT_TO_THE_RUN = re.compile(r": this (key is required|output .* is not connected)$")
 
 
 class Outline:
@@ -27,7 +32,6 @@ class Outline:
     def __init__(self, spec: Spec, origin: Origin, dropping: Iterable[str]) -> None:
         self._origin = origin
         self.fault: InputError | None = None
-        self.edges: list[Edge] = []
         with self._noting_a_fault():
             make_nodes(spec, origin)
         nodes = {name: self._node(name, spec) for name in spec.blocks}
@@ -35,13 +39,14 @@ class Outline:
         sound: list[str | Chain] = []
         for chain in spec.edges:
             with self._noting_a_fault():
-                self.edges = make_edges(msgspec.structs.replace(spec, edges=[*sound, chain]), nodes)
+                make_edges(replace(spec, edges=[*sound, chain]), {name: copy(node) for name, node in nodes.items()})
                 sound.append(chain)
+        self.edges = make_edges(replace(spec, edges=sound), nodes)
         with self._noting_a_fault():
             for port in dropping:
                 edge_into(port, nodes, self.edges).drop = True
-            check_ports(self.nodes, self.edges)
             self.nodes = in_flow_order(self.nodes, self.edges)
+            check_ports(self.nodes, self.edges)
 
     def _node(self, name: str, spec: Spec) -> Node:
         table, cls = spec.blocks[name], Block
@@ -57,6 +62,5 @@ class Outline:
         try:
             yield
         except InputError as error:
-            # What is left to `--set`, such as the file to replay, is needed only by a run.
-            if not self.fault and not str(error).endswith("this key is required"):
+            if not self.fault and not _LEFT_TO_THE_RUN.search(str(error)):
                 self.fault = self._origin.error(error)

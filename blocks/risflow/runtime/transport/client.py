@@ -7,13 +7,13 @@ import zmq
 from zmq.utils.monitor import parse_monitor_message
 
 from risflow.errors import InputError
+from risflow.inputs.limits import MAX_PUBLISHED_BYTES
 from risflow.runtime.transport.endpoints import check_connect, connect
 from risflow.runtime.transport.keys import PathLike, read_key_pair, read_public_key
 
 _LAST_WORDS_S = 0.5  # the news of a closed connection can overtake the last messages that came over it
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _FAILED_HANDSHAKES = 5
-_MAX_MESSAGE_BYTES = 2**22
 
 
 class Client:
@@ -27,7 +27,7 @@ class Client:
         self.connected = self.refused = False
         self._failed_handshakes, self._lost_s = 0, math.inf
         self.socket: zmq.Socket = zmq.Context().socket(kind)
-        self.socket.maxmsgsize = _MAX_MESSAGE_BYTES
+        self.socket.maxmsgsize = MAX_PUBLISHED_BYTES
         # A machine that loses power closes no connection. The kernel finds out; a ZeroMQ heartbeat would be
         # held up behind unread records, and cut a slow reader off.
         self.socket.tcp_keepalive = self.socket.tcp_keepalive_intvl = 1

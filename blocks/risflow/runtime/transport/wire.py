@@ -63,7 +63,7 @@ def _layout(description: bytes) -> tuple[np.dtype, tuple[int, ...], int]:
     return dtype, tuple(shape), math.prod(shape) * dtype.itemsize
 
 
-def _split_fields(cls: type) -> tuple[dict[str, Any], dict[str, Any]]:
+def split_fields(cls: type) -> tuple[dict[str, Any], dict[str, Any]]:
     """The ordinary and the shared fields of a message type, with their types."""
     hints = typing.get_type_hints(cls, include_extras=True)
     names = [field.name for field in msgspec.structs.fields(cls)]
@@ -76,7 +76,7 @@ class Encoder:
 
     def __init__(self, cls: type) -> None:
         self._cls = cls
-        self._names, self._shared_names = map(list, _split_fields(cls))
+        self._names, self._shared_names = map(list, split_fields(cls))
         self._shared_places = list(enumerate(self._shared_names))
         self._encode = msgspec.msgpack.Encoder(enc_hook=self._extend).encode
         self._values: Callable[[Any], Sequence[Any]] = lambda message: [getattr(message, name) for name in self._names]
@@ -135,7 +135,7 @@ class Decoder:
     """Decodes the messages of one port. Anything malformed raises `WireError`."""
 
     def __init__(self, cls: type) -> None:
-        ordinary, shared = _split_fields(cls)
+        ordinary, shared = split_fields(cls)
         self._cls = cls
         self._names = list(ordinary)
         self._types = list(ordinary.values())
