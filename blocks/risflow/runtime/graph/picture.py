@@ -17,7 +17,7 @@ from pygraphviz import AGraph, _graphviz
 from risflow.catalogue import BLOCKS
 from risflow.errors import InputError, printable
 from risflow.inputs.parameters import suggest
-from risflow.runtime.block import Port
+from risflow.runtime.block import Block, Port
 from risflow.runtime.graph.outline import Outline
 from risflow.runtime.graph.plan import Edge, Node
 
@@ -26,7 +26,7 @@ FORMATS = ("svg", "png", "pdf")
 _INK, _GREY, _PALE, _BLUE, _RED = "#222222", "#767676", "#DCE9F5", "#0072B2", "#C44E00"
 _FONT = {"fontname": "DejaVu Sans,sans-serif", "fontsize": 10}
 _PNG_DPI = 144
-_STRAIGHT = 20  # the weight of an edge between first ports, which keeps the main chain in line
+_STRAIGHT = 40  # the weight of an edge between first ports, which keeps the main chain in line
 _TYPE_NAMES = {place: name for name, place in BLOCKS.items()}
 
 
@@ -36,7 +36,7 @@ def draw(outline: Outline, file_format: str) -> bytes:
         raise InputError(f"there is no picture format {file_format!r}; {suggest(file_format, FORMATS)}")
     _load_fonts()
     graph = AGraph(
-        name="flowgraph", directed=True, strict=False, rankdir="LR", ranksep=0.4, nodesep=0.3, pad=0.1, **_FONT
+        name="flowgraph", directed=True, strict=False, rankdir="LR", ranksep=0.6, nodesep=0.45, pad=0.1, **_FONT
     )
     graph.node_attr.update(shape="plain", **_FONT)
     graph.edge_attr.update(arrowsize=0.7, **_FONT)
@@ -52,7 +52,7 @@ def draw(outline: Outline, file_format: str) -> bytes:
         label = f"<{_text(f'host {host}')}>"
         graph.add_subgraph(names, f"cluster{number}", label=label, labelloc="t", style="rounded", color=_GREY)
     for edge in outline.edges:
-        _add_edge(graph, edge, crowded=sum(each.target is edge.target for each in outline.edges) > 3)
+        _add_edge(graph, edge, crowded=sum(each.target is edge.target for each in outline.edges) > 1)
     return graph.draw(format=file_format, prog="dot")
 
 
@@ -80,11 +80,12 @@ def _text(text: str, colour: str = _INK, size_pt: int = 10) -> str:
 def _box(node: Node, edges: list[Edge]) -> str:
     """The name, the type and the replicas; inputs on the left, outputs on the right, and feedback from below."""
     kind = _TYPE_NAMES.get(f"{node.cls.__module__}:{node.cls.__name__}", node.cls.__name__)
+    kind = "unknown type" if node.cls is Block else kind
     head = [f"<b>{_text(node.name, size_pt=12)}</b>"]
     head += [_text(kind)] * (kind != node.name) + [_text(f"{node.replicas} replicas", _RED)] * (node.replicas > 1)
     fed = {edge.input for edge in edges if edge.target is node}
     used = {edge.output for edge in edges if edge.source is node}
-    left, below = [], []
+    left, below = list[str](), list[str]()
     for name, port in node.cls.inputs.items():
         side, align = (below, "center") if port.feedback else (left, "left")
         side.append(_cell(_anchor("in", node.cls.inputs, name), name, port, name in fed, align))
@@ -92,7 +93,7 @@ def _box(node: Node, edges: list[Edge]) -> str:
         _cell(_anchor("out", node.cls.outputs, name), name, port, name in used, "right")
         for name, port in node.cls.outputs.items()
     ]
-    rows = [f'<td colspan="2" height="36" bgcolor="{_PALE}">{"<br/>".join(head)}</td>']
+    rows = [f'<td colspan="2" height="42" bgcolor="{_PALE}">{_lines(head, "center")}</td>']
     rows += map("".join, zip_longest(left, right, fillvalue="<td></td>"))
     if below:
         rows.append(f'<td colspan="2" cellpadding="0">{_table(["".join(below)], border=0)}</td>')
@@ -111,13 +112,19 @@ def _anchor(side: str, ports: Mapping[str, Port], name: str) -> str:
 
 def _cell(anchor: str, name: str, port: Port, connected: bool, align: str) -> str:
     message = "any" if port.type is msgspec.Struct else port.type.__name__
-    label = f"{_text(name, _INK if connected else _GREY)}<br/>{_text(message, _BLUE if connected else _GREY, 9)}"
-    return f'<td port="{anchor}" align="{align}" balign="{align}">{label}</td>'
+    lines = [_text(name, _INK if connected else _GREY), _text(message, _BLUE if connected else _GREY, 9)]
+    return f'<td port="{anchor}" cellpadding="2">{_lines(lines, align)}</td>'
+
+
+def _lines(lines: list[str], align: str) -> str:
+    """In rows of their own, since lines that Graphviz breaks touch each other."""
+    return _table([f'<td cellpadding="1" align="{align}">{line}</td>' for line in lines], border=0)
 
 
 def _add_edge(graph: AGraph, edge: Edge, crowded: bool) -> None:
     output = _anchor("out", edge.source.cls.outputs, edge.output)
     input_ = _anchor("in", edge.target.cls.inputs, edge.input)
+    # Edges that meet at a block need room to reach its ports in their order.
     look: dict[str, object] = {"color": _INK, "minlen": 2 if crowded else 1}
     if marks := ", ".join(["feedback"] * edge.feedback + ["drops"] * edge.drop):
         look |= {"color": _RED, "style": "dashed", "label": f"<{_text(marks, _RED, 9)}>"}
