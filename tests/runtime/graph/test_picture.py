@@ -151,7 +151,7 @@ def test_names_stay_text(name):
 
 def test_a_notebook_shows_what_there_is_of_an_unfinished_graph_and_the_first_fault():
     class Idle(Pass):
-        outputs: ClassVar = {"out": int}
+        outputs: ClassVar = [int]
 
     graph = Flowgraph()
     assert blocks(graph._repr_svg_()) == {}

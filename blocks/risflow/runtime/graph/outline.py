@@ -52,7 +52,7 @@ class Outline:
         table, cls = spec.blocks[name], Block
         with self._noting_a_fault():
             return make_node(name, table, spec, self._origin)
-        with suppress(InputError):
+        with suppress(Exception):
             cls = block_class(table.get("type", name), self._origin)
         replicas = table["replicas"] if type(table.get("replicas")) is int else 1
         return Node(name, cls, SimpleNamespace(replicas=replicas), str(table.get("host", next(iter(spec.hosts), ""))))
@@ -61,6 +61,6 @@ class Outline:
     def _noting_a_fault(self) -> Iterator[None]:
         try:
             yield
-        except InputError as error:
+        except Exception as error:  # a user's class may be as unfinished as the graph
             if not self.fault and not _LEFT_TO_THE_RUN.search(str(error)):
-                self.fault = self._origin.error(error)
+                self.fault = self._origin.error(error if isinstance(error, InputError) else repr(error))

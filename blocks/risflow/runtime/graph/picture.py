@@ -38,7 +38,8 @@ def draw(outline: Outline, file_format: str) -> bytes:
     graph = AGraph(
         name="flowgraph", directed=True, strict=False, rankdir="LR", ranksep=0.6, nodesep=0.45, pad=0.1, **_FONT
     )
-    graph.node_attr.update(shape="plain", **_FONT)
+    # The margin keeps edges off the boxes' corners.
+    graph.node_attr.update(shape="none", width=0, height=0, margin=0.05, **_FONT)
     graph.edge_attr.update(arrowsize=0.7, **_FONT)
     if file_format == "png":
         graph.graph_attr["dpi"] = _PNG_DPI
@@ -73,7 +74,7 @@ def _load_fonts() -> None:
 
 def _text(text: str, colour: str = _INK, size_pt: int = 10) -> str:
     # Graphviz has escapes of its own within its HTML, such as \N for the node's name.
-    literal = html.escape(printable(text)).replace("\\", "\\\\")
+    literal = html.escape(printable(str(text))).replace("\\", "\\\\")
     return f'<font color="{colour}" point-size="{size_pt}">{literal or " "}</font>'
 
 
