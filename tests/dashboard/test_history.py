@@ -5,6 +5,8 @@ import pytest
 from risflow import Estimate
 from risflow.dashboard import columns
 from risflow.dashboard.history import KEPT, History
+from risflow.dashboard.looks import Looks
+from risflow.inputs.limits import MAX_PATHS
 from risflow.locate.position import Position
 
 
@@ -49,6 +51,21 @@ def test_the_states_of_a_stream():
     history.add("estimate", record(9), 12)
     history.add("end", b"", 12)
     assert (history.state(99), history.statuses.total()) == ("ended", 1)
+    history.connect()
+    assert history.state(99) == "waiting"
+    history.add("end", b'{"complete": false, "stopped": true}', 99)
+    assert history.state(99) == "stopped"
+
+
+def test_a_path_keeps_its_look_and_shares_it_with_no_other():
+    looks, rng = Looks(), np.random.default_rng(0)
+    looks.lend([0])
+    first = looks[0]
+    for count in [11] * 200 + [MAX_PATHS - 1] * 20:
+        ids = [0, *(1 + rng.choice(100, count, replace=False)).tolist()]
+        looks.lend(ids)
+        assert looks[0] == first
+        assert len({looks[each].colour if count == 11 else looks[each] for each in ids}) == len(ids)
 
 
 @pytest.mark.parametrize(

@@ -3,29 +3,39 @@
 import time
 from typing import Any
 
+import numpy as np
 from bokeh.document import Document
 from bokeh.layouts import column, row
 from bokeh.models import ColumnDataSource, CustomJS, DataRange1d
 from bokeh.models.widgets.inputs import Select
 from bokeh.models.widgets.markups import Div
 
-from risflow.dashboard import columns, panels, plots
+from risflow.dashboard import columns, panels, plots, shell
 from risflow.dashboard.history import History
 
 _REDRAW_MS = 400
 _PATIENCE_S = 3.0
 _ALL = "all"
-_TEMPLATE: Any = """
-{% block postamble %}
-<link rel="icon" href="data:,">
-<style>html, body { height: auto; background: #eef1f5; } body { padding: 10px 14px; }</style>
-{% endblock %}
-"""
+_CAPTION = '<b>Tracks</b> <span class="note">Choose a path to see its 95% error bars</span>'
+_WIDE: dict[str, Any] = {"sizing_mode": "stretch_width"}
+# A finger that drags a plot could not scroll the page.
+_FREE_TOUCH = 'if (matchMedia("(pointer: coarse)").matches) for (const plot of plots) plot.toolbar.active_drag = null'
 
 
 def _div(name: str, text: str = "") -> Div:
     # Without disable_math, a $$ in the stream would make the browser typeset it.
     return Div(name=name, text=text, sizing_mode="stretch_width", stylesheets=[panels.STYLE], disable_math=True)
+
+
+def _wrapping_row(parts: list[Any], shares: list[float]) -> Any:
+    """The parts side by side, by their shares of the width; in a narrow window two to a line, and on a phone one."""
+    for part, share in zip(parts, shares, strict=True):
+        part.stylesheets += [
+            f":host {{ flex: {share} 1 0 !important; min-width: 0; }}"
+            "@media (max-width: 1240px) { :host { flex-basis: 40% !important; } }"
+            "@media (max-width: 640px) { :host { flex-basis: 90% !important; } }"
+        ]
+    return row(*parts, styles={"flex-wrap": "wrap"}, **_WIDE)
 
 
 class Page:
@@ -34,82 +44,111 @@ class Page:
     def __init__(self, document: Document, history: History, endpoint: str) -> None:
         self._history, self._endpoint = history, endpoint
         self._drawn: tuple[int, str] | None = None
+        self._run, self._marked_s = history.run, time.monotonic()
         self._header, self._table = _div("header"), _div("table")
-        # The browser echoes each drawing's mark, so that a slow one gets fewer drawings instead of a growing queue.
-        self._header.js_on_change("tags", CustomJS(args={"echo": self._table}, code="echo.tags = cb_obj.tags"))
-        self._marked_s = time.monotonic()
         self._choice: Any = Select(name="choice", value=_ALL, width=130)
         self._choice.on_change("value", lambda attr, old, new: self.redraw())
         self._sources = {name: ColumnDataSource(data, name=name) for name, data in self._data().items()}
-        source = self._sources
-        self._position = plots.position(*(source[name] for name in ("route", "sites", "ellipse", "legs", "scatterers")))
-        time_range = DataRange1d(range_padding=0.03)
-        tracks = [plots.track(name, source["tracks"], time_range) for name in columns.QUANTITIES]
-        now = [plots.delay_doppler(source["latest"], source["tracks"]), plots.ring(source["latest"], source["bs"])]
-        for plot in (now[0], *tracks):
-            plots.hold_axes(plot, source["no_tracks"])
-        caption = (
-            '<b>Tracks</b> <span class="note">with 95% error bars; choose one path to see them at its scale</span>'
-        )
-        title = _div("caption", caption)
-        title.align = "center"
-        wide: dict[str, Any] = {"sizing_mode": "stretch_width"}
-        wrapping: dict[str, Any] = {"styles": {"flex-wrap": "wrap"}, **wide}
-        self._now = row(*now, **wrapping)
+        self._root = self._lay_out()
+        # The browser echoes each mark, so that a slow one gets fewer drawings instead of a growing queue.
+        echo = CustomJS(args={"echo": self._now}, code=f"echo.tags = cb_obj.tags; {shell.HEARD}")
+        self._root.js_on_change("tags", echo)
+        zoomable = {"plots": [*self._origins]}
+        self._choice.js_on_change("tags", CustomJS(args=zoomable, code="for (const plot of plots) plot.reset.emit()"))
+        document.js_on_event("document_ready", CustomJS(args=zoomable, code=_FREE_TOUCH))
         self.redraw()
-        document.title = "risflow"
-        document.template = _TEMPLATE
-        document.add_root(
-            column(
-                self._header,
-                self._now,
-                row(title, self._choice, **wide),
-                row(*tracks, **wrapping),
-                self._table,
-                **wide,
-            )
-        )
+        shell.enclose(document)
+        document.add_root(self._root)
         document.add_periodic_callback(self._tick, _REDRAW_MS)
 
+    def _lay_out(self) -> Any:
+        source, time_range = self._sources, DataRange1d(range_padding=0.08, only_visible=True)
+        self._plane = plots.delay_doppler(source["latest"], source["tracks"])
+        self._directions = plots.directions(*(source[name] for name in ("latest", "bs", "ris_above", "ris_front")))
+        self._position = plots.position(*(source[name] for name in ("route", "sites", "ellipse", "legs", "scatterers")))
+        self._tracks = {name: plots.track(name, source["tracks"], time_range) for name in columns.QUANTITIES}
+        self._bars = {name: plots.error_bars(name, source["tracks"], time_range) for name in columns.QUANTITIES}
+        self._pairs = {name: column(self._tracks[name], self._bars[name], **_WIDE) for name in columns.QUANTITIES}
+        zoomable = self._plane, self._position, *self._tracks.values(), *self._bars.values()
+        self._origins = {plot: plots.hold_axes(plot, source["origin"]) for plot in zoomable}
+        self._now = _wrapping_row([self._plane, self._directions, self._position], [3, 2, 3])
+        self._now.name = "echo"
+        caption = _div("caption", _CAPTION)
+        caption.align = "center"
+        tracks = _wrapping_row([*self._pairs.values()], [1] * len(self._pairs))
+        parts = self._header, self._now, row(caption, self._choice, **_WIDE), tracks, self._table
+        return column(*parts, name="page", **_WIDE)
+
     def _tick(self) -> None:
-        if self._table.tags == self._header.tags or time.monotonic() > self._marked_s + _PATIENCE_S:
-            drawn = self._drawn
+        if self._now.tags == self._root.tags or time.monotonic() > self._marked_s + _PATIENCE_S:
             self.redraw()
-            if self._drawn != drawn:
-                self._header.tags, self._marked_s = [self._history.revision], time.monotonic()
+            self._marked_s = time.monotonic()
+            self._root.tags = [self._marked_s]
 
     def _data(self) -> dict[str, columns.Columns]:
-        estimates, positions = self._history.estimates, self._history.positions
-        only = int(self._choice.value) if self._choice.value.removeprefix("-").isdecimal() else None
-        tracks = columns.track_columns(estimates, only)
-        return {
+        history = self._history
+        estimates, positions, looks = history.estimates, history.positions, history.looks
+        tracks = columns.track_columns(
+            estimates, looks, None if self._choice.value == _ALL else int(self._choice.value)
+        )
+        data = {
             "tracks": tracks,
-            "no_tracks": {axis: [] if tracks["id"] else [0] for axis in "xy"},
-            "latest": columns.latest_columns(estimates),
+            "origin": {"x": [tracks["time_s"][-1] if tracks["id"] else 0], "y": [0]},
+            "latest": columns.latest_columns(estimates, looks),
             "bs": columns.bs_columns(estimates),
             "route": columns.route_columns(positions),
             "sites": columns.site_columns(positions),
             "ellipse": columns.ellipse_columns(positions),
-            "legs": columns.leg_columns(positions),
-            "scatterers": columns.scatterer_columns(positions),
+            "legs": columns.leg_columns(positions, looks),
+            "scatterers": columns.scatterer_columns(positions, looks),
         }
+        data["ris_above"], data["ris_front"] = columns.cell_columns(history.ris_cells)
+        return data
 
     def redraw(self) -> None:
         """Bring everything up to date. The header goes last, so that it never speaks of what is not drawn yet."""
-        if self._drawn != (wanted := (self._history.revision, self._choice.value)):
-            self._drawn = wanted
+        history = self._history
+        if self._drawn != (history.revision, self._choice.value):
+            self._offer_paths()
+            self._drawn = history.revision, self._choice.value
             self._draw_records()
-        self._header.text = panels.header(self._history, self._endpoint, time.monotonic())
+            self._choice.tags = [history.run, self._choice.value]  # when either changes, the browser drops its zoom
+        self._header.text = panels.header(history, self._endpoint, time.monotonic())
+
+    def _offer_paths(self) -> None:
+        """Those of the last record that has any. In another run, an id is another path's."""
+        paths = next((each.paths for each in reversed(self._history.estimates) if each.paths), [])
+        ids = [str(each) for each in sorted(path.id for path in paths)]
+        same_run, self._run = self._run == self._history.run, self._history.run
+        if not (same_run and self._choice.value in ids):
+            self._choice.value = _ALL
+        self._choice.options = [(_ALL, "All paths"), *((each, f"Path {each}") for each in ids)]
 
     def _draw_records(self) -> None:
-        history = self._history
-        last = history.estimates[-1] if history.estimates else None
-        self._table.text = panels.path_table(last)
-        for name, data in self._data().items():
-            if len(next(iter(data.values()))) or len(next(iter(self._sources[name].data.values()))):
-                self._sources[name].data = data
-        self._now.children = [*self._now.children[:2], *([self._position] if history.positions else [])]
-        ids = [str(each) for each in sorted(path.id for path in (last.paths if last else ()))]
-        if self._choice.value not in (_ALL, *ids):
-            ids.append(self._choice.value)  # a path that has vanished stays chosen
-        self._choice.options = [(_ALL, "All paths"), *((each, f"Path {each}") for each in ids)]
+        history, data = self._history, self._data()
+        self._table.text = panels.path_table(history.estimates[-1] if history.estimates else None, history.looks)
+        filled = self._filled(data["tracks"])
+        # The browser paints between these steps, and no plot may be without a point then.
+        for plot, origin in self._origins.items():
+            origin.visible |= not filled[plot]
+        for name, source in self._sources.items():
+            if len(next(iter(data[name].values()))) or len(next(iter(source.data.values()))):
+                source.data = data[name]
+        for plot, origin in self._origins.items():
+            origin.visible = not filled[plot]
+        # What the stream lacks is left out, once that is known: a sweep has no Doppler.
+        unknown = not data["tracks"]["id"]
+        plots.show(self._plane, filled[self._plane] or unknown)
+        plots.show(self._position, filled[self._position])
+        for name, pair in self._pairs.items():
+            pair.visible = filled[self._tracks[name]] or unknown
+            plots.show(self._bars[name], filled[self._bars[name]] and self._choice.value != _ALL)
+        self._directions.select_one({"name": "front_label"}).visible = bool(len(data["ris_front"]["x"]))
+
+    def _filled(self, tracks: columns.Columns) -> dict[Any, bool]:
+        """Whether each plot has anything to draw. A track and its bars are named after their columns."""
+        filled = {
+            plot: bool(np.isfinite(tracks[plot.name]).any()) for plot in (*self._tracks.values(), *self._bars.values())
+        }
+        plane = filled[self._tracks["delay_s"]] and filled[self._tracks["doppler_hz"]]
+        return filled | {self._plane: plane, self._position: bool(self._history.positions)}

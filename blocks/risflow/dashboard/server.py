@@ -63,11 +63,15 @@ async def serve(subscriber: Subscriber, port: int, announce: Callable[[str], Non
 def _read(subscriber: Subscriber, history: History) -> bool:
     """Take what has come, for one period at most. True if that was all."""
     deadline_s = time.monotonic() + _BATCH_PERIOD_S
-    while (message := subscriber.receive(0)) is not None:
+    while True:
+        message = subscriber.receive(0)
+        if subscriber.connected and not history.connected:
+            history.connect()
+        history.connected, history.refused = subscriber.connected, subscriber.refused
+        if message is None:
+            break
         history.add(*message, now_s := time.monotonic())
         if now_s > deadline_s:
             break
-    if message is None:
-        history.connected, history.refused = subscriber.connected, subscriber.refused
     history.sample(time.monotonic())
     return message is None
