@@ -173,3 +173,16 @@ def test_an_echo_by_a_wall_and_the_ground_gives_the_range_but_is_no_scatterer():
     assert record.position_m == pytest.approx(place_m, abs=0.03)
     (wall,) = record.scatterers
     assert (wall.path_id, wall.kind, wall.position_m) == (1, "wall", pytest.approx([24, -30, 2.9], abs=0.05))
+
+
+def test_copies_of_a_path_at_false_delays_test_nothing():
+    """An echo that outlasts the prefix leaves such copies."""
+    scene = street(rng := np.random.default_rng(7))
+    estimate = measured(sorted(path_records(scene.paths), key=lambda path: path.id), rng)
+    wide = PathStd(**{name: 10 * std for name, std in STD.items()} | {"delay_s": 1e-8})
+    estimate.paths += [
+        msgspec.structs.replace(path := estimate.paths[2], id=4 + n, delay_s=path.delay_s + n * 3e-9, std=wide)
+        for n in range(3)
+    ]
+    record = rf.Locator(rf.LocatorSettings(**scene.settings, clock_offset_s="unknown"), scene.link).locate(estimate)
+    assert [each.path_id for each in record.scatterers] == [1, 2, 3]

@@ -16,10 +16,12 @@ _SIGHT_ODDS = 2.0  # that some path is a line of sight: a RIS is put where it ha
 _KIND_SHARES = 0.25, 0.25, 0.2, 0.3  # of the others: a point, a wall, several walls, and anything else
 _UPRIGHT_SHARE = 0.8  # of flat surfaces: the others are the ground and roofs
 _FLIPPED_SHARE = 0.25  # of bounces that lie on the other side of the RIS's height than the vehicle
+_COPY_SHARE = 0.01  # that a path is a given other one again, at a false delay or as half of an unresolved pair
 _EARLY_SHARE = 1e-3  # of paths that are shorter than the line of sight: the estimator's false alarms
 _FAINT_SHARE = 0.1  # of the greatest amplitude: a fainter path is neither the line of sight nor proof against it
 _CURVATURE_E_FOLDS = 4.0  # over which a curvature spreads that nothing predicts, as from 3 to 150 m
 _REAL_STDS = 3.0  # by which a gain must stand above its error; noise does so once in 8000 times
+_ANGLES = [AZIMUTH, ELEVATION, ARRIVAL]
 _LEAST_STDS = np.array([1e-6, 1e-6, 1e-5, 1e-6, 1e-7])  # where the fit's differences end
 # In place of the error bars that a method does not give, so that it has a position all the same.
 _NOMINAL = PathStd(ris_aod_rad=1e-3, ris_elevation_rad=None, delay_s=1e-10)
@@ -94,6 +96,7 @@ class Reader:
         spans[:, AZIMUTH], spans[:, ARRIVAL] = math.tau, math.tau if self._is_azimuth else 2.0
         spans[:, CURVATURE] = _CURVATURE_E_FOLDS * (np.abs(values[:, CURVATURE]) + 2 * stds[:, CURVATURE])
         spans[:, LENGTH] = np.where(is_faint, 1 / other, 1 / _EARLY_SHARE)
+        shares[:, routes.OTHER] += _COPY_SHARE * _odds_of_copies(values, stds, spans)
         spread_m = float(beyond_shortest(values[:, LENGTH], self._wrap_m).mean()) if records else 0.0
         with np.errstate(divide="ignore"):
             logs = np.log(shares), -np.log(np.where(is_there, spans, 1.0))
@@ -125,6 +128,19 @@ def _amplitudes(records: list[PathEstimate]) -> np.ndarray:
     amplitudes = np.array([math.hypot(each.gain[0], each.gain[1] or 0.0) for each in records])
     is_real = amplitudes >= _REAL_STDS * np.array([each.std.gain or 0.0 for each in records])
     return np.minimum(amplitudes + (not amplitudes.any()), amplitudes[is_real].max(initial=0) or np.inf)
+
+
+def _odds_of_copies(values: np.ndarray, stds: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """How much likelier each path's angles are as those of a more precise path, than by chance.
+
+    Two rays meet in one point, so paths with the same angles cannot each test the place.
+    """
+    angles, order = values[:, _ANGLES], stds[:, AZIMUTH].argsort(kind="stable").argsort()
+    is_there, periods = stds[:, _ANGLES] > 0, spans[:, _ANGLES]
+    variances, gaps = stds[:, None, _ANGLES] ** 2 + stds[:, _ANGLES] ** 2 + 1e-300, angles[:, None] - angles
+    gaps[..., ::2] -= periods[:, ::2] * np.rint(gaps[..., ::2] / periods[:, ::2])  # an elevation does not wrap
+    odds = periods * np.exp(-(gaps**2) / (2 * variances)) / np.sqrt(math.tau * variances)
+    return np.asarray((odds.prod(axis=2, where=is_there[:, None] & is_there) * (order[:, None] > order)).sum(axis=1))
 
 
 def beyond_shortest(lengths_m: np.ndarray, wrap_m: float) -> np.ndarray:

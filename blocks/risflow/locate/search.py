@@ -66,8 +66,10 @@ def fitted(
     for number, stage in enumerate(stages or (SHARP,), 1):
         evidences, informations, points_m = geometry.fit(scene, prior, *stage, states, kinds)
         # Along each axis without a prior, the place is anywhere in the surroundings, and less likely beyond them.
-        sizes_m = np.sqrt(np.square(states[:, :3]).sum(axis=1)) + scene.spread_m
+        sizes_m = (distances_m := np.sqrt(np.square(states[:, :3]).sum(axis=1))) + scene.spread_m
         evidences -= np.count_nonzero(prior.information.diagonal()[:3] == 0) * np.log(sizes_m)
+        if scene.spread_m:  # the detours are of the order of the distance, which counts once and not for each path
+            evidences += np.log(distances_m * scene.spread_m / sizes_m**2)
         best = np.argsort(-evidences)[: min(np.count_nonzero(np.isfinite(evidences)), _KEPT)]
         if number < len(stages) and not stage.is_held:
             states, kinds = states[best], kinds[best]
