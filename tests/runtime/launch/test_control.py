@@ -12,7 +12,7 @@ import zmq
 
 from graph_jig import chain
 from launching import PATIENCE_S, TOY_GRAPH, Launch
-from risflow import Estimate, Flowgraph, Harness, InputError, Live, Parameters, Port, RunError
+from risflow import Estimate, Flowgraph, Harness, InputError, InputWarning, Live, Parameters, Port, RunError
 from risflow.cli.main import main
 from risflow.runtime.transport.keys import write_key_pair
 from toy_blocks import Count, Guess, Keep, Number
@@ -118,6 +118,14 @@ def test_another_thread_changes_a_run_and_is_told_what_it_cannot():
         "source.size: this cannot change in a run; no parameter of source can",
     ]
     assert [each["parameter"] for each in summary["changes"]] == ["bounds.low"]
+
+
+def test_a_change_that_comes_after_the_blocks_last_message_is_a_warning():
+    graph = chain((Marks, {}), source={"period_s": 1e-3}).set("sink.type", Levels)
+    graph.add("slow", Count, period_s=0.2).add("other", Keep).connect("slow -> other")
+    with pytest.warns(InputWarning, match=r"m0\.level is left for the next run: the stream has ended at m0"):
+        summary = graph.run(2, watch=lambda _: graph.set("m0.level", 1) and None, quiet=True, in_process=True)
+    assert (summary["status"], summary["changes"]) == ("done", [])
 
 
 def test_the_harness_changes_a_block_as_a_run_does():

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import msgspec
 
-from risflow.errors import InputError, RunError, printable
+from risflow.errors import InputError, RunError, printable, warn
 from risflow.inputs.parameters import changed, parse_assignment
 from risflow.runtime.graph.plan import Node, Plan
 from risflow.runtime.graph.spec import blocks_named
@@ -23,7 +23,11 @@ Settings = list[tuple[str, Any]]
 Deliver = Callable[[Node, dict[str, Any]], Generator[None, None, int | None]]
 """Gives a block new values, and yields until it has them. Returns the first subframe that they hold for."""
 
-_ENDED = "the run has ended before its blocks took the change"
+_ENDED = "the run has ended"
+
+
+class TooLateError(RunError):
+    """A block has no more messages to come, and so no use for a change."""
 
 
 class Control:
@@ -57,19 +61,22 @@ class Control:
             next(self._steps)
 
     def request(self, settings: Settings) -> None:
-        """From any thread of the launcher. Returns when the blocks have the values."""
+        """From any thread of the launcher. Returns when the blocks have the values, or warns that they have ended."""
         if os.getpid() != self._launcher[0]:
             raise InputError("a block cannot change its flowgraph; send a message on an edge")
         with self._lock:
             if self._is_over:
-                raise RunError(_ENDED)
+                return
             self._waiting.append((settings, done := Future[None]()))
         while threading.get_ident() == self._launcher[1] and not done.done():
             if self._steps is None:
                 raise InputError("the flowgraph cannot be changed while it is being checked")
             self._wait()
             self.serve()
-        done.result()
+        try:
+            done.result()
+        except TooLateError as error:
+            warn(f"{', '.join(key for key, _ in settings)} is left for the next run: {error}")
 
     def _serving(self, deliver: Deliver) -> Generator[None, None, None]:
         while True:
@@ -78,7 +85,7 @@ class Control:
                 try:
                     yield from self._applied(settings, deliver)
                     done.set_result(None)
-                except InputError as error:
+                except (InputError, TooLateError) as error:
                     done.set_exception(error)
                 self._waiting.popleft()
             if self._requests is not None:
@@ -86,14 +93,15 @@ class Control:
             yield
 
     def _answering(self, requests: Requests, deliver: Deliver) -> Generator[None, None, None]:
-        before, error = len(self.changes), None
+        before, reply = len(self.changes), Reply()
         try:
             if (assignments := requests.receive()) is None:
                 return
             yield from self._applied([parse_assignment(each) for each in assignments], deliver)
-        except InputError as refusal:
-            error = printable(str(refusal))
-        requests.reply(Reply(changes=self.changes[before:], error=error, bad_input=error is not None))
+        except (InputError, TooLateError) as error:
+            reply = Reply(error=printable(str(error)), bad_input=isinstance(error, InputError))
+        reply.changes = self.changes[before:]
+        requests.reply(reply)
 
     def _applied(self, settings: Settings, deliver: Deliver) -> Generator[None, None, None]:
         """All values are checked before any block gets one."""
@@ -120,7 +128,7 @@ class Control:
         with self._lock:
             self._is_over = True
         for _, done in self._waiting:
-            done.set_exception(RunError(_ENDED))
+            done.set_exception(TooLateError(_ENDED))
         if self._requests is not None:
             self._requests.close(Reply(error=_ENDED))
 

@@ -9,7 +9,7 @@ from typing import Any
 from risflow.errors import InputError, RunError
 from risflow.runtime.driver import Outlet, attach, failure_of
 from risflow.runtime.graph.plan import Node, Plan
-from risflow.runtime.launch.control import Control
+from risflow.runtime.launch.control import Control, TooLateError
 from risflow.runtime.launch.runner import TICK_S, Inlet, Runner
 from risflow.runtime.launch.signals import StopRequests
 from risflow.runtime.launch.summary import Progress, summarise
@@ -71,7 +71,7 @@ class _Run:
     def _deliver(self, node: Node, values: dict[str, Any]) -> Generator[None, None, int | None]:
         yield from ()
         if (runner := next(each for each in self.runners if each.node is node)).finished:
-            raise InputError(f"{node.name}: its stream has ended")
+            raise TooLateError(f"the stream has ended at {node.name}")
         try:
             return runner.change(values)
         except InputError:

@@ -14,7 +14,7 @@ from typing import Any
 from risflow.errors import InputError, RunError
 from risflow.runtime.graph.plan import Edge, Node, Plan, Seat
 from risflow.runtime.launch.child import Child
-from risflow.runtime.launch.control import Control
+from risflow.runtime.launch.control import Control, TooLateError
 from risflow.runtime.launch.hosts import Meeting
 from risflow.runtime.launch.process import allow_open_files
 from risflow.runtime.launch.runner import TICK_S
@@ -106,7 +106,7 @@ class Supervisor:
         while not all(child.answer.number == number or child.done for child in children):
             yield
         if not (answers := [child.answer for child in children if child.answer.number == number]):
-            raise InputError(f"{node.name}: its stream has ended")
+            raise TooLateError(f"the stream has ended at {node.name}")
         if refusals := [each.refusal for each in answers if each.refusal is not None]:
             raise InputError(refusals[0])
         return max((each.subframe for each in answers if each.subframe is not None), default=None)
