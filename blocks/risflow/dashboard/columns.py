@@ -67,17 +67,19 @@ def latest_columns(estimates: Sequence[Estimate], looks: Looks) -> Columns:
     gains_db = np.array([gain_db(path) for path in paths])
     strength = np.clip(1 + (gains_db - gains_db.max(initial=-np.inf)) / _RANGE_DB, 0, 1)
     tips = (WEAKEST_RADIUS + (1 - WEAKEST_RADIUS) * strength) * np.exp(1j * columns["ris_aod_rad"])
-    return columns | _points(tips) | {"size": 9 + 8 * strength, "label": _labels(columns)}
+    return columns | _points(tips) | _labels(columns) | {"size": 9 + 8 * strength}
 
 
-def _labels(columns: Columns) -> list[str]:
+def _labels(columns: Columns) -> Columns:
     """Paths that lie on each other in the delay-Doppler plane share the label of the strongest."""
     places = np.nan_to_num([columns["delay_s"], columns["doppler_hz"]]).T
     labels: list[list[str]] = [[] for _ in places]
     for place, path_id in zip(places, columns["id"], strict=True):
         near = np.abs(places - place) <= _NEAR_SHARE * np.ptp(places, axis=0)
         labels[near.all(axis=1).argmax()].append(path_id)
-    return [", ".join(each) for each in labels]
+    delays = places[:, 0]  # a label runs towards the middle, or a long one would be cut off
+    anchors = ["bottom_right" if 2 * each > delays.min() + delays.max() else "bottom_left" for each in delays]
+    return {"label": [", ".join(each) for each in labels], "anchor": anchors}
 
 
 def _points(places: np.ndarray) -> Columns:

@@ -84,7 +84,7 @@ def delay_doppler(latest: ColumnDataSource, tracks: ColumnDataSource) -> Any:
     plot.segment(f"{x}_low", y, f"{x}_high", y, color="colour", source=latest)
     plot.segment(x, f"{y}_low", x, f"{y}_high", color="colour", source=latest)
     _points(plot, x, y, latest)
-    plot.text(x, y, "label", x_offset=10, y_offset=-6, source=latest, **_TEXT)
+    plot.text(x, y, "label", anchor="anchor", padding=(9, 5), source=latest, **_TEXT)
     return plot
 
 
