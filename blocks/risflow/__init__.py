@@ -1,4 +1,4 @@
-"""Streaming channel estimation for circular-RIS links. The public names are those of `__init__.pyi`, and no others."""
+"""Streaming channel estimation for links over a RIS. The public names are those of `__init__.pyi`, and no others."""
 
 import lazy_loader
 

@@ -51,7 +51,7 @@ def _show_version(wanted: bool) -> None:
 def _root(
     version: bool = typer.Option(False, "--version", callback=_show_version, is_eager=True, help="Show the version."),
 ) -> None:
-    """Streaming channel estimation for circular-RIS mmWave MIMO-NOMA links."""
+    """Channel estimates, patterns and positions for links over a RIS, as the samples stream in."""
 
 
 @contextmanager
