@@ -57,6 +57,7 @@ async def serve(subscriber: Subscriber, port: int, announce: Callable[[str], Non
         while not stop.is_set():
             await asyncio.sleep(_BATCH_PERIOD_S if _read(subscriber, history) else 0)
     finally:
+        logging.disable()  # a page's message that is still in hand gets cancelled, which Tornado takes for a fault
         server.stop()
 
 
