@@ -101,6 +101,16 @@ def _base(prior: Prior, x: np.ndarray, distance: float, out: np.ndarray) -> None
         out[a, a] = out[a, a] or (1.0 if a == HEADING else 1 / distance**2)
 
 
+@helper
+def _log_density_of_place(prior: Prior, x: np.ndarray, spread: float) -> float:
+    """Along each axis without a prior, the place is anywhere in the surroundings, and less likely beyond them. The
+    detours are of the order of its distance, which counts once and not for each path."""
+    distance, total = math.sqrt(x[0] ** 2 + x[1] ** 2 + x[2] ** 2), 0.0
+    for axis in range(3):
+        total -= 0.0 if prior.information[axis, axis] else math.log(distance + spread)
+    return total + (math.log(distance * spread / (distance + spread) ** 2) if spread else 0.0)
+
+
 @kernel
 def fit(
     scene: Scene, prior: Prior, blurs: np.ndarray, steps: int, is_held: bool, states: np.ndarray, kinds: np.ndarray
@@ -148,6 +158,7 @@ def fit(
                     x[a] += step[a] / max(1.0, reach, abs(step[HEADING]))
                 if gain < _SETTLED and not changed:
                     break
+        evidences[start] += _log_density_of_place(prior, x, scene.spread_m)
         for path in range(count):
             if POINT <= own[path] < WALLS:
                 put_bounce_point(scene, path, own[path], x, shifts[path, own[path]], points[start, path])

@@ -31,6 +31,7 @@ _POINTS = 4  # the strongest bounces, of which all triples and all sides are tri
 _DISTANCES_M = np.geomspace(0.5, 500, 32)  # at which a line of sight is tried, each a quarter farther
 _SIGHTS = 3  # the shortest paths, which are each tried as the line of sight
 _DRAWS, _KEPT = 384, 24  # starts without a line of sight; and of each family, those that are refined to the end
+_SIDES = np.array([[1.0], [-1.0]])  # of a line array
 _LOADING = 1 + 1e-14 * np.eye(routes.STATES)  # so that rounding leaves no matrix singular
 _DRAWN = np.random.default_rng(0).random((5, _DRAWS))
 
@@ -65,11 +66,6 @@ def fitted(
     kinds = np.array(np.broadcast_to(routes.OTHER if kinds is None else kinds, (len(states), len(scene.values))))
     for number, stage in enumerate(stages or (SHARP,), 1):
         evidences, informations, points_m = geometry.fit(scene, prior, *stage, states, kinds)
-        # Along each axis without a prior, the place is anywhere in the surroundings, and less likely beyond them.
-        sizes_m = (distances_m := np.sqrt(np.square(states[:, :3]).sum(axis=1))) + scene.spread_m
-        evidences -= np.count_nonzero(prior.information.diagonal()[:3] == 0) * np.log(sizes_m)
-        if scene.spread_m:  # the detours are of the order of the distance, which counts once and not for each path
-            evidences += np.log(distances_m * scene.spread_m / sizes_m**2)
         best = np.argsort(-evidences)[: min(np.count_nonzero(np.isfinite(evidences)), _KEPT)]
         if number < len(stages) and not stage.is_held:
             states, kinds = states[best], kinds[best]
@@ -157,11 +153,11 @@ def along_sight(scene: Scene, prior: Prior, row: int, distances_m: np.ndarray) -
     places_m = _leaving(scene, row, distances_m)
     if prior.information[2, 2] and not scene.stds[row, ELEVATION]:
         places_m[:, 2] = prior.mean[2]
-    headings_rad = [_headings(scene, row, -places_m, side) for side in (1.0, -1.0)[: 2 - scene.is_azimuth]]
-    if not scene.stds[row, ARRIVAL]:
-        headings_rad = [np.full(len(places_m), prior.mean[HEADING])]
-    clocks_m = scene.values[row, LENGTH] - distances_m
-    return np.vstack([np.column_stack([places_m, clocks_m, each]) for each in headings_rad])
+    sides = _SIDES[: 1 if scene.is_azimuth or not scene.stds[row, ARRIVAL] else 2]
+    states = np.empty((len(sides), len(places_m), routes.STATES))
+    states[..., :3], states[..., CLOCK] = places_m, scene.values[row, LENGTH] - distances_m
+    states[..., HEADING] = _headings(scene, row, -places_m, sides) if scene.stds[row, ARRIVAL] else prior.mean[HEADING]
+    return states.reshape(-1, routes.STATES)
 
 
 def _behind_bounces(scene: Scene, prior: Prior, beyond_m: np.ndarray) -> np.ndarray:
