@@ -46,7 +46,7 @@ class Knowledge:
         self._settings, self._has_magnitudes = settings, reader.has_magnitudes
         height_m, heading_rad = settings.antenna_height_m, settings.heading_rad
         self._rise_m = None if height_m == "unknown" else height_m - settings.ris_position_m[2]
-        self._heading_rad = None if heading_rad == "unknown" else heading_rad + reader.axis_rad
+        self.heading_rad = None if heading_rad == "unknown" else heading_rad + reader.axis_rad
 
     def prior(self, paths: MeasuredPaths, *, with_clock: bool) -> Prior:
         """With no elevation to tell otherwise, the antenna is at its stated height, or else level with the RIS."""
@@ -55,11 +55,11 @@ class Knowledge:
             stds[2] = EXACT_M
         elif self._rise_m is not None:
             stds[2] = settings.height_tolerance_m / _TOLERANCE_STDS
-        if self._heading_rad is not None:
+        if self.heading_rad is not None:
             stds[HEADING] = settings.heading_tolerance_rad / _TOLERANCE_STDS
         if with_clock:
             stds[CLOCK] = max(settings.clock_std_s * SPEED_OF_LIGHT_MPS, EXACT_M)
-        return Prior(np.array([0.0, 0.0, self._rise_m or 0.0, 0.0, self._heading_rad or 0.0]), np.diag(stds**-2))
+        return Prior(np.array([0.0, 0.0, self._rise_m or 0.0, 0.0, self.heading_rad or 0.0]), np.diag(stds**-2))
 
     def allows(self, fit: Fit) -> bool:
         """Whether it keeps the stated height, heading and area. A level RIS has the vehicle below it."""
@@ -69,7 +69,7 @@ class Knowledge:
             return False
         if self._rise_m is not None and abs(z - self._rise_m) > settings.height_tolerance_m + margins[2]:
             return False
-        turn_rad = 0.0 if self._heading_rad is None else math.remainder(heading_rad - self._heading_rad, math.tau)
+        turn_rad = 0.0 if self.heading_rad is None else math.remainder(heading_rad - self.heading_rad, math.tau)
         if abs(turn_rad) > settings.heading_tolerance_rad + margins[HEADING]:
             return False
         return not settings.area_m or _inside(

@@ -63,7 +63,7 @@ def fitted(
 ) -> list[Fit]:
     """From each of these states, the likeliest first. Only the best go on from a stage that chose kinds."""
     states = np.array(states, float, ndmin=2)
-    kinds = np.array(np.broadcast_to(routes.OTHER if kinds is None else kinds, (len(states), len(scene.values))))
+    kinds = np.full((len(states), len(scene.values)), routes.OTHER if kinds is None else kinds)
     for number, stage in enumerate(stages or (SHARP,), 1):
         evidences, informations, points_m = geometry.fit(scene, prior, *stage, states, kinds)
         best = np.argsort(-evidences)[: min(np.count_nonzero(np.isfinite(evidences)), _KEPT)]

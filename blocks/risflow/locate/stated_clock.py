@@ -6,7 +6,7 @@ import numpy as np
 
 from risflow.errors import warn
 from risflow.kernels.geometry import Prior
-from risflow.kernels.routes import ARRIVAL, CLOCK, DIRECT, LENGTH, OTHER
+from risflow.kernels.routes import ARRIVAL, CLOCK, DIRECT, HEADING, LENGTH, OTHER
 from risflow.locate.belief import Belief, Knowledge
 from risflow.locate.filter import Track
 from risflow.locate.scene import MeasuredPaths
@@ -45,6 +45,9 @@ class StatedClock:
             log_priors[:, DIRECT] = log_priors[row] = -np.inf
             log_priors[row, DIRECT], kinds[row] = 0.0, DIRECT
             starts = along_sight(scene, prior, row, scene.values[row, LENGTH : LENGTH + 1])
+            if (heading_rad := self._known.heading_rad) is not None:  # which tells the sides of a line array apart
+                turns_rad = [abs(math.remainder(each - heading_rad, math.tau)) for each in starts[:, HEADING].tolist()]
+                starts = starts[np.less_equal(turns_rad, min(turns_rad) + self._settings.heading_tolerance_rad)]
             fits += fitted(scene._replace(log_priors=log_priors), prior, starts, kinds)
         if (belief := self._known.among(fits)) is None:
             return None
