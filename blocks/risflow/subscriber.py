@@ -9,14 +9,12 @@ import msgspec
 import zmq
 
 from risflow.errors import InputError, RunError, warn
-from risflow.inputs.text import check_version
+from risflow.inputs.text import DECODING_ERRORS, check_version
 from risflow.locate.position import POSITION_VERSION, Position
 from risflow.model.record import RECORD_VERSION, Estimate
 from risflow.runtime.transport.client import Client
 from risflow.runtime.transport.keys import PathLike
 from risflow.sinks.message_json import Message, MessageDecoder, topic_of
-
-_DECODING_ERRORS = (msgspec.MsgspecError, ValueError, RecursionError)
 
 _Record = TypeVar("_Record", Estimate, Position)
 
@@ -88,7 +86,7 @@ class Subscriber:
         if self.ended:
             try:
                 end = msgspec.json.decode(text, type=_End)
-            except _DECODING_ERRORS:
+            except DECODING_ERRORS:
                 end = _End()
             sent = (end.records or 0) if self._topic == "estimate" else end.messages.get(self._topic, 0)
             self._complete, self.missed, self._received = end.complete, max(sent - self._received, 0), 0
@@ -157,7 +155,7 @@ class Subscriber:
             version = msgspec.json.decode(text, type=_Versioned).version
             if version == known_version:
                 return msgspec.json.decode(text, type=kind)
-        except _DECODING_ERRORS:
+        except DECODING_ERRORS:
             version = 0
         if version > known_version:
             check_version(version, known_version, self.endpoint)

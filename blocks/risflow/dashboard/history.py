@@ -7,6 +7,7 @@ import msgspec
 
 from risflow.dashboard.looks import Looks
 from risflow.inputs.limits import MAX_AXIS_LENGTH, MAX_PATHS
+from risflow.inputs.text import DECODING_ERRORS
 from risflow.locate.position import POSITION_VERSION, Position, Vector
 from risflow.model.record import RECORD_VERSION, Estimate, Status
 
@@ -97,7 +98,7 @@ class History:
             elif topic == "end":
                 self._end = _End()  # even if the rest cannot be read
                 self._end = msgspec.json.decode(payload or b"{}", type=_End)
-        except (ValueError, msgspec.MsgspecError, RecursionError):
+        except DECODING_ERRORS:
             self.unreadable += 1
         else:
             if topic in ("estimate", "position"):
@@ -132,7 +133,7 @@ class History:
     def _keep(self, payload: bytes, kind: type[Record], version: int, kept: deque[Record]) -> None:
         try:
             record = msgspec.json.decode(payload, type=kind)
-        except (ValueError, msgspec.MsgspecError, RecursionError):
+        except DECODING_ERRORS:
             self.unreadable += 1
             return
         if (

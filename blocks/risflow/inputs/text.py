@@ -7,9 +7,14 @@ import tomllib
 import unicodedata
 from typing import Any
 
+import msgspec
+
 from risflow.errors import InputError
 from risflow.inputs.limits import MAX_TEXT_FILE_BYTES
 from risflow.inputs.run_files import note_input
+
+DECODING_ERRORS = (msgspec.MsgspecError, ValueError, RecursionError)
+"""All that msgspec raises for bytes that are not the message."""
 
 MAX_TOML_BYTES = 2**20
 

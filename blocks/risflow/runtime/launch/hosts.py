@@ -14,6 +14,7 @@ import zmq
 
 from risflow.errors import InputError, RunError
 from risflow.inputs.parameters import suggest
+from risflow.inputs.text import DECODING_ERRORS
 from risflow.runtime.graph.plan import Plan
 from risflow.runtime.graph.spec import Origin, Spec, check_name
 from risflow.runtime.launch.summary import Report
@@ -140,7 +141,7 @@ class Meeting:
             wait_s = 0.0
             try:
                 state = msgspec.json.decode(self._server.socket.recv(), type=_State)
-            except (msgspec.MsgspecError, ValueError, RecursionError):
+            except DECODING_ERRORS:
                 continue
             # Once the run is on, a host that was started again is a stranger, and the old one's silence ends the run.
             if state.host in self._lines and (not self.run or state.nonce == self._others[state.host].nonce):

@@ -2,6 +2,7 @@
 
 import msgspec
 
+from risflow.inputs.text import DECODING_ERRORS
 from risflow.runtime.transport.wire import WireError
 
 PACKET_VERSION = 1
@@ -61,7 +62,7 @@ def decode_packet(data: bytes | memoryview) -> Packet:
     """Anything malformed raises `WireError`."""
     try:
         packet = _decode(data)
-    except (msgspec.MsgspecError, ValueError, RecursionError) as error:
+    except DECODING_ERRORS as error:
         raise WireError(f"malformed packet: {error}") from None
     if packet.version != PACKET_VERSION:
         raise WireError(f"a packet of version {packet.version}, not {PACKET_VERSION}")

@@ -8,7 +8,7 @@ import msgspec
 import zmq
 
 from risflow.errors import InputError, RunError
-from risflow.inputs.text import check_version
+from risflow.inputs.text import DECODING_ERRORS, check_version
 from risflow.runtime.transport.client import Client
 from risflow.runtime.transport.endpoints import Server
 from risflow.runtime.transport.keys import Access, PathLike
@@ -16,7 +16,6 @@ from risflow.runtime.transport.keys import Access, PathLike
 CONTROL_VERSION = 1
 _MAX_REQUEST_BYTES = 2**16
 _LAST_REPLY_S = 0.3
-_DECODING_ERRORS = (msgspec.MsgspecError, ValueError, RecursionError)
 
 
 class Change(msgspec.Struct):
@@ -58,7 +57,7 @@ class Requests:
             request = msgspec.json.decode(text, type=Request)
         except zmq.Again:
             return None
-        except _DECODING_ERRORS as error:
+        except DECODING_ERRORS as error:
             raise InputError(f'request: expected {{"set": ["BLOCK.PARAM=VALUE"]}}: {error}') from None
         check_version(request.version, CONTROL_VERSION, "request")
         return request.set
@@ -94,5 +93,5 @@ def ask(
                 raise RunError(f"{endpoint}: no run answers within {timeout_s:g} s; was it started with --control?")
     try:
         return msgspec.json.decode(b"".join(frames), type=Reply)
-    except _DECODING_ERRORS:
+    except DECODING_ERRORS:
         raise RunError(f"{endpoint}: what answers there is not a run's --control") from None
