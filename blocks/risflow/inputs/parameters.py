@@ -65,9 +65,8 @@ def changed(params: S, values: Mapping[str, Any], prefix: str) -> S:
             raise InputError(f"{prefix}.{key}: this cannot change in a run; {others}")
         assign(table, key, value)
     new, names = convert(table, type(params), prefix=prefix), [fields[key.partition(".")[0]].name for key in values]
-    return msgspec.structs.replace(
-        params, **{name: getattr(new, name) for name in names}
-    )  # the rest stay the same objects
+    # The others stay the objects that they were, so that a block can tell which were given.
+    return msgspec.structs.replace(params, **{name: getattr(new, name) for name in names})
 
 
 def refuse_changed(settings: object, usual: object, names: Iterable[str], reason: str, prefix: str = "") -> None:

@@ -8,10 +8,11 @@ from collections import Counter
 import msgspec
 
 from risflow.errors import InputError, RunError, about, told, warn
+from risflow.runtime.launch.change_log import Answer
 from risflow.runtime.launch.process import Notice, fork, serve
 from risflow.runtime.launch.status import CLOSING, NOTHING, STARTING
 from risflow.runtime.launch.summary import Report
-from risflow.runtime.launch.worker import Answer, Post
+from risflow.runtime.launch.worker import Post
 from risflow.runtime.log import tell
 
 POISON_DEATHS = 3

@@ -16,9 +16,11 @@ import msgspec
 
 from risflow.errors import InputError, diverted, printable
 from risflow.runtime.driver import failure_of
+from risflow.runtime.launch.change_log import Answer
+from risflow.runtime.launch.restartable import RestartableWorker
 from risflow.runtime.launch.status import Status
 from risflow.runtime.launch.summary import Report
-from risflow.runtime.launch.worker import Answer, Post, Quit, RestartableWorker, Worker
+from risflow.runtime.launch.worker import Post, Quit, Worker
 from risflow.runtime.transport import endpoints
 from risflow.runtime.tuning import keep_freed_memory, use_one_thread, wait_for_a_core, wake_on_time
 

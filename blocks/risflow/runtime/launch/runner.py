@@ -116,9 +116,11 @@ class Runner:
     def change(self, values: Mapping[str, Any]) -> int | None:
         """Give the block new values of live parameters. Returns the first subframe that they hold for."""
         subframe, self._epoch_s = change(self.block, values), None  # a source's pace counts from now
-        if subframe is None and self._first is None:
+        if subframe is not None:
+            return subframe
+        if self._first is None:
             return self.produced
-        return self._subframe + 1 if subframe is None and isinstance(self._subframe, int) else subframe
+        return self._subframe + 1 if isinstance(self._subframe, int) else None
 
     def finish(self) -> None:
         self.block.finish()

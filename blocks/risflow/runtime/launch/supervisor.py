@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import pickle
 import secrets
 import select
 import signal
@@ -13,6 +12,7 @@ from typing import Any
 
 from risflow.errors import InputError, RunError
 from risflow.runtime.graph.plan import Edge, Node, Plan, Seat
+from risflow.runtime.launch.change_log import Order, write_order
 from risflow.runtime.launch.child import Child
 from risflow.runtime.launch.control import Control, TooLateError
 from risflow.runtime.launch.hosts import Meeting
@@ -22,7 +22,7 @@ from risflow.runtime.launch.signals import StopRequests
 from risflow.runtime.launch.status import WAITING, Orders, Status, shared
 from risflow.runtime.launch.summary import Progress, Report, summarise
 from risflow.runtime.launch.warden import HURRIED_CLOSE_S, end_processes, make_directory, remove_directory, start_warden
-from risflow.runtime.launch.worker import Post, change_file
+from risflow.runtime.launch.worker import Post
 from risflow.runtime.log import tell
 from risflow.runtime.transport.endpoints import listen
 from risflow.runtime.transport.keys import Access
@@ -92,8 +92,10 @@ class Supervisor:
             listeners = [stack.enter_context(listen(self._address(seat, directory).endpoint))]
             if meeting is not None and (outside := meeting.addresses(plan).get(seat.number)):
                 listeners.append(stack.enter_context(listen(outside.endpoint)))
-            given = listeners, addresses, access, pools, directory
-            self._children.append(Child(Post(plan, seat, run, os.getpid(), self._orders, status, *given)))
+            post = Post(
+                plan, seat, run, os.getpid(), self._orders, status, listeners, addresses, access, pools, directory
+            )
+            self._children.append(Child(post))
         stack.push(self._end)
         for child in self._children:
             child.start()
@@ -101,7 +103,7 @@ class Supervisor:
 
     def _deliver(self, node: Node, values: dict[str, Any]) -> Generator[None, None, int | None]:
         number, children = self._orders.changes + 1, [each for each in self._children if each.post.seat.node is node]
-        change_file(children[0].post.directory, number).write_bytes(pickle.dumps((node.name, values)))
+        write_order(children[0].post.directory, number, Order(node.name, values))
         self._orders.changes = number
         while not all(child.answer.number == number or child.done for child in children):
             yield
@@ -169,9 +171,9 @@ class Supervisor:
             ready, done, stop = self._meeting.exchange(ready, orders.stop, self._reports() if done else None)
             if stop:
                 self._stops.ask()
-        if self._stops.overdue and (not done if orders.go else ready):
-            raise RunError("stopped before the stream had drained; the subframes on their way are lost")
         if orders.go and not done:
+            if self._stops.overdue:
+                raise RunError("stopped before the stream had drained; the subframes on their way are lost")
             self._check_not_stuck(elapsed_s)
         return ready, done
 

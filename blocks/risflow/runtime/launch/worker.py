@@ -1,7 +1,6 @@
 """The loop of a block's process."""
 
 import os
-import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,14 +8,13 @@ from socket import socket
 from time import perf_counter, process_time, sleep
 from typing import Any
 
-import msgspec
-
 from risflow.errors import InputError
 from risflow.runtime.driver import Outlet, attach
 from risflow.runtime.graph.plan import Plan, Seat
+from risflow.runtime.launch.change_log import Answer, read_order
 from risflow.runtime.launch.runner import TICK_S, Inlet, Item, Runner
-from risflow.runtime.launch.status import CLOSING, NOTHING, WAITING, WORKING, Orders, Status
-from risflow.runtime.launch.summary import Meter, Report
+from risflow.runtime.launch.status import CLOSING, WAITING, WORKING, Orders, Status
+from risflow.runtime.launch.summary import Report
 from risflow.runtime.transport.edges import Inbound, Outbound
 from risflow.runtime.transport.keys import Access
 from risflow.runtime.transport.mailbox import Address, Mailbox
@@ -32,19 +30,6 @@ _POLL_S = 0.005
 
 class Quit(BaseException):
     """The launcher has ordered it, or is gone."""
-
-
-class Answer(msgspec.Struct):
-    """What a process made of the change with this number."""
-
-    number: int
-    subframe: int | None = None
-    refusal: str | None = None
-
-
-def change_file(directory: Path, number: int) -> Path:
-    """It holds a block's name and its new values. A restarted process reads all of them again."""
-    return directory / f"change-{number}"
 
 
 @dataclass
@@ -175,10 +160,9 @@ class Worker(Runner):
     def _take_changes(self) -> None:
         while self._changes < self.orders.changes:
             self._changes += 1
-            name, values = pickle.loads(change_file(self.post.directory, self._changes).read_bytes())
-            if name == self.node.name:
+            if (order := read_order(self.post.directory, self._changes)).block == self.node.name:
                 try:
-                    self._answer(Answer(self._changes, self.change(values)))
+                    self._answer(Answer(self._changes, self.change(order.values)))
                 except InputError as error:
                     self._answer(Answer(self._changes, refusal=str(error)))
 
@@ -246,75 +230,3 @@ class Worker(Runner):
         report.sent = {edge.number: edge.next for edge in self.outbound}
         report.dropped = {edge.number: edge.dropped for edge in self.outbound}
         return report
-
-
-class RestartableWorker(Worker):
-    """Answers each input under that input's number, and acknowledges it only once the next blocks have the answer."""
-
-    _unanswered: Sequence[Outbound] = ()
-
-    def __init__(self, post: Post, answer: Callable[[Answer], None]) -> None:
-        super().__init__(post, answer)
-        if self.inbound[0].meter is not None:
-            status = post.status
-            latencies = {step: count for step, count in enumerate(status.latencies) if count}
-            self.inbound[0].meter = Meter(status.measured, status.first_s, status.last_s, latencies)
-
-    def measure(self, meter: Meter, sequence: int, sent_s: float, latency_s: float) -> None:
-        """The meter goes on from life to life, and a message that comes again is not measured again."""
-        status = self.status
-        if sequence >= status.measured_to:
-            status.latencies[meter.add(sent_s, latency_s)] += 1
-            status.first_s, status.last_s = meter.first_s, meter.last_s
-            status.measured, status.measured_to = meter.count, sequence + 1
-
-    def _outlet(self, port: str) -> Outlet:
-        emit = super()._outlet(port)
-
-        def emit_once(message: Any, hand_over: bool) -> None:
-            left = [edge for edge in self._unanswered if edge.edge.output != port]
-            if len(left) == len(self._unanswered):
-                raise RuntimeError("a restartable block emits at most once an output for each message, and only then")
-            self._unanswered = left
-            emit(message, False)
-
-        return emit_once
-
-    def handle(self, inlet: Inlet, item: Item) -> None:
-        sequence, status = inlet.cursor, self.status
-        for edge in self.outbound:
-            edge.next = sequence
-            while not edge.has_credit():
-                self.wait()
-        self._unanswered = self.outbound
-        poisoned = sequence in self.post.poisoned
-        self._handlers[inlet.edge.input] = self.block.stand_in if poisoned else self.block.work
-        status.beats += 1
-        status.in_hand = sequence
-        Runner.handle(self, inlet, item)
-        status.in_hand = NOTHING
-        status.handled += 1
-        for edge in self._unanswered:
-            edge.send(None, self.origin_s)
-        self._unanswered = ()
-        # Acknowledgements from downstream are upstream's credit, so they cannot wait until the input runs dry.
-        if inlet.queue and inlet.cursor > self.inbound[0].acknowledged + self.inbound[0].every:
-            self.mailbox.receive(False)
-        self.acknowledge()
-
-    def wait(self) -> None:
-        super().wait()
-        self.acknowledge()
-
-    def acknowledge(self) -> None:
-        inlet = self.inbound[0]
-        done = min([inlet.cursor] + [edge.acknowledged() for edge in self.outbound])
-        done += (inlet.cursor - done) % inlet.stride
-        if done > inlet.acknowledged:
-            self.status.position = done
-            inlet.acknowledge(done)
-
-    def end(self) -> None:
-        for edge in self.outbound:
-            edge.next = self.inbound[0].total or 0
-        super().end()
