@@ -10,6 +10,7 @@ from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.formats.captures import open_capture
+from risflow.inputs.naming import prefixed
 from risflow.messages import Burst, Samples, Stream, Tensor, bursts_of
 from risflow.model.frame import tensor_to_samples
 from risflow.runtime import Live, Parameters, Port, Source
@@ -44,7 +45,7 @@ class FileSource(Source):
         params, find, connected = self.params, self.context.find, self.context.connected
         if not connected:
             raise InputError("out: connect this output or `samples`")
-        try:
+        with prefixed("path"):
             self._capture = capture = open_capture(
                 [find(name) for name in ([params.path] if isinstance(params.path, str) else params.path)],
                 link=params.link_file and find(params.link_file),
@@ -52,8 +53,6 @@ class FileSource(Source):
                 sample_rate_hz=params.sample_rate_hz,
                 receiver=params.receiver,
             )
-        except InputError as error:
-            raise InputError(f"path: {error}") from None
         if connected == {"raw"} and capture.raw is None:
             raise InputError("raw: this capture holds pilots, and no raw samples; connect `out` or `samples`")
         self._stream = Stream(link=capture.link)

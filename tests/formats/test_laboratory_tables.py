@@ -8,7 +8,7 @@ import pytest
 from risflow import InputError
 from risflow.formats.pattern_table import read_pattern_table, write_pattern_table
 from risflow.formats.reading_table import parse_reading_table
-from risflow.formats.state_table import read_states, states_of_bits, write_states
+from risflow.formats.state_table import read_states, states_of_bits
 
 HZ = [3.4e9, 3.5e9]
 DBM = [[-50.5, -51], [-52, -53], [-54, -55]]
@@ -117,7 +117,7 @@ def test_a_spoilt_first_row_is_no_header(tmp_path, header, first):
 @pytest.mark.parametrize("rows", [BITS * 2, BITS[0]])
 def test_what_is_written_reads_back(tmp_path, rows, header):
     states = np.array([1, 0.3 - 1e-7j, np.exp(2j)])
-    write_states(tmp_path / "s.csv", states)
+    (tmp_path / "s.csv").write_text("state,re,im\n" + "".join(f"{n},{s.real},{s.imag}\n" for n, s in enumerate(states)))
     write_pattern_table(tmp_path / "p.csv", rows, header=header)
     read = read_pattern_table(tmp_path / "p.csv", 5, read_states(str(tmp_path / "s.csv")))
     np.testing.assert_array_equal(read, states[np.atleast_2d(rows)].T)

@@ -12,6 +12,7 @@ import numpy as np
 from risflow.errors import InputError, warn
 from risflow.estimation.holes import with_bad_points
 from risflow.formats.stored import Subframe, Variable, check_expansion
+from risflow.inputs.naming import prefixed
 from risflow.model.link import LinkSetup
 
 Y_SHAPE = "(N_s·N_b, N_st, K, M)"
@@ -28,11 +29,9 @@ class Stack:
     count: int
 
     def arrays(self) -> Generator[np.ndarray, None, None]:
-        try:
+        with prefixed(self.variable.label):
             for values in [self.variable.read()] if self.count == 1 else self.variable.slices(self.axis):
                 yield np.ascontiguousarray(values).reshape(self.shape)
-        except InputError as error:
-            raise InputError(f"{self.variable.label}: {error}") from None
 
 
 def padded(shape: tuple[int, ...], axes: int) -> tuple[int, ...]:
@@ -130,11 +129,9 @@ def mask_stack(mask: Variable, y: Stack, *, is_table: bool = False) -> Stack | N
             f"{mask.label}: {cause}expected the shape of Y, {y.variable.shape}, or of one subframe, {y.shape}, "
             f"in which any length may be 1; got {given}"
         )
-    try:
+    with prefixed(mask.label):
         # A mask shrinks to almost nothing, so it may take what Y may.
         check_expansion(mask.stored_bytes + y.variable.stored_bytes, mask.expanded_bytes)
-    except InputError as error:
-        raise InputError(f"{mask.label}: {error}") from None
     if found[0].count == 1:
         next(masks(found[0], y))  # a bad value is told before any record
     return found[0]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from risflow.errors import InputError, about, hushed, warn
+from risflow.errors import InputError, hushed, warn
 from risflow.formats import raw_files, sigmf_files
 from risflow.formats.capture_keys import KEYS, MATRICES, content_of, link_of, matrices_of
 from risflow.formats.link_file import of_known_version
@@ -60,9 +60,11 @@ class Capture:
         return self._reading[-1]
 
     def _read(self) -> Generator[Subframe, None, None]:
-        with blaming(self._name), closing(self._content.read()) as subframes:
+        with blaming(self._name):
+            subframes = self._content.read()
+        with closing(subframes):
             while True:
-                with about(self._name):  # but not while the caller works
+                with blaming(self._name):  # but not while the caller works
                     subframe = next(subframes, None)
                 if subframe is None:
                     return
@@ -112,7 +114,7 @@ def open_capture(
     name, found = names[0], list[Recording | Iterable[Variable]]()
     hint = " (for raw samples without a header, name their format and rate)" * (given is not None)
     for each, file in zip(names, paths, strict=True):
-        with blaming(each), about(each):
+        with blaming(each):
             if sample_format is not None or sample_rate_hz is not None:
                 channels = given.streams if given is not None and len(paths) == 1 else 1
                 found.append(raw_files.as_told(file, sample_format, sample_rate_hz, channels))
@@ -121,7 +123,7 @@ def open_capture(
             else:
                 found.append(_open(file, hint))
     recordings = [each for each in found if isinstance(each, Recording)]
-    with blaming(name), about(name):
+    with blaming(name):
         if given is not None and not (recordings and recordings[0].meta.info.link is None):
             warn("link: this has no effect, for the file has a link set-up of its own")
             given = None
@@ -167,14 +169,14 @@ def read_link(path: File) -> LinkSetup:
     Args:
         path: The file: .npz, MATLAB or SigMF.
     """
-    with blaming(name := os.fspath(path)), about(name):
+    with blaming(name := os.fspath(path)):
         found = _open(Path(name).expanduser())
         return _link_in(found) if isinstance(found, Recording) else link_of(of_known_version(found))
 
 
 def read_matrices(path: File, link: LinkSetup) -> dict[str, np.ndarray]:
     """The file's Xi, and any F, W and X, for use on this link, by their names in a `LinkSetup`."""
-    with blaming(name := os.fspath(path)), about(name):
+    with blaming(name := os.fspath(path)):
         if isinstance(found := _open(Path(name).expanduser()), Recording):
             own = _link_in(found)
             return {key: getattr(own, key) for key in MATRICES.values()}

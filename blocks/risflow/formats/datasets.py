@@ -17,7 +17,6 @@ from risflow.inputs.run_files import note_input
 _DATATYPE = re.compile(r"c(?:(f32|f64|[iu]16|[iu]32)(?:_([lb]e))?|([iu]8|i24$)(?:_[lb]e)?)")
 # UHD's names, and GNU Radio's.
 _ALIASES = {"fc64": "cf64", "fc32": "cf32", "sc16": "ci16", "sc8": "ci8", "complex": "cf32", "complex64": "cf32"}
-_HASHED_BYTES = 2**20
 _PACKED = np.dtype("V3")  # 24 bits, little-endian, as WAV has them
 
 
@@ -35,11 +34,8 @@ class Dataset(NamedTuple):
 
     def sha512(self) -> str:
         """In hexadecimal."""
-        checksum = hashlib.sha512()
         with self.open() as file:
-            while data := file.read(_HASHED_BYTES):
-                checksum.update(data)
-        return checksum.hexdigest()
+            return hashlib.file_digest(file, "sha512").hexdigest()  # type: ignore[call-overload]
 
 
 class Piece(NamedTuple):

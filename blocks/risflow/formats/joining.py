@@ -16,6 +16,7 @@ from risflow.formats.captures import Capture
 from risflow.formats.stored import Subframe, Sweeps
 from risflow.formats.sweep_keys import POWER_KEY, check_changing
 from risflow.inputs import limits
+from risflow.inputs.naming import prefixed
 from risflow.model.channel import along
 from risflow.model.link import LinkSetup
 from risflow.model.redraw import redrawn
@@ -109,12 +110,10 @@ def _names(pieces: list[Piece]) -> str:
 
 def _end_to_end(pieces: list[Piece]) -> Strengths:
     power_dbm = np.concatenate([piece.power_dbm for piece in pieces if piece.power_dbm is not None])
-    try:
+    with prefixed(_names(pieces)):
         check_changing(power_dbm, POWER_KEY)
         with hushed():
             link = replace(pieces[0].link, ris_patterns=np.hstack([piece.link.ris_patterns for piece in pieces]))
-    except InputError as error:
-        raise InputError(f"{_names(pieces)}: {error}") from None
     return Strengths(power_dbm, link)
 
 

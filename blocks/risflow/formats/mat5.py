@@ -15,6 +15,7 @@ import numpy as np
 from risflow.errors import InputError
 from risflow.formats.stored import MAX_STRUCT_DEPTH, Reader, SerialArray, Variable, check_expansion
 from risflow.inputs import limits
+from risflow.inputs.naming import prefixed
 
 HEADER_BYTES = 128
 
@@ -116,11 +117,9 @@ def mat5_variables(path: Path, wanted: Collection[str]) -> Iterator[Variable]:
         if any(field.lower() in wanted for field in fields):
             stored_bytes += cursor.stored_bytes
             expanded_bytes += cursor.length
-            try:
+            with prefixed(header.name):
                 check_expansion(stored_bytes, expanded_bytes)
                 yield from _fields(cursor, header.name, fields)
-            except InputError as error:
-                raise InputError(f"{header.name}: {error}") from None
         elif fields and others_bytes + cursor.length <= limits.MAX_EXPANDED_BYTES:
             others_bytes += cursor.length
             with suppress(ValueError, zlib.error):

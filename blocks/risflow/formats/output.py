@@ -1,13 +1,21 @@
 """Output files that are checked before a run, and replaced only by a whole new one."""
 
+import io
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from risflow.errors import InputError, RunError
 from risflow.inputs.run_files import note_output
+
+
+def with_ending(name: str | os.PathLike[str], *endings: str) -> Path:
+    """The path of an output whose ending tells its format."""
+    if (path := Path(name).expanduser()).suffix.lower() not in endings:
+        raise InputError(f"{path}: expected a name that ends in {', '.join(endings[:-1])} or {endings[-1]}")
+    return path
 
 
 def check_writable(path: Path, *, in_place: bool = False) -> None:
@@ -34,6 +42,18 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise RunError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def append_whole(file: io.FileIO, data: bytearray | memoryview) -> None:
+    """All or nothing: a full disk takes part of the data, and that is cut off again."""
+    done = 0
+    try:
+        while done < len(data):
+            done += file.write(data[done:])
+    except OSError:
+        with suppress(OSError):
+            file.truncate(file.seek(-done, os.SEEK_CUR))
+        raise
 
 
 @contextmanager

@@ -10,10 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from risflow.errors import InputError, about
+from risflow.errors import InputError
 from risflow.formats.csv_cells import PLAIN, column_name, csv_text, decimal_marks, lines_of, number_in, split
 from risflow.formats.output import check_writable, replacing
 from risflow.inputs import limits
+from risflow.inputs.naming import naming
 from risflow.inputs.parameters import suggest
 from risflow.inputs.text import read_bytes
 from risflow.model.path_table import PathTable
@@ -56,11 +57,8 @@ def write_path_table(path: str | os.PathLike[str], table: PathTable) -> None:
 def parse_path_table(data: bytes, where: str = "path table") -> PathTable:
     """`read_path_table` for a file's content."""
     text = csv_text(data, where)
-    try:
-        with about(where):
-            return _parse(text)
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
+    with naming(where):
+        return _parse(text)
 
 
 def _parse(text: str) -> PathTable:

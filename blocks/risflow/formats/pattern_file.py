@@ -5,18 +5,15 @@ from pathlib import Path
 
 import msgspec
 
-from risflow.errors import InputError
 from risflow.formats.estimate_arrays import check_arrays_path, save_arrays
-from risflow.formats.output import check_writable
+from risflow.formats.output import check_writable, with_ending
 from risflow.formats.pattern_table import write_pattern_table
 from risflow.model.steering import Pattern
 
 
 def check_pattern_path(name: str | os.PathLike[str]) -> Path:
     """The file, if it has a known ending, can be written, and is no capture."""
-    if (path := Path(name).expanduser()).suffix.lower() not in (".npz", ".mat", ".csv"):
-        raise InputError(f"{path}: expected a name that ends in .npz, .mat or .csv")
-    if path.suffix.lower() != ".csv":
+    if (path := with_ending(name, ".npz", ".mat", ".csv")).suffix.lower() != ".csv":
         return check_arrays_path(path)
     check_writable(path)
     return path

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 
 import numpy as np
 
-from risflow.errors import InputError, about, warn
+from risflow.errors import InputError, warn
 from risflow.formats.datasets import Piece
 from risflow.formats.raw_files import HEADERLESS
 from risflow.formats.resampling import SKIRT, Resampler
@@ -62,14 +62,9 @@ class Channels:
             verify(recording, stream, timeline.link)
         return stream
 
-    @contextmanager
-    def _naming(self, recording: Recording) -> Iterator[None]:
+    def _naming(self, recording: Recording) -> AbstractContextManager[None]:
         """Among several files, errors and warnings name their own."""
-        with ExitStack() as stack:
-            if len(self._recordings) > 1:
-                stack.enter_context(blaming(recording.name))
-                stack.enter_context(about(recording.name))
-            yield
+        return blaming(recording.name) if len(self._recordings) > 1 else nullcontext()
 
     def _aligned(self) -> list[int]:
         """Where each file starts, counted from the last to start. Files that tell no common time start together."""

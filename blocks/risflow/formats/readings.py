@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risflow.errors import InputError, about
+from risflow.errors import InputError
 from risflow.formats.number_table import read_text_of
 from risflow.formats.reading_table import parse_reading_table
 from risflow.formats.stored import blaming
@@ -39,7 +39,7 @@ def read_readings(names: Sequence[str], parameter: str | None = None, form: str 
     found: list[Readings] = []
     for name in names:
         text = read_text_of(name)
-        with blaming(name), about(name):
+        with blaming(name):
             if is_touchstone(name):
                 found.append(Readings(*parse_touchstone(text, os.path.basename(name), parameter)))
             else:

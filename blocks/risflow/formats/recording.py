@@ -1,6 +1,5 @@
 """Writes SigMF recordings: the pilots of each subframe in stream order, with the link set-up in the metadata."""
 
-import contextlib
 import hashlib
 import io
 import math
@@ -14,7 +13,7 @@ import numpy as np
 
 from risflow.errors import InputError
 from risflow.formats import sigmf_meta as meta
-from risflow.formats.output import check_writable, replacing, writing
+from risflow.formats.output import append_whole, check_writable, replacing, writing
 from risflow.model.link import LinkSetup
 
 _MAX_HZ = 1e12  # SigMF's schema allows no more
@@ -61,15 +60,7 @@ class SigmfWriter:
                 # A new file, so that a source which is replaying the old one reads on undisturbed.
                 self._data_path.resolve().unlink(missing_ok=True)
                 self._file = io.FileIO(self._data_path, "w")
-            data, done = values.data.cast("B"), 0
-            try:
-                while done < len(data):
-                    done += self._file.write(data[done:])
-            except OSError:
-                # A full disk takes part of them; cut that off again.
-                with contextlib.suppress(OSError):
-                    self._file.truncate(self._file.seek(self._bytes))
-                raise
+            append_whole(self._file, data := values.data.cast("B"))
         self._bytes += len(data)
         if self._checksum is not None:
             self._checksum.update(data)

@@ -10,6 +10,7 @@ from msgspec import Meta, field
 from risflow.errors import InputError
 from risflow.formats.assumptions import tell_defaults
 from risflow.formats.capture_keys import COMPENSATION_KEY, MATRICES, PREFIX_KEY, SCALARS
+from risflow.inputs.naming import prefixed
 from risflow.inputs.text import check_version, decode_text
 from risflow.model.link import POSITIONS, LinkSetup
 
@@ -131,10 +132,8 @@ class Metadata(msgspec.Struct):
     def own_link(self) -> LinkSetup | None:
         """The set-up of a recording of pilots."""
         tuned_hz = next((each.frequency_hz for each in self.captures if each.frequency_hz is not None), None)
-        try:
+        with prefixed("risflow:link"):
             return None if self.info.link is None else self.info.link.setup(tuned_hz)
-        except InputError as error:
-            raise InputError(f"risflow:link: {error}") from None
 
 
 class _Extensions(msgspec.Struct):

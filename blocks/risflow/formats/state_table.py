@@ -2,14 +2,12 @@
 
 import os
 import re
-from pathlib import Path
 
 import numpy as np
 
 from risflow.errors import InputError
 from risflow.formats.complex_columns import complex_values, role_of
 from risflow.formats.number_table import complex_in, parse_number_table, read_text_of
-from risflow.formats.output import check_writable, replacing
 from risflow.formats.stored import blaming
 from risflow.model.steering import MOST_BITS, even_states
 
@@ -32,14 +30,6 @@ def read_states(given: str) -> np.ndarray:
         return _checked(np.array([complex_in(cell.strip(), {"."}) for cell in cells], complex))
     except InputError as error:
         raise InputError(f"--states: {error}; give a CSV file, or a list such as 1,-0.9+0.2j or 1@0,0.9@165") from None
-
-
-def write_states(path: Path, states: np.ndarray) -> None:
-    """A CSV file from which `read_states` gets every digit back."""
-    check_writable(path)
-    rows = [f"{number},{state.real},{state.imag}\n" for number, state in enumerate(states.astype(complex).tolist())]
-    with replacing(path) as file:
-        file.write("".join(["state,re,im\n", *rows]).encode())
 
 
 def _in_table(text: str) -> np.ndarray:

@@ -15,8 +15,9 @@ from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from risflow.errors import InputError, RunError
+from risflow.errors import InputError, RunError, about
 from risflow.inputs import limits
+from risflow.inputs.naming import prefixed
 from risflow.model.link import LinkSetup
 
 TILE_BYTES = 2 * 2**20
@@ -93,11 +94,9 @@ class Variable:
 
     def whole(self) -> np.ndarray:
         """`read` for an array that may be a bomb, with its name in any error."""
-        try:
+        with prefixed(self.label):
             check_expansion(self.stored_bytes, self.expanded_bytes)
             return self.read()
-        except InputError as error:
-            raise InputError(f"{self.label}: {error}") from None
 
     def slices(self, axis: Literal[0, -1]) -> Iterator[np.ndarray]:
         """The array's slices along its first or last axis, in order."""
@@ -144,9 +143,10 @@ class SerialArray(Variable):
 
 @contextmanager
 def blaming(name: str) -> Iterator[None]:
-    """Whatever goes wrong in reading this file becomes an error that names it."""
+    """Whatever goes wrong in reading this file becomes an error that names it. Warnings name it too."""
     try:
-        yield
+        with about(name):
+            yield
     except (InputError, RunError) as error:
         raise type(error)(f"{name}: {str(error).removeprefix(os.path.basename(name) + ': ')}") from None
     except _DAMAGE as error:

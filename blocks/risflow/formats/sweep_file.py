@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from risflow.errors import InputError, about
+from risflow.errors import InputError
 from risflow.formats.capture_keys import content_of
 from risflow.formats.estimate_arrays import save_arrays
 from risflow.formats.stored import Variable, blaming
@@ -34,7 +34,7 @@ def write_sweeps(
     arrays = {key: readings[:, 0] if key == POWER_KEY and readings.shape[1] == 1 else readings}
     arrays |= {"Xi": patterns, METRES_KEY: places_m, FREQUENCIES_KEY: frequencies_hz}
     arrays |= {} if states is None else {STATES_KEY: states}
-    with blaming(source), about(source):
+    with blaming(source):
         if not np.isfinite(readings).any():
             raise InputError(f"{key}: there is no reading that is not missing")
         check_changing(readings, key)

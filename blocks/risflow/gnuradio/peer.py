@@ -8,6 +8,7 @@ import zmq
 
 from risflow.errors import InputError
 from risflow.inputs.limits import MAX_MESSAGE_BYTES
+from risflow.inputs.naming import prefixed
 from risflow.runtime import Block
 from risflow.runtime.log import tell
 from risflow.runtime.transport.endpoints import Server, check_bind, check_connect, connect
@@ -31,13 +32,11 @@ class _Peer:
         self._socket: Any = None
         if key and kind in ("push", "pull"):
             raise InputError(f"key: only PUB/SUB has one, and socket is {kind!r}")
-        try:
+        with prefixed(name):
             if bind:
                 check_bind(self.endpoint, block.context.access, curve=False)
             else:
                 check_connect(self.endpoint)
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
 
     def _open(self, kind: int, options: dict[int, Any]) -> None:
         self._tell_s = time.monotonic() + _PATIENCE_S

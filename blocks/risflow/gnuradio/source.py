@@ -16,6 +16,7 @@ from risflow.gnuradio.incoming import Incoming
 from risflow.gnuradio.incoming_raw import IncomingRaw
 from risflow.gnuradio.peer import POLL_MS, Receiver
 from risflow.gnuradio.settings import Bind, Endpoint, StreamSettings
+from risflow.inputs.naming import prefixed
 from risflow.messages import Burst, Samples, Stream
 from risflow.model.timeline import Timeline, on_air
 from risflow.runtime import Port, Source
@@ -56,12 +57,10 @@ class GrSource(Source):
             raise InputError("out: connect this output or `raw`")
         # The stream is of one kind. With both ports, as in a harness, that is pilots.
         self._port = "out" if "out" in self.context.connected else "raw"
-        try:
+        with prefixed("link_file"):
             link = read_link(self.context.find(params.link_file))
             if self._port == "raw":
                 link = on_air(Timeline(link).link)
-        except InputError as error:
-            raise InputError(f"link_file: {error}") from None
         self._stream = Stream(link=link)
         if self._port == "raw":
             # Interleave gives items of one sample, and Streams to Vector items of all channels.

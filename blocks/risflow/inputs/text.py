@@ -84,11 +84,9 @@ def read_bytes(path: str | os.PathLike[str], limit_bytes: int) -> bytes:
     return data
 
 
-def read_text(
-    path: str | os.PathLike[str], *, limit_bytes: int = MAX_TEXT_FILE_BYTES, fallback: str | None = None
-) -> str:
+def read_text(path: str | os.PathLike[str], *, limit_bytes: int = MAX_TEXT_FILE_BYTES) -> str:
     """The text of a user's file; see `decode_text`."""
-    return decode_text(read_bytes(path, limit_bytes), str(path), fallback=fallback)
+    return decode_text(read_bytes(path, limit_bytes), str(path))
 
 
 def parse_toml(text: str, where: str) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.inputs.limits import MAX_PUBLISHED_BYTES
+from risflow.inputs.naming import prefixed
 from risflow.model.record import RECORD_VERSION, Estimate
 from risflow.model.steering import Pattern
 from risflow.runtime import Block, Parameters, Port
@@ -68,10 +69,8 @@ class Publisher(Block):
         self._link = getattr(streams.get("in"), "link", None)
         self._topics = {_checked_topic(kind) for kind in taken_types(self.inputs)}
         self._topics |= {"estimate"} | {"position", "pattern"} & self.context.connected
-        try:
+        with prefixed("endpoint"):
             check_bind(self.params.endpoint, self.context.access)
-        except InputError as error:
-            raise InputError(f"endpoint: {error}") from None
 
     def start(self) -> None:
         options: dict[int, Any] = {zmq.SNDHWM: self.params.backlog, zmq.XPUB_VERBOSER: 1}

@@ -11,6 +11,7 @@ from msgspec import Meta
 from risflow.errors import InputError, RunError
 from risflow.formats.recording import RecordingWriter, check_recording_path
 from risflow.formats.waveform import WaveformWriter, files_beside
+from risflow.inputs.naming import prefixed
 from risflow.messages import Samples, Tensor
 from risflow.runtime import Block, Parameters, Port
 
@@ -39,12 +40,10 @@ class Recorder(Block):
             raise InputError("in: connect this input or `raw`")
         if "raw" not in self.context.connected and self.params.sample_format != "cf32":
             raise InputError("sample_format: this has no effect on pilots, which keep their precision")
-        try:
+        with prefixed("path"):
             pair = check_recording_path(self.params.path)
             for path in *pair, *(files_beside(pair[0]) if "raw" in self.context.connected else ()):
                 self.context.claim(path)
-        except InputError as error:
-            raise InputError(f"path: {error}") from None
 
     def start(self) -> None:
         import sigmf  # noqa: F401  (slow, and the first subframe should not wait for it)

@@ -1,14 +1,13 @@
 """What the sinks that write text have in common: the file only ever holds whole records."""
 
-import contextlib
 import io
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar
 
 from msgspec import Meta
 
-from risflow.errors import InputError, RunError
-from risflow.formats.output import check_writable
+from risflow.formats.output import append_whole, check_writable, writing
+from risflow.inputs.naming import prefixed
 from risflow.model.record import Estimate
 from risflow.runtime import Block, Parameters, Port
 
@@ -30,12 +29,10 @@ class TextFileSink(Block):
 
     def check(self, streams: Mapping[str, Any]) -> None:
         self._file: io.FileIO | None = None
-        self._pending, self._written = bytearray(), 0
-        try:
+        self._pending = bytearray()
+        with prefixed("path"):
             self._path = self.context.claim(self.params.path)
             check_writable(self._path, in_place=True)
-        except InputError as error:
-            raise InputError(f"path: {error}") from None
 
     def work(self, estimate: Estimate) -> None:
         self.write(self.encode(estimate))
@@ -61,18 +58,10 @@ class TextFileSink(Block):
 
     def _flush(self) -> None:
         data, self._pending = self._pending, bytearray()
-        done = 0
-        try:
-            if self._file is None:
-                self._file, data = io.FileIO(self._path, "w"), bytearray(self.header) + data
-            while done < len(data):
-                done += self._file.write(data[done:])
-        except BrokenPipeError:  # the file is a pipe, and its reader has had enough
-            self.context.stop()
-        except OSError as error:
-            if self._file is not None:
-                # A full disk takes part of a write; cut that off again.
-                with contextlib.suppress(OSError):
-                    self._file.truncate(self._written)
-            raise RunError(f"cannot write {self._path}: {error.strerror}") from None
-        self._written += done
+        with writing(self._path):
+            try:
+                if self._file is None:
+                    self._file, data = io.FileIO(self._path, "w"), bytearray(self.header) + data
+                append_whole(self._file, data)
+            except BrokenPipeError:  # the file is a pipe, and its reader has had enough
+                self.context.stop()
