@@ -1,7 +1,7 @@
 """Bursts into gr-zeromq messages. GNU Radio's streams have no gaps, so lost samples travel as zeros, with a tag."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated
 
 import numpy as np
@@ -63,10 +63,14 @@ class Outgoing:
             if missing is not None:
                 edges = np.flatnonzero(np.diff(missing, prepend=False, append=False)).astype(np.uint32)
                 tags.append(StreamTag(self._items, LOST_KEY, edges, self._source))
-            items, messages = samples.reshape(-1, settings.vlen), []
-            step = settings.message_items or len(items)
-            for start in range(0, len(items), step):
-                offset = self._items + start if settings.pass_tags else None
-                messages.append(encode_message(items[start : start + step], offset, () if start else tags))
-            self._items += len(items)
-            yield number, messages
+            yield number, self.messages(samples, tags)
+
+    def messages(self, samples: np.ndarray, tags: Sequence[StreamTag] = ()) -> list[bytes]:
+        """The stream's next samples. The first message bears the tags."""
+        settings, messages = self._settings, []
+        items = samples.reshape(-1, settings.vlen)
+        for start in range(0, len(items), step := settings.message_items or max(len(items), 1)):
+            offset = self._items + start if settings.pass_tags else None
+            messages.append(encode_message(items[start : start + step], offset, () if start else tags))
+        self._items += len(items)
+        return messages

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
 from risflow.errors import InputError
-from risflow.formats.gr_stream import encode_message
 from risflow.gnuradio.outgoing import Outgoing, OutgoingSettings
 from risflow.gnuradio.peer import Sender
 from risflow.gnuradio.settings import Bind, Endpoint, SendingSocket, WaitForPeer
@@ -49,7 +48,6 @@ class GrSink(Block):
 
     def start(self) -> None:
         self._outgoing = Outgoing(self.params, "risflow", self.counters)
-        self._items = 0
         self.peer.open(self._queue)
 
     def ready(self) -> bool:
@@ -59,11 +57,8 @@ class GrSink(Block):
         self._send(self._outgoing.frame(burst))
 
     def on_raw(self, samples: Samples) -> None:
-        items = samples.values.reshape(-1, self.params.vlen)
-        for start in range(0, len(items), step := self.params.message_items or max(len(items), 1)):
-            offset = self._items + start if self.params.pass_tags else None
-            self.peer.send(encode_message(items[start : start + step], offset))
-        self._items += len(items)
+        for message in self._outgoing.messages(samples.values):
+            self.peer.send(message)
 
     def _send(self, subframes: Iterable[tuple[int, list[bytes]]]) -> None:
         for _, messages in subframes:
