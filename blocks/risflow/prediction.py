@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from risflow.calibration.subframes import Given, is_pair, naming
+from risflow.calibration.subframes import Given, is_pair
 from risflow.errors import InputError, hushed
 from risflow.estimation.base import Estimator, WithoutPaths, record_of_measurement
 from risflow.estimation.measurement import Measurement
@@ -19,6 +19,7 @@ from risflow.formats.captures import Capture, open_capture
 from risflow.formats.joining import Piece, Strengths, joined, piece_of
 from risflow.formats.stored import Subframe
 from risflow.inputs import limits
+from risflow.inputs.naming import naming
 from risflow.inputs.parameters import convert
 from risflow.model.channel import Channel
 from risflow.model.link import LinkSetup
@@ -39,19 +40,18 @@ def estimate_channel(captures: Given | Iterable[Given], **settings: Any) -> Chan
     return channel_in(pieces_of(captures, checked), checked, set(settings))
 
 
-def pieces_of(captures: Given | Iterable[Given], settings: EstimatorSettings) -> list[Piece]:
-    """Of one capture or several."""
+def pieces_of(captures: Given | Iterable[Given], settings: EstimatorSettings, link: str | None = None) -> list[Piece]:
+    """Of one capture or several. `link` is the file of the set-up, for recordings that have none."""
     is_one = isinstance(captures, str | os.PathLike | Capture) or is_pair(captures)
     listed: list[Any] = [captures] if is_one else list(captures)  # type: ignore[arg-type]
     if not listed:
         raise InputError("captures: expected one or more")
-    return [_piece(each, number, settings) for number, each in enumerate(listed)]
+    return [_piece(each, f"captures[{number}]", settings, link) for number, each in enumerate(listed)]
 
 
-def _piece(given: Any, number: int, settings: EstimatorSettings) -> Piece:
-    name = f"captures[{number}]"
+def _piece(given: Any, name: str, settings: EstimatorSettings, link_file: str | None) -> Piece:
     if isinstance(given, str | os.PathLike):
-        return piece_of(os.fspath(given), open_capture(given, settings=settings))
+        return piece_of(os.fspath(given), open_capture(given, link=link_file, settings=settings))
     if isinstance(given, Capture):
         return piece_of(name, given)
     if not is_pair(given):
@@ -74,15 +74,17 @@ def record_of(pieces: list[Piece], settings: EstimatorSettings) -> Estimate:
 def sweep_settings(link: LinkSetup, settings: EstimatorSettings, given: set[str]) -> EstimatorSettings:
     """Those with which `estimate` takes a laboratory's sweeps: the first that `channel_in` would try."""
     for choice in _choices(settings.corrected(link), settings)[0], {}:
-        chosen = msgspec.structs.replace(settings, **_not_given(choice, given))
+        chosen = _with(settings, choice, given)
         with suppress(InputError), hushed():  # the wider grids may be too large, or the method know no background
             estimator_for(chosen).check(link)
             return chosen
     return settings
 
 
-def _not_given(choice: dict[str, Any], given: set[str]) -> dict[str, Any]:
-    return {key: value for key, value in ({"direct_paths": True} | choice).items() if key not in given}
+def _with(settings: EstimatorSettings, choice: dict[str, Any], given: set[str]) -> EstimatorSettings:
+    """With a background and this choice, but for what the user has chosen."""
+    changes = {key: value for key, value in ({"direct_paths": True} | choice).items() if key not in given}
+    return msgspec.structs.replace(settings, **changes)
 
 
 def _record(estimator: Estimator, measurement: Measurement | Strengths) -> Estimate:
@@ -100,42 +102,37 @@ def channel_in(
     """
     name, (measurement, first) = pieces[0].name, joined(pieces, settings := _still(pieces, settings))
     settings.doubt_units(first)
+    link = settings.corrected(first)
+    choices = [_with(settings, choice, given) for choice in _choices(link, settings)]
     if (
         enough_db is not None
         and settings.method not in BASELINES
         and isinstance(measurement, Measurement)
         and first.precoder.size * first.combiner.size == 1
     ):
-        chosen = _not_given(_choices(settings.corrected(first), settings)[0], given)
         with naming(name), hushed():
-            record = record_of_measurement(
-                dense := WithoutPaths(msgspec.structs.replace(settings, **chosen)), measurement
-            )
+            record = record_of_measurement(dense := WithoutPaths(choices[0]), measurement)
             if record.status == "poor_fit" and dense.last_channel().expected_error_db < enough_db:
-                return msgspec.structs.replace(dense.last_channel(), link=settings.corrected(first))
+                return msgspec.structs.replace(dense.last_channel(), link=link)
     channels: list[Channel] = []
-    tried = []
-    for choice in [*_choices(settings.corrected(first), settings), None]:
-        if choice is None and channels:
-            break
-        chosen = _not_given(choice or {}, given)
-        if chosen in tried and choice is not None:
-            continue
-        tried.append(chosen)
-        try:
-            estimator = _checked(msgspec.structs.replace(settings, **chosen), measurement, name)
-        except InputError:
-            if choice is None:  # the cause is not that the wider grids would be too large
-                raise
-            continue
+
+    def is_settled_by(estimator: Estimator) -> bool:
         with naming(name):
             with hushed():  # advice on the paths: the channel does not hang on them
                 record = _record(estimator, measurement)
             channels.append(estimator.last_channel())
-        if record.status == "ok" or record.reason == "no_paths":
+        return record.status == "ok" or record.reason == "no_paths"
+
+    for chosen in (each for number, each in enumerate(choices) if each not in choices[:number]):
+        try:
+            estimator = _checked(chosen, measurement, name)
+        except InputError:  # the wider grids may be too large; any other cause is told below
+            continue
+        if is_settled_by(estimator):
             break
-    best = min(channels, key=lambda channel: channel.expected_error_db)
-    return msgspec.structs.replace(best, link=settings.corrected(first))
+    if not channels:
+        is_settled_by(_checked(_with(settings, {}, given), measurement, name))
+    return msgspec.structs.replace(min(channels, key=lambda channel: channel.expected_error_db), link=link)
 
 
 def _choices(link: LinkSetup, settings: EstimatorSettings) -> list[dict[str, Any]]:

@@ -6,9 +6,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+import numpy as np
 import typer
 
-from risflow.cli.estimate import estimator_parameters
+from risflow.cli.options import Assignments, Captures, LinkFile
+from risflow.formats.captures import refuse_to_overwrite
+from risflow.formats.output import check_writable
 from risflow.inputs.run_files import note_output
 from risflow.runtime.log import tell
 
@@ -18,18 +21,13 @@ if TYPE_CHECKING:
 
 
 def command(
-    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Captures: .npz, MATLAB .mat, or SigMF.")],
+    files: Captures,
     out: Annotated[str, typer.Option(metavar="GAINS.npz", help="Where to write the gains.")],
-    assignments: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="PARAM=VALUE", help="A parameter of the estimator, such as a survey."),
-    ] = None,
+    assignments: Assignments = None,
     figure: Annotated[
         str | None, typer.Option(metavar="FILE", help="Where to draw the gains. [default: GAINS.png]")
     ] = None,
-    link: Annotated[
-        str | None, typer.Option(metavar="SETUP", help="The link set-up of recordings that have none, as in estimate.")
-    ] = None,
+    link: LinkFile = None,
     max_subframes: Annotated[
         int, typer.Option(metavar="N", min=1, help="Of more subframes, take this many at even steps.")
     ] = 256,
@@ -40,10 +38,9 @@ def command(
     """
     from risflow.calibration.figure import check_figure_path
     from risflow.calibration.rounds import calibrate_with
-    from risflow.formats.captures import refuse_to_overwrite
-    from risflow.formats.output import check_writable
+    from risflow.cli.estimating import estimator_parameters
 
-    settings = estimator_parameters(assignments or []).settings(Path)
+    settings = estimator_parameters(assignments)[0].settings(Path)
     check_writable(gains_path := Path(out).expanduser())
     check_figure_path(figure_path := Path(figure).expanduser() if figure else gains_path.with_suffix(".png"))
     note_output(gains_path, "--out")
@@ -75,8 +72,6 @@ def _showing() -> Iterator[Callable[["Progress"], None]]:
 
 
 def _report(calibration: "Calibration") -> Iterator[str]:
-    import numpy as np
-
     first, last = calibration.rounds[0], calibration.rounds[-1]
     change = f"improved the fit by {gain_db:.1f} dB" if (gain_db := calibration.improvement_db) > 0 else "did not help"
     yield f"The gains {change}: the misfit went from {first.misfit_db:.1f} to {last.misfit_db:.1f} dB."

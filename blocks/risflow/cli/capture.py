@@ -1,19 +1,22 @@
 """`risflow capture`: a capture from an instrument's files, the patterns and the RIS's geometry."""
 
 from enum import StrEnum
+from glob import glob
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
+import numpy as np
 import typer
 
 from risflow.cli.patterns import Bits, Degrees, Panel, Positions, States, check_one_ris, states_of
-from risflow.errors import InputError, about, warn
+from risflow.errors import InputError, warn
+from risflow.formats.cell_places import panel_places_m, read_places_m
+from risflow.formats.estimate_arrays import check_arrays_path
+from risflow.formats.pattern_table import read_pattern_table
+from risflow.formats.readings import Readings, in_natural_order, read_readings
+from risflow.formats.sweep_file import write_sweeps
+from risflow.inputs.units import HERTZ, quantity
 from risflow.runtime.log import tell
-
-if TYPE_CHECKING:
-    import numpy as np
-
-    from risflow.formats.readings import Readings
 
 
 class Order(StrEnum):
@@ -62,16 +65,10 @@ def command(
 
     Files whose names differ only in their numbers are taken in the order of those, and others as they are given.
     """
-    from risflow.formats.estimate_arrays import check_arrays_path
-    from risflow.formats.pattern_table import read_pattern_table
-    from risflow.formats.readings import in_natural_order, read_readings
-    from risflow.formats.sweep_file import write_sweeps
-
     files = in_natural_order(_expanded(files))
     path, places_m = check_arrays_path(out), _places_m(panel, pitch, order, positions)
-    with about(patterns):
-        table = states_of(bits, states, degrees)
-        xi = read_pattern_table(patterns, len(places_m), table, degrees=degrees)
+    table = states_of(bits, states, degrees)
+    xi = read_pattern_table(patterns, len(places_m), table, degrees=degrees)
     readings = read_readings(files, parameter, values and values.value)
     name = files[0] if len(files) == 1 else f"{files[0]} to {files[-1]}"
     if len(readings.values) != xi.shape[1]:
@@ -94,17 +91,13 @@ def command(
 
 def _expanded(names: list[str]) -> list[str]:
     """Windows' shells leave wildcards to the program."""
-    from glob import glob
-
     files = [file for name in names for file in ([name] if Path(name).exists() else sorted(glob(name)) or [name])]
     if len(set(files)) < len(files):
         warn(f"{next(file for file in files if files.count(file) > 1)} is given twice")
     return files
 
 
-def _places_m(panel: str | None, pitch: str | None, order: Order | None, positions: str | None) -> "np.ndarray":
-    from risflow.formats.cell_places import panel_places_m, read_places_m
-
+def _places_m(panel: str | None, pitch: str | None, order: Order | None, positions: str | None) -> np.ndarray:
     check_one_ris(panel, positions)
     if positions is not None:
         if pitch is not None or order is not None:
@@ -115,11 +108,7 @@ def _places_m(panel: str | None, pitch: str | None, order: Order | None, positio
     return panel_places_m(panel, pitch, by_columns=order == Order.COLUMNS)
 
 
-def _frequencies_hz(readings: "Readings", given: str | None, name: str) -> "np.ndarray":
-    import numpy as np
-
-    from risflow.inputs.units import HERTZ, quantity
-
+def _frequencies_hz(readings: Readings, given: str | None, name: str) -> np.ndarray:
     count = readings.values.shape[1]
     if readings.frequencies_hz is not None:
         if given is not None:

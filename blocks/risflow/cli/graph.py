@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from risflow.cli.run import Drops, GraphName, Settings, load_flowgraph
-from risflow.errors import InputError
-from risflow.formats.output import check_writable, replacing
+from risflow.formats.output import check_writable, replacing, with_ending
+from risflow.inputs.naming import prefixed
 from risflow.runtime.graph.picture import FORMATS
 
 
@@ -20,10 +20,10 @@ def command(
     drop: Drops = None,
 ) -> None:
     """Draw a flowgraph's blocks, ports, message types, replicas and hosts. Nothing is run."""
-    if (file_format := out.suffix.lower().removeprefix(".")) not in FORMATS:
-        raise InputError(f"--out: {out}: expected a name that ends in .svg, .png or .pdf")
+    with prefixed("--out"):
+        out = with_ending(out, *(f".{each}" for each in FORMATS))
     flowgraph = load_flowgraph(graph, settings, drop)
-    check_writable(out := out.expanduser())
-    picture = flowgraph.picture(file_format)
+    check_writable(out)
+    picture = flowgraph.picture(out.suffix[1:].lower())
     with replacing(out) as file:
         file.write(picture)

@@ -3,10 +3,15 @@
 import sys
 from typing import TYPE_CHECKING, Annotated, Any
 
+import msgspec
 import typer
 
 from risflow.errors import InputError, about, warn
+from risflow.formats.captures import read_link
+from risflow.formats.estimate_lines import read_estimates
+from risflow.inputs.parameters import convert, parse_assignment
 from risflow.inputs.run_files import note_input, note_output
+from risflow.model.record import PathStd
 
 if TYPE_CHECKING:
     from risflow.locate.location import LocatorSettings
@@ -38,12 +43,7 @@ def command(
     as --set 'ris_position_m=[x,y,z]' --set 'bs_position_m=[x,y,z]', and --set clock_offset_s=unknown for a receiver
     with a clock of its own.
     """
-    import msgspec
-
-    from risflow.formats.captures import read_link
-    from risflow.formats.estimate_lines import read_estimates
     from risflow.locate.location import Locator
-    from risflow.model.record import PathStd
 
     note_output("/dev/stdout")
     note_input("/dev/stdin" if file == "-" else file)
@@ -61,7 +61,6 @@ def command(
 
 
 def _settings(assignments: list[str]) -> "LocatorSettings":
-    from risflow.inputs.parameters import convert, parse_assignment
     from risflow.locate.location import LocatorSettings
 
     table: dict[str, Any] = {key.removeprefix("locator."): value for key, value in map(parse_assignment, assignments)}

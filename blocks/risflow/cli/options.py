@@ -1,4 +1,4 @@
-"""The options of the commands that take many captures as one measurement."""
+"""The options of the commands that learn one thing from many captures."""
 
 from typing import Annotated
 

@@ -1,17 +1,19 @@
 """`risflow patterns`: random RIS patterns to measure with."""
 
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+import math
+from typing import Annotated
 
+import numpy as np
 import typer
 
 from risflow.errors import InputError
+from risflow.formats.cell_places import panel_size, read_places_m
+from risflow.formats.output import with_ending
+from risflow.formats.pattern_table import pattern_text, write_pattern_table
+from risflow.formats.state_table import read_states, states_of_bits
 from risflow.inputs import limits
 from risflow.inputs.run_files import note_output
 from risflow.runtime.log import tell
-
-if TYPE_CHECKING:
-    import numpy as np
 
 Panel = Annotated[str | None, typer.Option(metavar="COLUMNSxROWS", help="The size of a flat RIS, such as 16x16.")]
 Positions = Annotated[
@@ -40,17 +42,8 @@ def command(
 
     Cells have one bit unless told otherwise. A larger count with the same seed starts with the same patterns.
     """
-    import math
-
-    import numpy as np
-
-    from risflow.formats.cell_places import panel_size, read_places_m
-    from risflow.formats.pattern_table import pattern_text, write_pattern_table
-
     check_one_ris(panel, positions)
-    note_output(path := Path(out).expanduser())
-    if path.suffix.lower() not in (".csv", ".txt"):
-        raise InputError(f"{path}: expected a name that ends in .csv or .txt")
+    note_output(path := with_ending(out, ".csv", ".txt"))
     cells = math.prod(panel_size(panel)) if panel is not None else len(read_places_m(positions or ""))
     if count * cells > limits.MAX_PATTERN_VALUES:
         raise InputError(f"--count: {count} times {cells} cells is past the limit of {limits.MAX_PATTERN_VALUES}")
@@ -70,10 +63,8 @@ def check_one_ris(panel: str | None, positions: str | None) -> None:
         raise InputError("--panel, --positions: give one of them, such as --panel 16x16")
 
 
-def states_of(bits: int | None, states: str | None, degrees: bool) -> "np.ndarray | None":
+def states_of(bits: int | None, states: str | None, degrees: bool) -> np.ndarray | None:
     """The table that the options give, if any."""
-    from risflow.formats.state_table import read_states, states_of_bits
-
     if (bits is not None) + (states is not None) + degrees > 1:
         raise InputError("--bits, --states, --degrees: give at most one of them")
     if states is not None:

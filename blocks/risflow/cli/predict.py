@@ -1,19 +1,18 @@
 """`risflow predict`: what other patterns would receive of the channel that the captures measure."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
+import numpy as np
 import typer
 
-from risflow.cli.estimate import estimator_parameters, estimator_table, open_all
 from risflow.cli.options import Assignments, Captures, LinkFile
-from risflow.errors import InputError, about, warn
+from risflow.errors import warn
+from risflow.formats.captures import read_matrices
+from risflow.formats.estimate_arrays import check_arrays_path, save_arrays
+from risflow.formats.stored import Sweeps
+from risflow.inputs.naming import naming
 from risflow.runtime.log import tell
-
-if TYPE_CHECKING:
-    import numpy as np
-
-    from risflow.formats.stored import Sweeps
 
 _VERSION = 1
 
@@ -34,24 +33,18 @@ def command(
 
     All subframes of all files are one measurement of a channel that holds still. No setting is needed.
     """
-    from risflow.formats.captures import read_matrices
-    from risflow.formats.estimate_arrays import check_arrays_path, save_arrays
-    from risflow.formats.joining import piece_of
-    from risflow.prediction import channel_in
+    from risflow.cli.estimating import estimator_parameters
+    from risflow.prediction import channel_in, pieces_of
     from risflow.studies.campaign import ready_estimator
 
-    settings = estimator_parameters(assignments or [], method).settings(Path)
-    path = check_arrays_path(out)
-    captures = open_all([[file] for file in files], settings, link=link)
-    matrices = read_matrices(new, captures[0].capture.link)
+    params, given = estimator_parameters(assignments, method)
+    settings, path = params.settings(Path), check_arrays_path(out)
+    pieces = pieces_of(files, settings, link)
+    matrices = read_matrices(new, pieces[0].link)
     ready_estimator(settings)
-    pieces = [piece_of(*each) for each in captures]
-    channel = channel_in(pieces, settings, set(estimator_table(assignments or [])))
-    try:
-        with about(new):
-            y, expected_error_db = channel.predict(**matrices)
-    except InputError as error:
-        raise InputError(f"{new}: {error}") from None
+    channel = channel_in(pieces, settings, given)
+    with naming(new):
+        y, expected_error_db = channel.predict(**matrices)
     save_arrays(
         path, {"version": _VERSION, **_as_captured(y, pieces[0].sweeps), "expected_error_db": expected_error_db}
     )
@@ -60,10 +53,8 @@ def command(
     tell(f"wrote {path}: {y.shape[1]} patterns, with an expected error of {expected_error_db:.1f} dB")
 
 
-def _as_captured(y: "np.ndarray", sweeps: "Sweeps | None") -> dict[str, "np.ndarray"]:
+def _as_captured(y: np.ndarray, sweeps: Sweeps | None) -> dict[str, np.ndarray]:
     """Y in the layout of the capture's readings, and as strengths too if it had those."""
-    import numpy as np
-
     if sweeps is None:
         return {"Y": y}
     if sweeps.row_shape is not None and len(y) == 1:

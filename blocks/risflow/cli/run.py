@@ -8,7 +8,8 @@ import typer
 from typer import Option
 
 from risflow.errors import InputError, RunError
-from risflow.formats.output import check_writable
+from risflow.formats.output import check_writable, writing
+from risflow.inputs.naming import prefixed
 from risflow.inputs.parameters import parse_assignment
 from risflow.inputs.run_files import note_output
 from risflow.runtime.graph.flowgraph import Flowgraph
@@ -65,7 +66,9 @@ def command(
     """Run a flowgraph, one process a block, until its source ends or Ctrl-C drains it."""
     flowgraph = load_flowgraph(graph, settings, drop)
     if summary is not None:
-        _check_summary(summary := summary.expanduser())
+        with prefixed("--summary"):
+            note_output(summary := summary.expanduser(), "--summary")
+            check_writable(summary, in_place=True)
     try:
         result = flowgraph.run(
             subframes,
@@ -94,19 +97,9 @@ def command(
         _write_summary(summary, result)
 
 
-def _check_summary(summary: Path) -> None:
-    try:
-        note_output(summary, "--summary")
-        check_writable(summary, in_place=True)
-    except InputError as error:
-        raise InputError(f"--summary: {error}") from None
-
-
 def _write_summary(path: Path, summary: dict[str, Any]) -> None:
-    try:
+    with writing(path):
         path.write_text(json.dumps(summary, indent=2) + "\n")
-    except OSError as error:
-        raise RunError(f"cannot write {path}: {error.strerror}") from None
 
 
 def _spell(value: Any) -> str:

@@ -10,10 +10,9 @@ from typing import Any, get_args
 
 import numpy as np
 
-from risflow.errors import InputError
 from risflow.formats.captures import refuse_to_overwrite
 from risflow.formats.mat5_text import text_column
-from risflow.formats.output import check_writable, replacing, writing
+from risflow.formats.output import check_writable, replacing, with_ending, writing
 from risflow.model.paths import BS_PATH_FIELDS, PATH_FIELDS
 from risflow.model.record import RECORD_VERSION, Estimate, Status
 
@@ -37,10 +36,7 @@ def _values_of(path: Any, fields: tuple[str, ...]) -> list[float | None]:
 
 def check_arrays_path(path: str | os.PathLike[str]) -> Path:
     """The file, if it has a known ending, can be written, and is no capture."""
-    path = Path(path).expanduser()
-    if path.suffix.lower() not in (".npz", ".mat"):
-        raise InputError(f"{path}: expected a name that ends in .npz or .mat")
-    check_writable(path)
+    check_writable(path := with_ending(path, ".npz", ".mat"))
     refuse_to_overwrite(path)
     return path
 
@@ -53,7 +49,7 @@ class EstimateArrays:
         with writing(self._path):
             self._spools = {name: tempfile.TemporaryFile(dir=self._path.parent) for name in ("records", *_LISTS)}  # noqa: SIM115
         self._words: dict[str, int] = {word: code for code, word in enumerate(("", *get_args(Status)))}
-        self.count = 0
+        self._unsaved = False
 
     def add(self, estimate: Estimate, file: str = "") -> None:
         """One more record, and the name of the capture that it came from."""
@@ -67,7 +63,7 @@ class EstimateArrays:
         with writing(self._path):
             for name, values in lists.items():
                 self._spools[name].write(array("d", [math.nan if value is None else value for value in values]))
-        self.count += 1
+        self._unsaved = True
 
     def _arrays(self) -> dict[str, Any]:
         def columns(spool: Any, names: tuple[str, ...]) -> dict[str, np.ndarray]:
@@ -93,15 +89,18 @@ class EstimateArrays:
 
     def save(self) -> None:
         """Write the file; an older one stays until the new one is whole."""
+        self._unsaved = False
         with writing(self._path):
             arrays = self._arrays()
         save_arrays(self._path, arrays)
 
     def close(self) -> None:
-        """Release the temporary files."""
+        """Save any records that wait, and release the temporary files. A run that fails so keeps what it has."""
         with writing(self._path), ExitStack() as spools:
             for spool in self._spools.values():
                 spools.push(spool)
+            if self._unsaved:
+                self.save()
 
 
 def save_arrays(path: Path, arrays: dict[str, Any]) -> None:

@@ -8,8 +8,8 @@ from typing import Annotated, Any, ClassVar
 
 from msgspec import Meta
 
-from risflow.errors import InputError
 from risflow.formats.estimate_arrays import EstimateArrays, check_arrays_path
+from risflow.inputs.naming import prefixed
 from risflow.model.record import Estimate
 from risflow.runtime import Block, Parameters, Port
 
@@ -24,10 +24,8 @@ class ArraysSink(Block):
 
     def check(self, streams: Mapping[str, Any]) -> None:
         self._arrays: EstimateArrays | None = None
-        try:
+        with prefixed("path"):
             check_arrays_path(self.context.claim(self.params.path))
-        except InputError as error:
-            raise InputError(f"path: {error}") from None
 
     def start(self) -> None:
         self._arrays = EstimateArrays(self.params.path)
@@ -37,17 +35,9 @@ class ArraysSink(Block):
         self._arrays.add(estimate)
 
     def finish(self) -> None:
-        self._end(save=True)
+        assert self._arrays is not None
+        self._arrays.save()
 
     def close(self) -> None:
-        # A run that fails keeps what it has, but one that never began replaces nothing.
-        self._end(save=self._arrays is not None and self._arrays.count > 0)
-
-    def _end(self, save: bool) -> None:
-        arrays, self._arrays = self._arrays, None
-        if arrays is not None:
-            try:
-                if save:
-                    arrays.save()
-            finally:
-                arrays.close()
+        if self._arrays is not None:
+            self._arrays.close()

@@ -1,7 +1,7 @@
 """From captures, or a channel, to the pattern to load."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,7 +44,7 @@ def steer(
     table = given_states(bits, states)
     if not isinstance(captures, Channel):
         checked = convert(settings, EstimatorSettings, "steer")
-        return steered(pieces_of(captures, checked), checked, set(settings), table, among).pattern
+        return steered(pieces_of(captures, checked), checked, set(settings), table, among)[0]
     if settings:
         raise InputError(f"{next(iter(settings))}: a Channel is already estimated, and takes no settings")
     if doubt := doubt_about(captures, captures.link.half_slots):
@@ -52,18 +52,10 @@ def steer(
     return pattern_for(captures, table, _codebook(among, captures.link.ris_cells))
 
 
-class Steered(NamedTuple):
-    """A pattern, with what it was chosen for and from."""
-
-    pattern: Pattern
-    channel: Channel
-    table: np.ndarray
-
-
 def steered(
     pieces: list[Piece], settings: EstimatorSettings, given: set[str], table: np.ndarray | None, among: ArrayLike | None
-) -> Steered:
-    """For one measurement. `given` names the settings that the user has chosen."""
+) -> tuple[Pattern, Channel, np.ndarray]:
+    """For one measurement, with its channel and the states. `given` names the settings that the user has chosen."""
     name, sweeps, codebook = pieces[0].name, pieces[0].sweeps, _codebook(among, pieces[0].link.ris_cells)
     measured = states_in(np.hstack([each.link.ris_patterns for each in pieces]))
     if table is None:
@@ -78,7 +70,7 @@ def steered(
             f"{name}: strengths behind cells of two states cannot tell a beam from its mirror image, so with other "
             "states this pattern may point the wrong way; try its conjugate too, or measure with those states"
         )
-    return Steered(pattern_for(channel, table, codebook), channel, table)
+    return pattern_for(channel, table, codebook), channel, table
 
 
 def doubt_about(channel: Channel, patterns: int) -> str | None:
