@@ -98,10 +98,12 @@ def test_strengths_alone_steer_and_warn_of_the_mirror_image_for_other_states(ris
         (["--out", "p.npz", "--bits", "12"], "bits: expected 1 to 8"),
         (["--out", "p.npz", "--states", "1,one"], "--states: "),
         (["--out", "p.npz", "--among", "few.npz"], "few.npz: Xi: expected 64 rows"),
+        (["--out", "p.npz", "small.npz"], "small.npz: Xi: 16 rows, and all.npz has 64"),
     ],
 )
 def test_bad_options_are_named_and_nothing_is_written(risflow, tmp_path, options, message):
     np.savez("few.npz", Xi=np.ones((5, 3)))
+    ROOM.save("small.npz", Xi=LINK.ris_patterns[:16], ris_positions_wavelengths=rf.panel_positions(4, 4))
     before = {file.name: file.read_bytes() for file in tmp_path.iterdir()}
     assert message in risflow("steer", "all.npz", *options, status=2)
     assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == before

@@ -57,11 +57,11 @@ def steered(
 ) -> tuple[Pattern, Channel, np.ndarray]:
     """For one measurement, with its channel and the states. `given` names the settings that the user has chosen."""
     name, sweeps, codebook = pieces[0].name, pieces[0].sweeps, _codebook(among, pieces[0].link.ris_cells)
+    channel = channel_in(pieces, settings, given, _ENOUGH_DB)  # first, as it refuses pieces that do not go together
     measured = states_in(np.hstack([each.link.ris_patterns for each in pieces]))
     if table is None:
         table = measured if sweeps is None or sweeps.cell_states is None else sweeps.cell_states
         table = table if codebook is None or np.isin(codebook.round(3), table.round(3)).all() else states_in(codebook)
-    channel = channel_in(pieces, settings, given, _ENOUGH_DB)
     patterns = sum(each.length * each.link.half_slots for each in pieces if each.power_dbm is None)
     if doubt := doubt_about(channel, patterns):
         warn(f"{name}: {doubt}")
