@@ -5,10 +5,11 @@ import threading
 from typing import ClassVar
 
 import msgspec
+import numpy as np
 import pytest
 import zmq
 
-from risflow import Estimate, Flowgraph, Harness, InputError, Port, Position, RunError, Scatterer, Subscriber
+from risflow import Estimate, Flowgraph, Harness, InputError, Pattern, Port, Position, RunError, Scatterer, Subscriber
 from risflow.runtime.transport.endpoints import Server
 from risflow.runtime.transport.keys import Access, read_access, write_key_pair
 from risflow.sinks.publisher import Publisher
@@ -52,6 +53,22 @@ def test_a_subscriber_gets_the_positions_with_their_scatterers():
         harness.feed(position, port="position")
         harness.finish()
         assert list(subscriber.positions()) == [position]
+
+
+def test_a_late_subscriber_is_told_how_many_positions_or_patterns_it_missed():
+    one = np.ones(1)
+    sent = {
+        "position": Position(status="ok", ris_position_m=(0, 0, 5), bs_position_m=(9, 0, 5)),
+        "pattern": Pattern(pattern=one, states=one, precoder=one, combiner=one, expected_gain_db=1.0),
+    }
+    for topic, message in sent.items():
+        with publisher() as harness:
+            harness.feed(message, message, port=topic)
+            with Subscriber(harness.block.endpoint, timeout_s=PATIENCE_S) as subscriber:
+                await_subscribers(harness.block)
+                harness.feed(message, port=topic)
+                harness.finish()
+                assert (len(list(subscriber.texts(topic))), subscriber.missed) == (1, 2)
 
 
 def test_a_late_subscriber_is_told_what_it_missed_and_a_failed_run_is_no_clean_end():

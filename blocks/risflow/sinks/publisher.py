@@ -129,9 +129,11 @@ class Publisher(Block):
 
     def on_position(self, position: msgspec.Struct) -> None:
         self._publish(b"position", position)
+        self._messages["position"] += 1
 
     def on_pattern(self, pattern: Pattern) -> None:
         self._publish(b"pattern", pattern)
+        self._messages["pattern"] += 1
 
     def on_message(self, message: msgspec.Struct) -> None:
         if isinstance(message, Pattern):
