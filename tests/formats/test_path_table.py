@@ -161,3 +161,9 @@ def test_rows_of_nan_are_padding(absent):
         table = parse_path_table((CLEAN + "\n".join(rows).replace("?", absent)).encode())
     assert len(caught) == 1
     assert columns(table) == columns(parse_path_table(CLEAN.encode()))
+
+
+def test_a_name_may_start_in_the_home_directory(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "drive.csv").write_text(CLEAN)
+    assert columns(read_path_table("~/drive.csv")) == columns(parse_path_table(CLEAN.encode()))

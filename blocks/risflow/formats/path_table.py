@@ -42,7 +42,7 @@ def read_path_table(path: str | os.PathLike[str]) -> PathTable:
     Args:
         path: The file, with one row for each path and snapshot.
     """
-    return parse_path_table(read_bytes(path, limits.MAX_TEXT_FILE_BYTES), os.fspath(path))
+    return parse_path_table(read_bytes(os.path.expanduser(path), limits.MAX_TEXT_FILE_BYTES), os.fspath(path))
 
 
 def write_path_table(path: str | os.PathLike[str], table: PathTable) -> None:
