@@ -21,27 +21,22 @@ def topic_of(kind: type) -> str:
     return topic if isinstance(topic := getattr(kind, "topic", None), str) else kind.__name__.lower()
 
 
-def _shared_keys(kind: type[msgspec.Struct]) -> dict[str, str]:
-    shared = split_fields(kind)[1]
-    return {field.name: field.encode_name for field in msgspec.structs.fields(kind) if field.name in shared}
-
-
 class MessageEncoder:
     """Without `repeat_shared`, a `Shared` field is written only when it changes."""
 
     def __init__(self, *, repeat_shared: bool) -> None:
         self._repeat_shared = repeat_shared
-        self._shared_keys: dict[type, dict[str, str]] = {}
+        self._shared_names: dict[type, set[str]] = {}
         self._last: dict[tuple[type, str], tuple[Any, msgspec.Raw]] = {}
 
     def encode(self, message: msgspec.Struct) -> bytes:
         kind = type(message)
-        if kind not in self._shared_keys:
-            self._shared_keys[kind] = _shared_keys(kind)
+        if kind not in self._shared_names:
+            self._shared_names[kind] = set(split_fields(kind)[1])
         table: dict[str, Any] = {"version": MESSAGE_VERSION}
         for name, key in zip(kind.__struct_fields__, kind.__struct_encode_fields__, strict=True):
             value, last = getattr(message, name), self._last.get((kind, name))
-            if name not in self._shared_keys[kind]:
+            if name not in self._shared_names[kind]:
                 table[key] = _plain(value)
             elif last is None or last[0] is not value:
                 table[key] = msgspec.Raw(msgspec.json.encode(_plain(value)))
@@ -79,7 +74,7 @@ class MessageDecoder(Generic[Message]):
             raise InputError(f"kind: expected the class of the messages, a msgspec.Struct, got {kind!r}")
         self._kind, self._where = kind, where
         self._fields = msgspec.structs.fields(kind)
-        self._shared_names = _shared_keys(kind)
+        self._shared_names = set(split_fields(kind)[1])
         self._shared: dict[str, Any] = {}
         own = next((field for field in self._fields if field.encode_name == "version"), None)
         # What a user's own field `version` counts is the user's affair.
