@@ -1,6 +1,7 @@
 """`risflow sweep` with real processes, and a real Dask scheduler and workers on loopback."""
 
 import contextlib
+import io
 import logging
 import os
 import re
@@ -14,7 +15,7 @@ import pytest
 
 from launching import PATIENCE_S, Launch
 from risflow.cli.main import main
-from risflow.studies.workers import cluster
+from risflow.studies.workers import Work, cluster
 from study_jig import STUDY, numbers, write_study
 
 
@@ -25,17 +26,29 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def expected(folder):
-    assert sweep(folder, "one", "--workers", 1)[0] == 0
+    assert sweep_here(folder, "one", "--workers", 1)[0] == 0
     return numbers(folder / "one")
 
 
-def start(folder, out, *options):
-    return Launch(folder, "sweep", "small.toml", "--out", out, *options)
+def start(folder, out, *options, **more):
+    return Launch(folder, "sweep", "small.toml", "--out", out, *options, **more)
 
 
 def sweep(folder, out, *options):
     with start(folder, out, *options) as launch:
         return launch.finish(), launch.errors
+
+
+def sweep_here(folder, out, *options):
+    """In this process, which has the kernels already. Other tests have a module `mine` of their own."""
+    with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stderr(io.StringIO()) as errors:
+        patch.chdir(folder)
+        patch.setattr(sys, "path", [str(folder), *sys.path])
+        sys.modules.pop("mine", None)
+        with pytest.raises(SystemExit) as caught:
+            main(["sweep", "small.toml", "--out", out, *map(str, options)])
+        sys.modules.pop("mine", None)
+    return caught.value.code or 0, errors.getvalue()
 
 
 class Gate:
@@ -78,11 +91,11 @@ def test_an_interrupted_sweep_leaves_no_process_and_resumes(folder, expected, ga
         launch.wait_for("2/8 trials")
         launch.family = psutil.Process(launch.process.pid).children(recursive=True)
         if how == signal.SIGINT:
-            assert sweep(folder, how.name) == (2, "risflow: error: SIGINT: another sweep is writing there\n")
+            assert sweep_here(folder, how.name) == (2, "risflow: error: SIGINT: another sweep is writing there\n")
         launch.process.send_signal(how)
         assert (launch.finish(), launch.survivors()) == (status, [])
     monkeypatch.delenv("MOODY_PORT")
-    status, errors = sweep(folder, how.name, "--workers", 1)
+    status, errors = sweep_here(folder, how.name, "--workers", 1)
     assert (status, numbers(folder / how.name)) == (0, expected)
     assert re.search("[23] of 8 trials are already", errors)
 
@@ -124,7 +137,10 @@ def test_dask_gives_the_same_numbers_though_a_worker_is_killed(folder, expected,
 
 
 def test_a_scheduler_that_dies_ends_the_sweep(folder, scheduler):
-    with start(folder, "lost", "--scheduler", scheduler[1]) as launch:
+    # The client tries to connect again for this long. The arguments start with: python -m risflow.
+    hasty = "import sys, risflow.studies.workers as workers; workers._CONNECT_TIMEOUT_S = 3\n"
+    hasty += "import risflow.cli.main; risflow.cli.main.main(sys.argv[4:])"
+    with start(folder, "lost", "--scheduler", scheduler[1], prefix=(sys.executable, "-c", hasty)) as launch:
         launch.wait_for("waiting for a worker")
         scheduler[0].kill()
         assert launch.finish() == 1
@@ -132,7 +148,7 @@ def test_a_scheduler_that_dies_ends_the_sweep(folder, scheduler):
 
 
 def test_dask_logs_no_tracebacks_of_its_own(scheduler):
-    with cluster(scheduler[1], {}, print):
+    with cluster(scheduler[1], {}, print, Work(str, lambda job: (), True, "")):
         logger = logging.getLogger("distributed.client")
         assert not logger.isEnabledFor(logging.ERROR)
 

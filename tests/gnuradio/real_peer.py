@@ -12,6 +12,7 @@ from gnuradio import blocks, filter, gr, zeromq
 ANY_PORT = "tcp://127.0.0.1:*"
 received = queue.Queue()
 running = []
+stopped = []  # to free a SUB source whose peer has left takes a second
 
 
 class Collector(gr.basic_block):
@@ -119,7 +120,8 @@ def message():
 
 def stop():
     while running:
-        top, _ = running.pop()
+        stopped.append(running.pop())
+        top, _ = stopped[-1]
         top.stop()
         top.wait()
 

@@ -1,6 +1,7 @@
 import json
 import shutil
 import subprocess
+import time
 from pathlib import Path
 
 import numpy as np
@@ -63,17 +64,25 @@ def test_what_an_earlier_run_left_in_gnu_radio_is_ignored(loop):
     assert later.block.counters["samples_before_first_tag"] > 0
 
 
-@pytest.mark.parametrize(
-    ("theirs", "error", "message"),
-    [
-        ({"return_tags": False}, InputError, "pass_tags is true, but a message has no tag header"),
-        ({"pass_tags": False}, RunError, r"subframe 0 did not come back.*pass_tags \(true\) and vlen \(1\)"),
-    ],
-)
-def test_a_wrong_setting_in_gnu_radio_is_named(loop, theirs, error, message):
+def test_a_sink_in_gnu_radio_that_passes_no_tags_is_named(loop):
+    (first, *rest), deadline_s = bursts(), time.monotonic() + 60
+    with loop(theirs={"return_tags": False}, in_flight=2, timeout_s=0.2) as harness:
+
+        def feed():
+            harness.feed(first)
+            while not harness.block.counters["malformed_messages"] and time.monotonic() < deadline_s:
+                harness.block.idle()
+                time.sleep(0.01)
+            harness.feed(*rest)
+
+        with pytest.raises(InputError, match="pass_tags is true, but a message has no tag header"):
+            feed()
+
+
+def test_so_is_a_source_that_expects_none(loop):
     with (
-        loop(theirs=theirs, timeout_s=3 if error is InputError else 0.2) as harness,
-        pytest.raises(error, match=message),
+        loop(theirs={"pass_tags": False}, timeout_s=0.2) as harness,
+        pytest.raises(RunError, match=r"subframe 0 did not come back.*pass_tags \(true\) and vlen \(1\)"),
     ):
         harness.feed(*bursts())
 
