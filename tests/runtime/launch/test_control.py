@@ -1,6 +1,7 @@
 """Live parameters, on real processes and sockets."""
 
 import json
+import math
 import os
 import signal
 import threading
@@ -44,6 +45,7 @@ class Levels(Keep):
 
     class Params(Parameters, frozen=True):
         note: Live[str] = ""
+        limits: Live[tuple[float, float]] = (0, 1)
 
     def work(self, estimate):
         self.values.append(estimate.time_s)
@@ -82,6 +84,12 @@ def test_a_change_holds_from_the_subframe_that_the_summary_gives(replicas, in_pr
     assert (set(levels[:20]), set(levels[change["subframe"] :])) == ({0}, {5})
     assert levels[change["subframe"] - 1] == 0
     assert graph.run(2, in_process=True, quiet=True)["metrics"]["values"] == [5, 5]
+
+
+def test_an_infinity_in_a_list_is_spelt_out_since_json_has_none():
+    graph = marking()
+    summary = run_with(graph, lambda _: graph.set("sink.limits", [-math.inf, 2.5]), in_process=True)
+    assert [each["value"] for each in summary["changes"]] == [["-inf", 2.5]]
 
 
 def test_a_restarted_block_has_the_values_that_were_taken():

@@ -1,6 +1,6 @@
 """Changes of live parameters in a run, as its launcher takes them: from `Flowgraph.set`, or from the control socket."""
 
-import math
+import json
 import os
 import threading
 from collections import deque
@@ -11,6 +11,7 @@ from typing import Any, Self
 import msgspec
 
 from risflow.errors import InputError, RunError, printable, warn
+from risflow.inputs.naming import prefixed
 from risflow.inputs.parameters import changed, parse_assignment
 from risflow.runtime.graph.plan import Node, Plan
 from risflow.runtime.graph.spec import blocks_named
@@ -45,10 +46,8 @@ class Control:
         """With a socket, if there is an endpoint."""
         self._plan = plan
         if endpoint is not None:
-            try:
+            with prefixed("--control"):
                 self._requests = Requests(endpoint, access)
-            except InputError as error:
-                raise InputError(f"--control: {error}") from None
             tell(f"taking changes on {self._requests.endpoint}")
 
     def attach(self, deliver: Deliver, wait: Callable[[], object] = bool) -> None:
@@ -134,6 +133,6 @@ class Control:
 
 
 def _as_json(value: Any) -> Any:
-    if isinstance(value, float) and not math.isfinite(value):
-        return str(value)
-    return msgspec.to_builtins(value, enc_hook=lambda each: each.tolist() if hasattr(each, "tolist") else str(each))
+    """JSON has no infinities, so those become "inf" and "-inf"."""
+    plain = msgspec.to_builtins(value, enc_hook=lambda each: each.tolist() if hasattr(each, "tolist") else str(each))
+    return json.loads(json.dumps(plain), parse_constant=lambda name: str(float(name)))
