@@ -10,6 +10,7 @@ import msgspec
 from risflow.catalogue import BLOCKS
 from risflow.errors import InputError
 from risflow.inputs import limits
+from risflow.inputs.naming import prefixed
 from risflow.inputs.parameters import convert, load_class, suggest
 from risflow.inputs.run_files import is_written_by
 from risflow.runtime.block import Block, Context, Port
@@ -38,10 +39,8 @@ def make_node(name: str, table: Mapping[str, Any], spec: Spec, origin: Origin) -
     for key in values if "type" not in values and name not in BLOCKS else ():
         if "'type'" in suggest(key, ["type"]):
             raise InputError(f"{name}.{key}: unknown key; did you mean 'type'?")
-    try:
+    with prefixed(f"{name}.type"):
         cls = block_class(values.pop("type", name), origin)
-    except InputError as error:
-        raise InputError(f"{name}.type: {error}") from None
     host = values.pop("host", next(iter(spec.hosts), ""))
     if "host" in table and (not isinstance(host, str) or host not in spec.hosts):
         raise InputError(f"{name}.host: there is no host {host!r} under [hosts]; {suggest(str(host), spec.hosts)}")
@@ -71,7 +70,7 @@ def make_edges(spec: Spec, nodes: Mapping[str, Node]) -> list[Edge]:
     edges: list[Edge] = []
     for index, entry in enumerate(spec.edges):
         chain = Chain(path=entry) if isinstance(entry, str) else entry
-        try:
+        with prefixed(f"edges[{index}]"):
             pairs = chain.pairs()
             for step, (start, end) in enumerate(pairs):
                 source = find_port(start, "output", nodes, passing=step > 0)
@@ -80,8 +79,6 @@ def make_edges(spec: Spec, nodes: Mapping[str, Node]) -> list[Edge]:
                 usual = _FEEDBACK_QUEUE if target[0].cls.inputs[target[1]].feedback else spec.queue
                 edges.append(Edge(*source, *target, chain.queue or usual, chain.drop))
                 _check_edge(edges[-1], edges[:-1])
-        except InputError as error:
-            raise InputError(f"edges[{index}]: {error}") from None
     return edges
 
 
@@ -108,14 +105,12 @@ def _check_edge(edge: Edge, earlier: list[Edge]) -> None:
 
 
 def edge_into(port: str, nodes: Mapping[str, Node], edges: list[Edge]) -> Edge:
-    try:
+    with prefixed(f"--drop {port}"):
         target = find_port(port, "input", nodes)
-    except InputError as error:
-        raise InputError(f"--drop {port}: {error}") from None
-    for edge in edges:
-        if (edge.target, edge.input) == target:
-            return edge
-    raise InputError(f"--drop {port}: this input is not connected")
+        for edge in edges:
+            if (edge.target, edge.input) == target:
+                return edge
+        raise InputError("this input is not connected")
 
 
 def _connected(node: Node, edges: list[Edge]) -> tuple[set[str], set[str]]:

@@ -65,7 +65,7 @@ class Seat(NamedTuple):
 class Plan:
     """``nodes`` are in the order of the flow. Every host of a run arrives at the same numbers for edges and seats."""
 
-    def __init__(self, nodes: list[Node], edges: list[Edge], host: str = "", shared_memory: bool = True) -> None:
+    def __init__(self, nodes: list[Node], edges: list[Edge], host: str, shared_memory: bool) -> None:
         self.nodes, self.edges, self.host, self.shared_memory = nodes, edges, host, shared_memory
         replicas = [(node, replica) for node in nodes for replica in range(node.replicas)]
         self.seats = [Seat(number, *each) for number, each in enumerate(replicas)]

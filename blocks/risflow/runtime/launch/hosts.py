@@ -5,6 +5,7 @@ message does no harm, and silence means death.
 """
 
 import hashlib
+import os
 import secrets
 import time
 from typing import Self
@@ -81,8 +82,7 @@ def _host_keys(spec: Spec, origin: Origin, here: str, access: Access) -> dict[st
     for name, entry in spec.hosts.items():
         if entry.key is None:
             raise origin.error(f"hosts.{name}.key: this key is required, as the other hosts have one")
-        beside = origin.directory is not None and not entry.key.startswith("~")
-        keys[name] = read_public_key(origin.directory / entry.key if origin.directory and beside else entry.key)
+        keys[name] = read_public_key(os.path.join(origin.directory or "", os.path.expanduser(entry.key)))
     if access.keys is None or access.keys.public != keys[here]:
         raise origin.error(f"hosts.{here}.key: give --key the secret half of {spec.hosts[here].key}")
     return keys
@@ -134,11 +134,10 @@ class Meeting:
             if line.poll(0, zmq.POLLOUT):
                 line.send(msgspec.json.encode(self._state))
 
-    def _listen(self, wait_s: float) -> None:
+    def _listen(self) -> None:
         for _ in range(1000):
-            if not self._server.socket.poll(round(wait_s * 1000)):
+            if not self._server.socket.poll(0):
                 return
-            wait_s = 0.0
             try:
                 state = msgspec.json.decode(self._server.socket.recv(), type=_State)
             except DECODING_ERRORS:
@@ -171,7 +170,7 @@ class Meeting:
                     + ", ".join(f"{name} at {self._hosts[name].address}" for name in sorted(missing))
                 )
             time.sleep(0.05)
-            self._listen(0.0)
+            self._listen()
         digest = hashlib.sha256(repr(sorted(state.heard.items())).encode()).digest()
         self.run = int.from_bytes(digest[:7]) + 1
         counts = {each.subframes for each in everyone if each.subframes is not None}
@@ -209,7 +208,7 @@ class Meeting:
         for name in self._silent_s:
             self._silent_s[name] += min(now_s - self._checked_s, 0.5)
         self._checked_s = now_s
-        self._listen(0.0)
+        self._listen()
         everyone = [state, *self._others.values()]
         done = all(each.reports is not None for each in everyone)
         for name, other in self._others.items():

@@ -12,7 +12,7 @@ from risflow.runtime.graph.plan import Node, Plan
 from risflow.runtime.launch.control import Control, TooLateError
 from risflow.runtime.launch.runner import TICK_S, Inlet, Runner
 from risflow.runtime.launch.signals import StopRequests
-from risflow.runtime.launch.summary import Progress, summarise
+from risflow.runtime.launch.summary import Progress, Watch, summarise
 from risflow.runtime.transport.wire import Copier
 
 
@@ -51,7 +51,7 @@ class _Local(Runner):
 
 
 class _Run:
-    def __init__(self, plan: Plan, control: Control, watch: Callable[[Progress], bool | None] | None) -> None:
+    def __init__(self, plan: Plan, control: Control, watch: Watch | None) -> None:
         self.inlets = [Inlet(plan, edge) for edge in plan.edges]
         for inlet in self.inlets:
             inlet.stride = 1
@@ -123,9 +123,7 @@ class _Run:
             self.stops.ask()
 
 
-def run_in_process(
-    plan: Plan, control: Control, watch: Callable[[Progress], bool | None] | None = None
-) -> dict[str, Any]:
+def run_in_process(plan: Plan, control: Control, watch: Watch | None) -> dict[str, Any]:
     """Run the graph and return its summary."""
     run = _Run(plan, control, watch)
 

@@ -84,13 +84,6 @@ def allow_open_files() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(now, min(most, _OPEN_FILES)), most))
 
 
-def _tune() -> None:
-    use_one_thread()
-    keep_freed_memory()
-    wait_for_a_core()
-    wake_on_time()
-
-
 def _show_compiling(status: Status) -> None:
     """Let the launcher see numba at work: it shows the progress, and does not take it for a hang."""
     if "numba" not in sys.modules:
@@ -149,7 +142,10 @@ def _live(post: Post, notify: Callable[..., None]) -> None:
     worker, terminated = None, False
     try:
         signal.signal(signal.SIGTERM, on_sigterm)
-        _tune()
+        use_one_thread()
+        keep_freed_memory()
+        wait_for_a_core()
+        wake_on_time()
         _show_compiling(post.status)
         kind = RestartableWorker if post.seat.node.cls.restartable else Worker
         worker = kind(post, lambda answer: notify(answer=answer))

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import msgspec
@@ -21,6 +21,10 @@ class Progress(NamedTuple):
     subframes_in: int
     subframes_out: int
     pids: dict[str, list[int]]
+
+
+Watch = Callable[[Progress], bool | None]
+"""Stops the stream by returning True."""
 
 
 class Meter(msgspec.Struct):

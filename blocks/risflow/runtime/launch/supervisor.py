@@ -20,7 +20,7 @@ from risflow.runtime.launch.process import allow_open_files
 from risflow.runtime.launch.runner import TICK_S
 from risflow.runtime.launch.signals import StopRequests
 from risflow.runtime.launch.status import WAITING, Orders, Status, shared
-from risflow.runtime.launch.summary import Progress, Report, summarise
+from risflow.runtime.launch.summary import Progress, Report, Watch, summarise
 from risflow.runtime.launch.warden import HURRIED_CLOSE_S, end_processes, make_directory, remove_directory, start_warden
 from risflow.runtime.launch.worker import Post
 from risflow.runtime.log import tell
@@ -37,14 +37,7 @@ _COMPILE_NEWS_S = 5.0
 class Supervisor:
     """Runs this host's share of a plan, once."""
 
-    def __init__(
-        self,
-        plan: Plan,
-        control: Control,
-        quiet: bool = False,
-        watch: Callable[[Progress], bool | None] | None = None,
-        meeting: Meeting | None = None,
-    ) -> None:
+    def __init__(self, plan: Plan, control: Control, quiet: bool, watch: Watch | None, meeting: Meeting | None) -> None:
         self._plan, self._control, self._watch, self._meeting = plan, control, watch, meeting
         self._say: Callable[[str], None] = (lambda text: None) if quiet else tell
         self._seats = [seat for seat in plan.seats if seat.node.host == plan.host]

@@ -16,6 +16,7 @@ import msgspec
 import numpy as np
 
 from risflow.inputs.limits import MAX_MESSAGE_BYTES
+from risflow.inputs.text import DECODING_ERRORS
 from risflow.runtime.block import INLINE_BYTES, SHARED
 
 _INLINE_ARRAY, _FRAMED_ARRAY, _COMPLEX = 1, 2, 3
@@ -23,15 +24,7 @@ _DTYPES = [np.dtype(code) for code in "? i1 u1 <i2 <u2 <i4 <u4 <i8 <u8 <f2 <f4 <
 _DTYPE_CODES = {dtype: code for code, dtype in enumerate(_DTYPES)}
 _MAX_AXES = 16
 _TWO_DOUBLES = struct.Struct("<dd")
-_DECODING_ERRORS = (
-    msgspec.MsgspecError,
-    ValueError,
-    TypeError,
-    IndexError,
-    OverflowError,
-    RecursionError,
-    struct.error,
-)
+_DECODING_ERRORS = (*DECODING_ERRORS, TypeError, IndexError, OverflowError, struct.error)
 
 
 class WireError(ValueError):
