@@ -47,9 +47,8 @@ def _part(answer: Any, link: LinkSetup) -> Part:
     sizes = len(link.precoder), len(link.combiner), link.ris_cells, link.pilots, link.slots
     try:
         core, factors = _tucker(answer, sizes)
-        fits = all(each.ndim == 2 and len(each) in (1, size) for each, size in zip(factors, sizes, strict=True))
         fits = (
-            fits
+            all(each.ndim == 2 and len(each) in (1, size) for each, size in zip(factors, sizes, strict=True))
             and core.shape == tuple(each.shape[1] for each in factors)
             and tuple(map(len, factors[:3])) == sizes[:3]
         )

@@ -1,7 +1,6 @@
 """How far an estimate is from the truth."""
 
 import math
-from operator import attrgetter
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +10,7 @@ from risflow.inputs.limits import MAX_PATHS
 from risflow.model.band import BandNodes, band_nodes
 from risflow.model.link import Effects, LinkSetup
 from risflow.model.paths import PATH_FIELDS, Paths, wrap_angle
-from risflow.model.signal import cascades, delay_response, doppler_response, phasors
+from risflow.model.signal import cascades, delay_response, doppler_response
 
 if TYPE_CHECKING:
     from risflow.model.cascade import Answer
@@ -58,17 +57,10 @@ def cascade_nmse(
             raise InputError("pilot_band: this estimate is known on the pilots alone; set pilot_band=True")
         return max(nmse_by_cells(link, truth, channel, subcarriers, effects), _NMSE_FLOOR)
     # Few paths are quicker taken pair by pair.
-    true, found = both = cascades(link, truth, effects[0]), cascades(link, estimate, effects[1])
+    true, found = cascades(link, truth, effects[0]), cascades(link, estimate, effects[1])
     ratios, node_weights = measuring_nodes(link, subcarriers, 1e-5)
     seen = [ratios if each.band else np.ones_like(ratios) for each in effects]
-    spatial = (
-        np.hstack([phasors(array, leads_of(rays), own) for rays, own in zip(both, seen, strict=True)])
-        for array, leads_of in (
-            (link.bs_array, attrgetter("at_bs.value")),
-            (link.ms_array, attrgetter("at_vehicle.value")),
-            (link.ris_array, attrgetter("ris_leads")),
-        )
-    )
+    spatial = map(np.hstack, zip(true.responses(link, seen[0]), found.responses(link, seen[1]), strict=True))
     grams = np.prod([factor.conj() @ factor.mT for factor in spatial], axis=0)
     over_k = delay_response(link, np.append(true.delay_s, found.delay_s), subcarriers)
     over_m = doppler_response(np.append(true.doppler_hz, found.doppler_hz), link.symbol_times().slots_s).T

@@ -4,7 +4,7 @@ import numpy as np
 
 from risflow.model import packed
 from risflow.model.link import LinkSetup
-from risflow.model.signal import cascades, delay_response, doppler_response, phasors
+from risflow.model.signal import cascades, delay_response, doppler_response
 
 _STEPS = 3
 
@@ -14,17 +14,10 @@ def aligned_rows(link: LinkSetup, true_rows: np.ndarray, rows: np.ndarray) -> np
     if not len(rows) or not len(true_rows):
         return rows
     count, subcarriers, times_s = len(true_rows), link.pilot_subcarriers, link.symbol_times().slots_s
-    both, ratio = (
-        [cascades(link, packed.unpack(each)) for each in (true_rows, rows)],
-        link.frequency_ratios(subcarriers.mean()),
-    )
+    ratio = link.frequency_ratios(subcarriers.mean())
+    both = [cascades(link, packed.unpack(each)).responses(link, ratio) for each in (true_rows, rows)]
     overlaps = np.ones((count + len(rows), len(rows)), complex)
-    for array, leads in (
-        (link.bs_array, [rays.at_bs.value for rays in both]),
-        (link.ms_array, [rays.at_vehicle.value for rays in both]),
-        (link.ris_array, [rays.ris_leads for rays in both]),
-    ):
-        waves = phasors(array, np.vstack(leads), ratio)
+    for waves in map(np.vstack, zip(*both, strict=True)):
         overlaps *= waves.conj() @ waves[count:].T
 
     def weights(each: np.ndarray) -> np.ndarray:

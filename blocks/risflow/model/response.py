@@ -48,6 +48,14 @@ class BandResponse(NamedTuple):
         return np.reshape(y.reshape(link.symbols, link.streams, *y.shape[-3:]) * inverse, y.shape)
 
 
+class ResponseParts(NamedTuple):
+    """Which of them a response has."""
+
+    has_filter: bool
+    has_skew: bool
+    has_gain_step: bool
+
+
 class Response(NamedTuple):
     """None for a part that is not taken."""
 
@@ -55,10 +63,9 @@ class Response(NamedTuple):
     levels: np.ndarray | None = None  # the logarithm of each symbol's gain, (N_b, N_st, M)
 
     @property
-    def parts(self) -> tuple[bool, bool, bool]:
-        """Whether there is a filter, a skew, and a step of the gain."""
-        band = self.band
-        return bool(band and (band.filter_gains != 1).any()), bool(band and band.skews_s.any()), self.levels is not None
+    def parts(self) -> ResponseParts:
+        has_filter = bool(self.band and (self.band.filter_gains != 1).any())
+        return ResponseParts(has_filter, bool(self.band and self.band.skews_s.any()), self.levels is not None)
 
     def undone(self, y: np.ndarray, link: LinkSetup) -> np.ndarray:
         """A tensor (N_b, N_s, N_st, K, M) without it."""

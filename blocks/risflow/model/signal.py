@@ -35,6 +35,11 @@ class Cascades(NamedTuple):
         """Both legs' leads at each cell."""
         return self.into_ris.value + self.out_of_ris.value
 
+    def responses(self, link: LinkSetup, frequency_ratios: np.ndarray) -> list[np.ndarray]:
+        """Those of the BS, the vehicle and the RIS, of unit norm, (ratios, cascades, elements)."""
+        leads = {link.bs_array: self.at_bs.value, link.ms_array: self.at_vehicle.value, link.ris_array: self.ris_leads}
+        return [phasors(array, each, frequency_ratios) for array, each in leads.items()]
+
 
 def cascades(link: LinkSetup, paths: Paths, effects: Effects | None = None) -> Cascades:
     """All ways from the BS over the RIS to the vehicle."""
@@ -73,17 +78,13 @@ def pilot_runs(link: LinkSetup, rays: Cascades, effects: Effects) -> Iterator[tu
     if not effects.band:
         yield slice(None), np.ones(1)
         return
-    ratios = link.frequency_ratios(link.pilot_subcarriers, effects)
     length = max(len(rays.gain), 1) * max(link.ris_cells, link.half_slots)
-    for start in range(0, link.pilots, step := max(_CHUNK_VALUES // length, 1)):
-        yield slice(start, start + step), ratios[start : start + step]
+    yield from _runs(link, link.pilot_subcarriers, length, effects)
 
 
-def _leg_runs(
-    link: LinkSetup, subcarriers: np.ndarray, rays: int, effects: Effects
-) -> Iterator[tuple[slice, np.ndarray]]:
-    """Any subcarriers in runs, each with its frequency ratios."""
-    ratios, step = link.frequency_ratios(subcarriers, effects), max(_CHUNK_VALUES // (rays * link.ris_cells or 1), 1)
+def _runs(link: LinkSetup, subcarriers: np.ndarray, size: int, effects: Effects) -> Iterator[tuple[slice, np.ndarray]]:
+    """Subcarriers that each take `size` values, in runs with their frequency ratios."""
+    ratios, step = link.frequency_ratios(subcarriers, effects), max(_CHUNK_VALUES // (size or 1), 1)
     for start in range(0, len(ratios), step):
         yield slice(start, start + step), ratios[start : start + step] if effects.band else np.ones(1)
 
@@ -99,7 +100,7 @@ def from_bs(
     return np.concatenate(
         [
             phasors(link.ris_array, at_ris, ratios).mT @ (phasors(link.bs_array, at_bs, ratios) @ sent * gains[run])
-            for run, ratios in _leg_runs(link, subcarriers, len(bs), effects)
+            for run, ratios in _runs(link, subcarriers, len(bs) * link.ris_cells, effects)
         ]
     )
 
@@ -112,7 +113,7 @@ def _to_vehicle(
     curvature_per_m = paths.ris_curvature_per_m * effects.spherical_waves
     at_ris = link.ris_array.leads(paths.ris_aod_rad, paths.ris_elevation_rad, curvature_per_m).value
     gains = (delay_response(link, paths.delay_s, subcarriers) * paths.gain)[:, :, None]
-    for run, ratios in _leg_runs(link, subcarriers, len(paths), effects):
+    for run, ratios in _runs(link, subcarriers, len(paths) * link.ris_cells, effects):
         combined = phasors(link.ms_array, at_vehicle, ratios) @ combiner * gains[run]
         yield run, phasors(link.ris_array, at_ris, ratios), combined
 

@@ -9,7 +9,7 @@ from risflow.estimation.subspaces import ROUNDING
 from risflow.model.link import Effects, LinkSetup
 from risflow.model.link_settings import LinkSettings
 from risflow.model.paths import Paths
-from risflow.model.signal import cascades, delay_response, doppler_response, path_tensors, phasors, whitener
+from risflow.model.signal import cascades, delay_response, doppler_response, path_tensors, whitener
 from risflow.simulation.scenario import Scenario
 
 # A covariance of n samples is off by 1/√n. The draws count, since the rays of one may all lie together.
@@ -36,13 +36,11 @@ def genie_paths(link: LinkSetup, truth: Paths, y: np.ndarray, noise_variance: fl
 def scenario_covariances(settings: LinkSettings, scenario: Scenario) -> tuple[np.ndarray, ...]:
     """Over the BS's antennas, the vehicle's, the cells, the pilots and the slots, from draws that no trial has."""
     link = settings.draw(rng := np.random.default_rng(0))
-    ratio, sums = link.frequency_ratios(link.pilot_subcarriers).mean(keepdims=True), [np.zeros(())] * 5
+    ratio, sums = link.frequency_ratios(link.pilot_subcarriers).mean(), [np.zeros(())] * 5
     for _ in range(_DRAWS):
         rays = cascades(link, _some_rays(scenario.draw(link, rng), rng))
         responses = (
-            phasors(link.bs_array, rays.at_bs.value, ratio)[0],
-            phasors(link.ms_array, rays.at_vehicle.value, ratio)[0],
-            phasors(link.ris_array, rays.ris_leads, ratio)[0],
+            *rays.responses(link, ratio),
             delay_response(link, rays.delay_s, link.pilot_subcarriers).T,
             doppler_response(rays.doppler_hz, link.symbol_times().slots_s),
         )
