@@ -50,12 +50,21 @@ def test_every_method_sees_the_same_trials_even_after_one_has_spoiled_its_copy(s
     assert all(a == b for a, b in pairs)
 
 
+def test_a_trial_of_many_steps_counts_as_one_failure(study, capsys):
+    history = "    objective_history = (0.5, 0.2)\n\n    def fit("
+    (study.parent / "mine.py").write_text(MODULE.replace("    def fit(", history, 1))
+    out = sweep(study, trial="convergence", methods=["mine:Moody"])
+    raised = read_rows(out / "trials.csv", iteration="2", error="ValueError: =not today")
+    assert f"mine:Moody raised in {len(raised)} of 8 trials" in capsys.readouterr().err
+
+
 def test_a_missed_path_is_charged(study):
     trials = read_rows(sweep(study, **{"estimator.options.keep": 1}) / "trials.csv", method="mine:Moody", error="")
     assert [float(trial["mse_ris_aod_rad2"]) for trial in trials] == pytest.approx([0.5] * len(trials), abs=0.01)
 
 
-def test_an_efficient_method_lands_on_the_bound(study):
+def test_an_efficient_method_lands_on_the_bound(study, monkeypatch):
+    monkeypatch.setattr("risflow.studies.accuracy._BOUND_DRAWS", 5)  # of each trial; the trials are many
     out = sweep(study, trials=150, methods=["ml", "crb"], snr_db=30, **{"scenario.paths": 1})
     for method, bound in zip(*(read_rows(out / "results.csv", method=each) for each in ("ml", "crb")), strict=True):
         assert float(method["median_db"]) == pytest.approx(float(bound["median_db"]), abs=3), method["measure"]

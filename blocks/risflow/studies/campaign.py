@@ -5,11 +5,9 @@ Only this process reads the files. Workers are sent the tensors, so they need no
 
 import itertools
 import math
-import sys
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import NamedTuple
 
 from risflow.errors import about, warn
@@ -142,12 +140,6 @@ def ready_estimator(settings: EstimatorSettings) -> Estimator:
         return _ready(settings)
 
 
-def _own_module(method: str) -> dict[str, Path]:
-    name = method.rpartition(":")[0].removesuffix(".py")
-    file = getattr(sys.modules.get(name), "__file__", None)
-    return {name: Path(file)} if file else {}
-
-
 @contextmanager
 def campaign(
     captures: Sequence[NamedCapture],
@@ -163,7 +155,7 @@ def campaign(
         warn(f"track: {too_long[0]} is too long to send to a worker as one track; running in one process")
         replicas, scheduler = 1, None
     if scheduler is not None:
-        backend = workers.cluster(scheduler, _own_module(settings.method), tell, _WORK)
+        backend = workers.cluster(scheduler, [settings.method], tell, _WORK)
     else:
         estimator = ready_estimator(settings)
         if (replicas := min(replicas, len(captures) if settings.track else total)) <= 1:

@@ -15,6 +15,7 @@ from risflow.errors import InputError
 from risflow.formats.output import check_writable
 from risflow.formats.training_set import Example, new_training_set, write_point
 from risflow.inputs import limits
+from risflow.inputs.naming import prefixed
 from risflow.inputs.run_files import note_output, one_run
 from risflow.kernels.ahead import usable_cores
 from risflow.model.signal import cascade_channel
@@ -23,7 +24,6 @@ from risflow.runtime.launch.signals import StopRequests
 from risflow.studies import workers as backends
 from risflow.studies.accuracy import Accuracy
 from risflow.studies.job import Job, draw_trial, make_point
-from risflow.studies.journal import user_modules
 from risflow.studies.progress import progress_of
 from risflow.studies.study import load_study
 from risflow.studies.trial import Point
@@ -82,13 +82,11 @@ def write_dataset(
         raise InputError("--subcarrier, --slot: these have no effect without --dense")
     loaded, path = load_study(study, settings, with_methods=False), Path(out).expanduser()
     points = [make_point(loaded.trial, loaded.table(index)) for index in range(len(loaded.points))]
-    try:
+    with prefixed(str(study)):
         if not issubclass(loaded.trial, Accuracy):
             raise InputError(f"trial: {loaded.file.trial} does not draw one subframe of one channel, as accuracy does")
         for point in points:
             Accuracy.check(point)
-    except InputError as error:
-        raise InputError(f"{study}: {error}") from None
     note_output(path)
     if path.suffix.lower() not in (".h5", ".hdf5"):
         raise InputError(f"--out {path}: expected a name that ends in .h5 or .hdf5")
@@ -100,7 +98,7 @@ def write_dataset(
     if scheduler is None:
         backend = backends.local(min(workers or usable_cores(), total), (), _WORK)
     else:
-        backend = backends.cluster(scheduler, user_modules(loaded), tell, _WORK)
+        backend = backends.cluster(scheduler, loaded.classes, tell, _WORK)
     is_writing = False
 
     def interrupt() -> None:

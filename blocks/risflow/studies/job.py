@@ -2,7 +2,9 @@
 
 import functools
 import math
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
@@ -58,6 +60,13 @@ def load_trial(kind: str, directory: str | None) -> type[Trial]:
     if not issubclass(found, Trial):
         raise InputError(f"trial: {kind} is not a kind of trial; valid: {', '.join(TRIALS)}")
     return found
+
+
+def user_modules(specs: Iterable[str]) -> dict[str, Path]:
+    """The source files of those `module:Class` that risflow does not ship."""
+    names = {spec.partition(":")[0].removesuffix(".py") for spec in specs if ":" in spec}
+    files = {name: getattr(sys.modules.get(name), "__file__", None) for name in sorted(names)}
+    return {name: Path(file) for name, file in files.items() if file and not name.startswith("risflow.")}
 
 
 def make_point(trial: type[Trial], table: Mapping[str, Any]) -> Point:

@@ -3,7 +3,6 @@
 import fcntl
 import hashlib
 import json
-import sys
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
@@ -13,21 +12,13 @@ import msgspec
 import numpy as np
 
 from risflow.errors import InputError
+from risflow.formats.output import replacing
 from risflow.inputs.run_files import one_run
 from risflow.inputs.text import check_version, read_text
-from risflow.studies.job import Outcome, load_trial, make_point
+from risflow.studies.job import Outcome, make_point, user_modules
 from risflow.studies.study import Study
 
 JOURNAL_VERSION = 1
-
-
-def user_modules(study: Study) -> dict[str, Path]:
-    """The source files of the classes that the study names and risflow does not ship."""
-    names = {
-        spec.partition(":")[0].removesuffix(".py") for spec in (study.file.trial, *study.file.methods) if ":" in spec
-    }
-    files = {name: getattr(sys.modules.get(name), "__file__", None) for name in sorted(names)}
-    return {name: Path(file) for name, file in files.items() if file and not name.startswith("risflow.")}
 
 
 def _flat_point(study: Study, table: dict[str, Any]) -> dict[str, Any]:
@@ -41,13 +32,13 @@ def _identity(study: Study) -> dict[str, Any]:
     """All that the numbers depend on, flat, with the defaults filled in. The number of trials is no part of it."""
     file = study.file
     identity: dict[str, Any] = {"risflow": version("risflow"), "seed": file.seed, "methods": sorted(file.methods)}
-    identity["trial"] = load_trial(file.trial, study.directory).__name__
+    identity["trial"] = study.trial.__name__
     identity |= {"vary": list(study.vary)} | {f"vary.{key}": values for key, values in study.vary.items()}
     identity |= _flat_point(study, study.table(0))
     identity["estimator keys given"] = sorted(file.estimator)
     identity |= {f"cases.{name}": file.cases[name] for name in study.vary.get("case", ())}
     identity |= {f"content of {name}": table.digest for name, table in study.tables.items()}
-    for name, path in user_modules(study).items():
+    for name, path in user_modules(study.classes).items():
         identity[f"source of {name}"] = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
     return dict(json.loads(json.dumps(identity)))
 
@@ -73,9 +64,10 @@ class Journal:
         try:
             self._lock()
             if not _holds_something(self._path):
-                draft = settings_path.with_suffix(".part")
-                draft.write_text(json.dumps({"version": JOURNAL_VERSION, "settings": identity}, indent=1) + "\n")
-                draft.replace(settings_path)
+                with replacing(settings_path) as file:
+                    file.write(
+                        json.dumps({"version": JOURNAL_VERSION, "settings": identity}, indent=1).encode() + b"\n"
+                    )
             self._index()
         except BaseException:
             self._file.close()

@@ -1,7 +1,7 @@
 """How far a study's trials have come."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from risflow.runtime import log
 from risflow.studies.study import Study
@@ -35,10 +35,5 @@ def progress_of(study: Study, done: int, total: int, quiet: bool) -> Iterator[Ca
             rate = (now - done) / max(bar.get_time() - started, 1e-9)
             log.tell(f"{study.name}: {now}/{total} trials, {rate:.1f} a second, {(total - now) / rate:.0f} s left")
 
-    if not bar.disable:
-        bar.start()
-    try:
+    with nullcontext() if bar.disable else bar:
         yield advance
-    finally:
-        if not bar.disable:
-            bar.stop()

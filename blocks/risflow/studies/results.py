@@ -1,5 +1,6 @@
 """From the journal to the two tables: trials.csv, with every trial, and results.csv, with their statistics."""
 
+import codecs
 import csv
 import json
 import math
@@ -12,11 +13,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from risflow.formats.output import replacing
 from risflow.studies.journal import Journal
 from risflow.studies.statistics import Interval, mean_interval, median_interval, share_interval
 from risflow.studies.study import Study
 
 _STATISTICS = ("mean", "median", "gross_share")
+
+Errors = dict[str, tuple[int, str]]
+"""For each method that raised: in how many trials, and its first error."""
 
 
 class Row(NamedTuple):
@@ -37,9 +42,9 @@ def axes(study: Study) -> list[str]:
     return [study.trial.step] * bool(study.trial.step) + list(study.vary)
 
 
-def write_tables(study: Study, journal: Journal, directory: Path) -> tuple[list[Row], dict[str, str]]:
-    """Returns the rows of results.csv, and the first error of each method that raised. One point is held at a time."""
-    measures, rows, errors = list(study.trial.measures), list[Row](), dict[str, str]()
+def write_tables(study: Study, journal: Journal, directory: Path) -> tuple[list[Row], Errors]:
+    """Returns the rows of results.csv, and the errors. One point is held at a time."""
+    measures, rows, errors = list(study.trial.measures), list[Row](), Errors()
     with _table(directory / "trials.csv") as write:
         write([*axes(study), "method", "trial", *measures, "gross", "compute_s", "error"])
         for point in range(len(study.points)):
@@ -55,7 +60,7 @@ def write_tables(study: Study, journal: Journal, directory: Path) -> tuple[list[
     return rows, errors
 
 
-def _point_rows(study: Study, journal: Journal, point: int, write: Any, errors: dict[str, str]) -> Iterator[Row]:
+def _point_rows(study: Study, journal: Journal, point: int, write: Any, errors: Errors) -> Iterator[Row]:
     measures, place, steps = study.trial.measures, study.points[point], 1
     if study.trial.step:
         results = (result for outcome in journal.outcomes(point) for result in outcome.methods.values())
@@ -65,7 +70,8 @@ def _point_rows(study: Study, journal: Journal, point: int, write: Any, errors: 
     for outcome in journal.outcomes(point):
         for method in study.file.methods:
             if error := outcome.methods[method].get("error"):
-                errors.setdefault(method, error)
+                count, first = errors.get(method, (0, error))
+                errors[method] = count + 1, first
             for step in range(steps):
                 result = {name: _at(value, step) for name, value in outcome.methods[method].items()}
                 extras = result.get("gross"), result.get("compute_s"), error
@@ -95,14 +101,9 @@ def _at(value: Any, step: int) -> Any:
 @contextmanager
 def _table(path: Path) -> Iterator[Any]:
     """A function that writes a row: cells of any kind, then numbers already spelled. The file appears when whole."""
-    draft = path.with_suffix(".part")
-    try:
-        with draft.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file, lineterminator="\n")
-            yield lambda cells, spelled=(): writer.writerow([*map(_cell, cells), *spelled])
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file:
+        writer = csv.writer(codecs.getwriter("utf-8")(file), lineterminator="\n")
+        yield lambda cells, spelled=(): writer.writerow([*map(_cell, cells), *spelled])
 
 
 def _cell(value: Any) -> Any:

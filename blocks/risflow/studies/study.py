@@ -15,10 +15,11 @@ from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.inputs import limits
+from risflow.inputs.naming import prefixed
 from risflow.inputs.parameters import assign, convert, describe, suggest
 from risflow.inputs.run_files import note_input
 from risflow.inputs.text import check_version, read_toml
-from risflow.runtime.graph.spec import shipped_folder
+from risflow.runtime.block import Context
 from risflow.simulation.scenario import Scenario
 from risflow.studies.job import Job, load_trial, make_point, method_settings, new_estimator
 from risflow.studies.tables import TABLE_KEYS, Snapshots
@@ -35,10 +36,6 @@ class _Span(msgspec.Struct, kw_only=True):
     start: float
     stop: float
     step: float = 1
-
-
-class _Cases(msgspec.Struct):
-    cases: dict[str, dict[str, Any]]
 
 
 class StudyFile(msgspec.Struct, kw_only=True):
@@ -80,6 +77,11 @@ class Study:
     @property
     def name(self) -> str:
         return self.path.stem
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """Its trial and its methods, as the file names them."""
+        return self.file.trial, *self.file.methods
 
     def table(self, point: int) -> dict[str, Any]:
         """The settings at one point, as a user would write them."""
@@ -132,7 +134,7 @@ def load_study(
         raise InputError(f"{source}: no such study or file; {suggest(str(source), shipped_studies())}")
     table = read_toml(path)
     check_version(table.get("version", STUDY_VERSION), STUDY_VERSION, str(source))
-    try:
+    with prefixed(str(source)):
         file = convert(_changed(table if with_methods else table | {"methods": ["any"]}, settings or {}), StudyFile)
         added = [method for method in add_methods if method not in file.methods]
         file.methods = file.methods + added if with_methods else []
@@ -146,23 +148,20 @@ def load_study(
         for point in range(len(study.points)):
             _read_tables(study, make_point(trial, study.table(point)), settings or {})
             _check_point(study, point)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
     return study
 
 
 def _changed(table: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     """The file's table with flat keys under `vary`. A setting for a varied key holds it still."""
     vary = dict(_flat(table.pop("vary", {})))
-    cases = convert({"cases": table.pop("cases", {})}, _Cases).cases
-    cases = {name: dict(_flat(case)) for name, case in cases.items()}
+    cases = _flat_cases(table.pop("cases", {}))
     for key, value in settings.items():
         if key == "vary":
             vary = dict(_flat(value))
         elif key == _CASE:
             vary[key] = [value]
         elif key == "cases":
-            cases = {name: dict(_flat(case)) for name, case in convert({key: value}, _Cases).cases.items()}
+            cases = _flat_cases(value)
         elif key.startswith("vary."):
             vary.update(_flat({key.removeprefix("vary."): value}))
         else:
@@ -170,6 +169,11 @@ def _changed(table: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, An
                 overruled.pop(key, None)
             assign(table, key, value)
     return table | {"vary": vary, "cases": cases}
+
+
+def _flat_cases(given: Any) -> dict[str, dict[str, Any]]:
+    checked = convert({"methods": ["any"], "cases": given}, StudyFile).cases
+    return {name: dict(_flat(case)) for name, case in checked.items()}
 
 
 def _flat(table: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -236,18 +240,13 @@ def _check_names(study: Study) -> None:
 
 
 def _read_tables(study: Study, point: Point, settings: Mapping[str, Any]) -> None:
-    """A table is sought beside the file that names it, then from the current directory, then among those shipped."""
+    """They are sought as a flowgraph's files are."""
     for key, name in point.channel.names.items():
         if name not in study.tables:
-            typed = any(each.removeprefix("vary.") == f"channel.{key}" for each in settings)
-            given = Path(name).expanduser()
-            beside = [Path(study.directory, given)] if study.directory and not typed else []
-            places = *beside, given, shipped_folder() / given
-            path = next((place for place in places if place.exists()), given)
-            try:
-                study.tables[name] = Snapshots(path)
-            except InputError as error:
-                raise InputError(f"channel.{key}: {error}") from None
+            is_typed = any(each.removeprefix("vary.") == f"channel.{key}" for each in settings)
+            context = Context(directory=Path(study.directory) if study.directory and not is_typed else None)
+            with prefixed(f"channel.{key}"):
+                study.tables[name] = Snapshots(context.find(name))
 
 
 def _check_point(study: Study, index: int) -> None:
@@ -256,10 +255,8 @@ def _check_point(study: Study, index: int) -> None:
     if "crb" in study.file.methods and (point.channel.names or point.scenario.fades):
         beside = "a path table" if point.channel.names else "fading, whose rays are too many and too close"
         raise InputError(f"methods: crb needs drawn paths; leave it out beside {beside}")
-    try:
+    with prefixed("link"):
         link = point.link.draw(np.random.default_rng(0))
-    except InputError as error:
-        raise InputError(f"link: {error}") from None
     if study.file.methods and not study.estimators():
         study.trial.check(point)
     for method in study.estimators():

@@ -1,7 +1,6 @@
 """Run a study to its end, or on from where it was stopped."""
 
 import os
-from collections import Counter
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,10 +10,18 @@ from risflow.inputs.run_files import note_output, one_run
 from risflow.kernels.ahead import usable_cores
 from risflow.runtime import log
 from risflow.studies import workers as backends
-from risflow.studies.journal import Journal, user_modules
+from risflow.studies.job import run_job
+from risflow.studies.journal import Journal
 from risflow.studies.progress import progress_of
 from risflow.studies.results import write_tables
 from risflow.studies.study import load_study
+
+_WORK = backends.Work(
+    run_job,
+    lambda job: (job.kind, *job.methods),
+    in_order=False,
+    what_is_kept="finished trials are kept, and the same command goes on from them",
+)
 
 
 @one_run()
@@ -44,7 +51,7 @@ def run_study(
     backends.check_choice(workers, scheduler)
     loaded = load_study(study, settings, tuple(add_methods))
     directory = Path("results", loaded.name) if out is None else Path(out).expanduser()
-    for name in "results.csv", "results.part", "trials.csv", "trials.jsonl", "trials.part", "study.json", "study.part":
+    for name in "results.csv", "trials.csv", "trials.jsonl", "study.json":
         note_output(directory / name, "--out")
     tell: Callable[[str], None] = (lambda text: None) if quiet else log.tell
     with Journal(directory, loaded) as journal:
@@ -54,9 +61,10 @@ def run_study(
         if journal.done < total:
             if scheduler is None:
                 tell("loading the kernels (the first time, compiling them takes a minute or two)")
-                backend = backends.local(min(workers or usable_cores(), total - journal.done), loaded.estimators())
+                count = min(workers or usable_cores(), total - journal.done)
+                backend = backends.local(count, loaded.estimators(), _WORK)
             else:
-                backend = backends.cluster(scheduler, user_modules(loaded), tell)
+                backend = backends.cluster(scheduler, loaded.classes, tell, _WORK)
             try:
                 with backend as run, progress_of(loaded, journal.done, total, quiet) as advance:
                     for outcome in run(loaded.job(*pair) for pair in journal.missing()):
@@ -71,20 +79,13 @@ def run_study(
             from risflow.studies.figures import draw_figures
 
             figures = draw_figures(loaded, rows, directory)
-    raised = Counter[str]()
-    for (_, method), count in {
-        (repr(row.place[bool(loaded.trial.step) :]), row.method): row.errors for row in rows
-    }.items():
-        raised[method] += count
     tell(f"wrote to {directory}: {', '.join(['results.csv', 'trials.csv', *(path.name for path in figures)])}")
-    for method, error in errors.items():
-        if raised[method] < total:
-            log.tell(
-                f"warning: {method} raised in {raised[method]} of {total} trials, which count as failures; "
-                f"first: {error}"
-            )
-    if broken := [
-        f"{method} raised in every trial: {error}" for method, error in errors.items() if raised[method] == total
-    ]:
+    broken = []
+    for method, (raised, first) in errors.items():
+        if raised == total:
+            broken.append(f"{method} raised in every trial: {first}")
+        else:
+            log.tell(f"warning: {method} raised in {raised} of {total} trials, which count as failures; first: {first}")
+    if broken:
         raise RunError("; ".join(broken))
     return directory / "results.csv"

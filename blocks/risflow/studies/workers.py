@@ -15,7 +15,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_limits
@@ -23,7 +22,7 @@ from threadpoolctl import threadpool_limits
 from risflow.errors import InputError, RunError, diverted, warn
 from risflow.kernels.ahead import end_with_parent
 from risflow.runtime.tuning import keep_freed_memory
-from risflow.studies.job import run_job, warm_up
+from risflow.studies.job import user_modules, warm_up
 
 Runner = Callable[[Iterator[Any]], Iterator[Any]]
 """Takes jobs, and gives their outcomes."""
@@ -39,14 +38,6 @@ class Work(NamedTuple):
     classes_of: Callable[[Any], Iterable[str]]  # each ``module:Class`` that a job may load
     in_order: bool  # or outcomes come as they are ready
     what_is_kept: str  # told after a failure
-
-
-_TRIAL_WORK = Work(
-    run_job,
-    lambda job: (job.kind, *job.methods),
-    in_order=False,
-    what_is_kept="finished trials are kept, and the same command goes on from them",
-)
 
 
 class _Answer(NamedTuple):
@@ -120,7 +111,7 @@ def _can_share_out(methods: Sequence[str], can_fork: bool) -> bool:
 
 
 @contextmanager
-def local(workers: int, methods: Sequence[str], work: Work = _TRIAL_WORK) -> Iterator[Runner]:
+def local(workers: int, methods: Sequence[str], work: Work) -> Iterator[Runner]:
     """This machine's cores. The kernels compile here first, once for all the workers."""
     for method in methods:
         warm_up(method)
@@ -190,10 +181,8 @@ def check_scheduler(address: str) -> None:
 
 
 @contextmanager
-def cluster(
-    address: str, modules: dict[str, Path], tell: Callable[[str], None], work: Work = _TRIAL_WORK
-) -> Iterator[Runner]:
-    """The workers of a Dask scheduler. They may come and go; `modules` that are single files are sent to them."""
+def cluster(address: str, classes: Iterable[str], tell: Callable[[str], None], work: Work) -> Iterator[Runner]:
+    """The workers of a Dask scheduler. They may come and go. They are sent the single files that hold `classes`."""
     import distributed
 
     # Dask logs tracebacks for the faults that are put in plain words here, and gives some of its loggers own levels.
@@ -224,7 +213,7 @@ def cluster(
 
     try:
         with _in_plain_words(address, work):
-            for name, path in modules.items():
+            for name, path in user_modules(classes).items():
                 if path.name == f"{name}.py":
                     client.upload_file(str(path))
             if not client.nthreads():
