@@ -13,12 +13,13 @@ from risflow.calibration.residuals import residual_of
 from risflow.calibration.response import pooled_response, share_their_band
 from risflow.calibration.result import ARRAY_NAMES, Calibration, Round
 from risflow.calibration.step import Step
-from risflow.calibration.subframes import Given, gather, is_pair, naming
+from risflow.calibration.subframes import Given, gather, is_pair
 from risflow.errors import InputError, hushed, warn
 from risflow.estimation.base import as_tensor
 from risflow.estimation.methods import estimator_for
 from risflow.estimation.ml import MaximumLikelihood
 from risflow.estimation.settings import EstimatorSettings
+from risflow.inputs.naming import naming
 from risflow.inputs.parameters import convert
 from risflow.model.gains import ElementGains
 from risflow.model.gains_file import read_gains

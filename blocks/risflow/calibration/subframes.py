@@ -2,16 +2,15 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Iterable
 from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from risflow.errors import InputError, about
+from risflow.errors import InputError
 from risflow.estimation.base import Estimator
 from risflow.formats.captures import Capture, open_capture
+from risflow.inputs.naming import naming
 from risflow.model.gains import MATRIX_OF
 from risflow.model.link import LinkSetup
 from risflow.model.redraw import redrawn
@@ -32,25 +31,12 @@ class Received(NamedTuple):
     missing: np.ndarray | None = None
 
 
-@contextmanager
-def naming(name: str) -> Iterator[None]:
-    """Errors and warnings from inside start with this name."""
-    try:
-        with about(name):
-            yield
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
-
-
 def gather(captures: Iterable[Given], estimator: Estimator, most: int, link: str | None) -> list[Received]:
     """At most so many subframes, spread evenly over all. Every capture is checked before the first is read.
 
     `link` is the file of the set-up, for recordings that have none.
     """
-    sources = [
-        _opened(given, index, partial(open_capture, link=link, settings=estimator.settings))
-        for index, given in enumerate(captures)
-    ]
+    sources = [_opened(given, f"captures[{index}]", estimator, link) for index, given in enumerate(captures)]
     if not sources:
         raise InputError("captures: expected at least one")
     first_name, first_source = sources[0]
@@ -83,10 +69,9 @@ def is_pair(given: object) -> TypeGuard[tuple[np.ndarray, LinkSetup]]:
     return isinstance(given, tuple | list) and len(given) == 2 and isinstance(given[1], LinkSetup)
 
 
-def _opened(given: Given, index: int, opening: Callable[[str], Capture]) -> tuple[str, Capture | Received]:
-    name = f"captures[{index}]"
+def _opened(given: Given, name: str, estimator: Estimator, link: str | None) -> tuple[str, Capture | Received]:
     if isinstance(given, str | os.PathLike):
-        return os.fspath(given), opening(os.fspath(given))
+        return os.fspath(given), open_capture(os.fspath(given), link=link, settings=estimator.settings)
     if isinstance(given, Capture):
         return name, given
     if is_pair(given):

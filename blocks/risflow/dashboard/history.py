@@ -133,13 +133,10 @@ class History:
     def _keep(self, payload: bytes, kind: type[Record], version: int, kept: deque[Record]) -> None:
         try:
             record = msgspec.json.decode(payload, type=kind)
+            paths = record.paths if isinstance(record, Estimate) else record.scatterers
+            if record.version > version or len(paths) > MAX_PATHS:
+                raise ValueError("a newer version, or too many paths")
         except DECODING_ERRORS:
-            self.unreadable += 1
-            return
-        if (
-            record.version > version
-            or len(record.paths if isinstance(record, Estimate) else record.scatterers) > MAX_PATHS
-        ):
             self.unreadable += 1
         else:
             kept.append(record)

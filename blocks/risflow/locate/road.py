@@ -70,9 +70,9 @@ class Road(Motion):
         route: Route,
         leg: BsLeg,
         ris_position_m: Place,
-        reflectors: tuple[Reflector, ...] = (),
-        heading_rad: float = 0.0,
-        shadows_m: tuple[tuple[float, float], ...] = (),
+        reflectors: tuple[Reflector, ...],
+        heading_rad: float,
+        shadows_m: tuple[tuple[float, float], ...],
     ) -> None:
         self._link, self._route, self._leg, self._shadows_m = link, route, leg, shadows_m
         self._sources_m = np.array([ris_position_m, *(each.position_m for each in reflectors)])
@@ -91,7 +91,7 @@ class Road(Motion):
         return np.ascontiguousarray(self._paths_at(positions_m[:count])[:, int(shaded[0]) :])
 
     def _paths_at(self, positions_m: np.ndarray) -> np.ndarray:
-        ris_m, wavelength_m = self._sources_m[0], SPEED_OF_LIGHT_MPS / self._link.carrier_hz
+        ris_m, wavelength_m = self._sources_m[0], self._link.wavelength_m
         arriving = self._sources_m - positions_m[:, None]
         last_m = np.maximum(np.linalg.norm(arriving, axis=2), _LEAST_DISTANCE_M)
         leaving = np.repeat((self._sources_m - ris_m)[None], len(positions_m), axis=0)
@@ -112,7 +112,7 @@ class Road(Motion):
         rows[..., packed.ELEVATION] = self._link.ris_array.seen_elevation(elevation_rad)
         rows[..., packed.DELAY] = self._leg.delay_s + length_m / SPEED_OF_LIGHT_MPS
         rows[..., packed.DOPPLER] = arriving @ self._route.velocity_mps / last_m / wavelength_m
-        rows[..., packed.GAIN_RE], rows[..., packed.GAIN_IM] = gain.real, gain.imag
+        packed.set_gains(rows, gain)
         return rows
 
 
