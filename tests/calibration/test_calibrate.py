@@ -13,7 +13,8 @@ from trials import CROOKED_LINK, CROOKED_SCENARIO, complex_normal, draw_trial
 
 pytestmark = pytest.mark.filterwarnings("error::risflow.InputWarning")
 
-ANTENNAS = {"bs_antennas": 8, "ms_antennas": 9, "pilots": 12}
+ANTENNAS = {"bs_antennas": 8, "ms_antennas": 9, "pilots": 12, "slots": 4}
+SHORT_RING = SMALL_RING | {"slots": 4}
 
 
 def test_the_equations_hold_for_a_small_change_of_the_gains_whatever_the_paths_do():
@@ -39,9 +40,9 @@ def test_64_subframes_of_the_papers_ring_predict_fresh_beams_and_patterns():
 @pytest.mark.parametrize(
     ("link", "options", "settings"),
     [
-        (SMALL_RING, {"surveyed": False}, {}),
+        (SHORT_RING, {"surveyed": False}, {}),
         (ANTENNAS | panel(6), {}, {}),
-        (SMALL_RING | {"physical": 0}, {"jammer_db": 20}, {}),
+        (SHORT_RING | {"physical": 0}, {"jammer_db": 20}, {}),
         (SMALL_RING, {"direct_db": 0, "phase_noise_db": 0}, {"direct_paths": True}),
     ],
     ids=["unsurveyed", "panel", "jammed", "direct"],
@@ -54,7 +55,7 @@ def test_other_links_are_calibrated_too(link, options, settings):
 
 
 def test_a_dead_and_a_reversed_cell_are_found_among_captures_of_nonsense():
-    bench = Bench(2, SMALL_RING, errors=0)
+    bench = Bench(2, SHORT_RING, errors=0)
     broken = ElementGains(np.ones(40), np.ones(8), np.ones(9))
     broken.ris_gains[[5, 17]] = 0, -1
     links = [bench.links.draw(bench.rng) for _ in range(20)]
@@ -66,7 +67,7 @@ def test_a_dead_and_a_reversed_cell_are_found_among_captures_of_nonsense():
 
 
 def test_paths_outside_the_papers_ranges_serve_as_well():
-    bench = Bench(7, SMALL_RING, errors=0.2)
+    bench = Bench(7, SHORT_RING, errors=0.2)
     bench.scenario = type(bench.scenario)(ris_aoa_range_rad=(-2.2, -2.2), ris_aod_range_rad=(0.5, 3.0))
     assert calibrate(bench.captures(12), **bench.settings).rounds[-1].misfit_db < -40
 
@@ -86,14 +87,14 @@ def test_it_says_which_gains_the_captures_cannot_determine():
 
 
 def test_one_precoder_towards_one_direction_says_too_little_of_the_bs():
-    bench = Bench(5, SMALL_RING)
+    bench = Bench(5, SHORT_RING)
     bench.scenario = type(bench.scenario)(ris_aoa_range_rad=(-2.2, -2.2), bs_aod_range_rad=(0.9, 0.9))
     with pytest.warns(InputWarning, match="bs_gains: .* other beams F"):
         assert calibrate(bench.captures(16, bench.links.draw(bench.rng)), **bench.settings).undetermined == ["bs_gains"]
 
 
 def test_an_equation_for_each_unknown_is_not_enough():
-    bench = Bench(5, SMALL_RING | {"symbols": 2, "half_slots": 12})  # one equation a subframe, for the BS's 13 unknowns
+    bench = Bench(5, SHORT_RING | {"symbols": 2, "half_slots": 12})  # one equation a subframe, for the BS's 13 unknowns
     bench.scenario = type(bench.scenario)(ris_aoa_range_rad=(-2.2, -2.2), bs_aod_range_rad=(0.9, 0.9))
     with pytest.warns(InputWarning, match="bs_gains: "):
         calibration = calibrate(bench.captures(14), bs_aod_range_rad=(0.8, 1.0), **bench.settings)
@@ -101,7 +102,7 @@ def test_an_equation_for_each_unknown_is_not_enough():
 
 
 def test_a_recording_with_redrawn_beams_is_thinned_and_a_file_of_gains_is_a_start(tmp_path):
-    bench, seen = Bench(6, SMALL_RING), []
+    bench, seen = Bench(6, SHORT_RING), []
     link = replace(bench.links.draw(bench.rng), redraw_seed=3)
     with RecordingWriter(tmp_path / "drive", link) as writer:
         for subframe in range(30):

@@ -16,7 +16,8 @@ pytestmark = pytest.mark.usefixtures("nothing_is_left")
 
 
 @pytest.mark.parametrize(("replicas", "shared_memory"), [((1,), True), ((3,), False), ((2, 3), True)])
-def test_twenty_kills_at_random_moments_lose_and_repeat_nothing(replicas, shared_memory):
+def test_twenty_kills_at_random_moments_lose_and_repeat_nothing(replicas, shared_memory, monkeypatch):
+    monkeypatch.setattr("risflow.runtime.launch.supervisor.TICK_S", 0.02)  # so that `watch` is asked more often
     rng, killed = random.Random(1), {}
     middle = [(Sturdy, {"replicas": each}) for each in replicas]
 
