@@ -5,13 +5,15 @@ import pytest
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
-
-# The second worker starts halfway down the list. With these last, it has work while the first compiles `ml`.
-WITHOUT_ML = ("formats/test_c", "formats/test_p", "kernels/test_", "/paper/", "runtime/", "model/")
+os.environ["RISFLOW_CHECK_TYPES"] = "1"  # see kernels/direct.py
 
 
-def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: next((n for n, part in enumerate(WITHOUT_ML) if part in item.nodeid), -1))
+def pytest_configure(config):
+    """Before several workers start. They then all load the same kernels, and agree to the last digit."""
+    if config.getoption("numprocesses", None):
+        from risflow.kernels import ahead
+
+        ahead.compile_ahead(*{user for each in ahead.all_listed() for user in each.needed_by})
 
 
 @pytest.fixture(autouse=True)

@@ -15,6 +15,7 @@ from msgspec import Meta
 from risflow.errors import InputError, about
 from risflow.formats.path_table import read_path_table
 from risflow.inputs.parameters import refuse_changed
+from risflow.kernels.ahead import compile_ahead
 from risflow.messages import Burst, Grid, Steering, Stream, Truth
 from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
@@ -131,6 +132,7 @@ class RisChannel(MovingChannel):
         air_for(stream.link, stream.layout, 0, self.params.impairments)
 
     def start(self) -> None:
+        compile_ahead("channel")
         stream = self._stream or Stream(link=LinkSettings(pilots=1).draw(np.random.default_rng(0)))
         air = air_for(stream.link, stream.layout, 0, self.params.impairments if self._stream else NO_IMPAIRMENTS)
         rows = np.ones((1, COLUMNS)) if self._motion is None else widened(self._motion.rows(0))

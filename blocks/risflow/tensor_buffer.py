@@ -12,7 +12,6 @@ from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.inputs import limits
-from risflow.kernels.direct import direct
 from risflow.kernels.stack import stack_slots
 from risflow.messages import Slots, Stream, Tensor
 from risflow.model.link import LinkSetup
@@ -20,8 +19,6 @@ from risflow.model.redraw import redrawn
 from risflow.runtime import Block, Parameters, Port
 
 SlotCount = Annotated[int, Meta(ge=1, le=limits.MAX_AXIS_LENGTH)]
-
-_stack_slots = direct(stack_slots)
 
 
 class TensorBuffer(Block):
@@ -56,7 +53,7 @@ class TensorBuffer(Block):
         return {"out": Stream(link=self._expected, layout=stream.layout)}
 
     def start(self) -> None:
-        _stack_slots(*np.zeros((2, 1, 1, 1, 1), np.complex64))
+        stack_slots(*np.zeros((2, 1, 1, 1, 1), np.complex64))
         if self._expected is not None:
             self.prepare_arrays(self._expected.tensor_shape, np.complex64)
         self._source_link: LinkSetup | None = None
@@ -103,6 +100,6 @@ class TensorBuffer(Block):
         if window.dtype != np.complex64 or not window.flags.carray:
             window = np.array(window, np.complex64, order="C")
         link, y = self._link, self.new_array(self._shape, np.complex64)
-        _stack_slots(window.reshape(self._as_received), y)
+        stack_slots(window.reshape(self._as_received), y)
         time_s = start * link.slot_period_s
         self.hand_over(Tensor(link=link, subframe=start // self._hop, time_s=time_s, y=y, missing=missing))

@@ -1,4 +1,4 @@
-"""The kernel cache and the hook, on a tiny kernel in a private copy of the package."""
+"""The kernel cache, on a tiny kernel in a private copy of the package."""
 
 import json
 import os
@@ -34,8 +34,7 @@ RUN = "from risflow.kernels.tiny import *; print(triple(5), sum(triple.stats.cac
 
 @pytest.fixture
 def package(tmp_path):
-    wanted = {"__init__.py", "__init__.pyi", "errors.py", "kernels", "jit.py", "cache.py", "compiler.py"}
-    wanted |= {"allocation.py", "borrowing.py", "ahead.py"}
+    wanted = {"__init__.py", "__init__.pyi", "errors.py", "kernels", "jit.py", "cache.py", "ahead.py"}
     copy = shutil.copytree(Path(risflow.__file__).parent, tmp_path / "risflow", ignore=lambda _, all: set(all) - wanted)
     (copy / "kernels/tiny.py").write_text(TINY)
     (copy / "kernels/offset.py").write_text(OFFSET.format(0))
@@ -59,19 +58,21 @@ def test_it_is_used_until_a_helper_in_another_file_changes(package):
     assert len(list(package.glob("kernels/__pycache__/kernels.tiny-*"))) == 1
 
 
-def test_a_damaged_file_is_compiled_again(package, tmp_path):
-    code = f"""{RUN}
-from pathlib import Path
-import importlib, risflow.kernels.tiny as tiny
 def flipped(data):
     at = data.index(b"ELF") + 80  # in the machine code
-    return data[:at] + bytes(16) + data[at + 16:]
-for suffix, damage in [("nbi", lambda data: b""), ("nbc", lambda data: data[:99]), ("nbc", flipped), ("nbc", bytes)]:
-    (file,) = Path("elsewhere").rglob(f"*triple*.{{suffix}}")
-    file.write_bytes(damage(file.read_bytes()))
-    print(importlib.reload(tiny).triple(5), sum(tiny.triple.stats.cache_hits.values()))
-"""
-    assert run(package, code, NUMBA_CACHE_DIR=str(tmp_path / "elsewhere")) == ("15 0\n" * 4 + "15 1", "")
+    return data[:at] + bytes(16) + data[at + 16 :]
+
+
+def test_a_damaged_file_is_compiled_again(package, tmp_path):
+    listed = [{"kernel": "risflow.kernels.tiny:triple", "needed_by": ["m"], "arguments": ["int64"]}]
+    (package / "kernels/signatures.json").write_text(json.dumps(listed))
+    place = {"NUMBA_CACHE_DIR": str(tmp_path / "elsewhere")}
+    run(package, "from risflow.kernels.ahead import *; compile_ahead('m')", **place)
+    for suffix, damage in [("nbc", flipped), ("nbi", lambda _: b""), ("nbc", lambda data: data[:99])]:
+        (file,) = (tmp_path / "elsewhere").rglob(f"*triple*.{suffix}")
+        file.write_bytes(damage(file.read_bytes()))
+        assert run(package, **place) == ("15 0", "")
+    assert run(package, **place) == ("15 1", "")
     assert not list(package.rglob("*.nbi"))
 
 
@@ -85,24 +86,13 @@ def test_where_it_cannot_be_written_it_moves_and_says_so_once(package, tmp_path,
     assert list(place.rglob("*triple*.nbc"))
 
 
-@pytest.mark.parametrize(
-    "change",
-    [
-        "import numba.core.codegen as codegen; del codegen.JITCodeLibrary",
-        "import risflow.kernels.borrowing as hook; hook._Lower.init = lambda self: self.renamed",
-    ],
-)
-def test_if_numba_changes_inside_kernels_run_without_the_hook_and_say_so_once(package, change):
-    output, errors = run(package, f"{change}; {RUN}")
-    assert (output, errors.count("runs without its hook"), errors.count("Warning")) == ("15 0", 1, 1)
-
-
 def test_listed_kernels_are_compiled_ahead_and_a_stale_entry_does_no_harm(package):
     entries = [("triple", ["int64"]), ("double", ["float64"]), ("double", ["int64"] * 2), ("gone", [])]
     listed = [{"kernel": f"risflow.kernels.tiny:{name}", "needed_by": ["m"], "arguments": a} for name, a in entries]
     (package / "kernels/signatures.json").write_text(json.dumps(listed))
-    run(package, "from risflow.kernels.ahead import *; compile_ahead('m', tracked=False, unsurveyed=False)")
-    assert run(package, f"{RUN}; print(double(0.5), len(double.stats.cache_hits))") == ("15 1\n1.0 1", "")
+    code = f"from risflow.kernels.ahead import *; compile_ahead('m'); {RUN}"
+    code += "; print(double(0.5), len(double.stats.cache_hits))"
+    assert run(package, code) == ("15 1\n1.0 1", "")  # the process that asks compiles nothing itself
 
 
 def test_what_another_cpu_or_python_compiled_is_still_due(package):
@@ -113,8 +103,8 @@ import sys
 from risflow.kernels import ahead
 def due():
     ahead._target.cache_clear()
-    print(ahead._is_due(*ahead.listed_kernels("m", False, False)))
-due(); ahead.compile_ahead("m", tracked=False, unsurveyed=False); due()
+    print(ahead._is_due(*ahead.all_listed()))
+due(); ahead.compile_ahead("m"); due()
 sys.implementation.cache_tag = "cpython-399"; due()
 """
     assert [run(package, code, **cpu)[0].split() for cpu in ({}, {"NUMBA_CPU_NAME": "generic"})] == [
@@ -128,11 +118,10 @@ def test_without_the_compiler_a_kernel_says_why_it_cannot_run(package):
     assert (output.partition(":")[0], errors) == ("NUMBA_DISABLE_JIT", "")
 
 
-@pytest.mark.parametrize("method", PATH_METHODS)
-def test_the_list_is_that_of_the_kernels_as_they_are(method):
+def test_the_list_is_that_of_the_kernels_as_they_are():
     """If this fails, run tools/list_kernels."""
-    listed = ahead.listed_kernels(method, tracked=True, unsurveyed=True)
-    assert listed
+    listed = ahead.all_listed()
+    assert {user for each in listed for user in each.needed_by} > set(PATH_METHODS)
     for each in listed:
         kernel = ahead.find(each.kernel)
         assert len(each.arguments) == kernel.py_func.__code__.co_argcount
@@ -142,7 +131,7 @@ def test_the_list_is_that_of_the_kernels_as_they_are(method):
 
 def test_a_kernel_depends_on_every_module_that_it_can_reach():
     names = {path.name for path in cache._sources(Path(cache.__file__).with_name("nmse.py"))}
-    assert {"nmse.py", "path_responses.py", "phasor.py", "columns.py", "jit.py", "compiler.py"} <= names
+    assert {"nmse.py", "path_responses.py", "phasor.py", "columns.py", "jit.py"} <= names
 
 
 def test_users_kernels_are_left_as_they_are():

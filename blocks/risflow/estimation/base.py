@@ -79,12 +79,16 @@ class Estimator:
     def warm_up(self) -> None:
         """Compile or load the kernels, on a tiny made-up subframe, so that the first real one does not wait."""
         if _is_built_in(self):
-            compile_ahead(self.name, tracked=self.settings.track, unsurveyed=self.settings.ris_aoa_rad is None)
+            self._compile_ahead()
             y, link = made_up_subframe()
             twin = type(self)(self._made_up_settings(track=self.settings.track))
             with hushed():
                 for subframe in range(CHECK_EVERY + 1 if self.settings.track else 1):  # as far as a first check
                     twin.estimate(y, link, subframe=subframe)
+
+    def _compile_ahead(self) -> None:
+        features = {"": True, " tracked": self.settings.track, " unsurveyed": self.settings.ris_aoa_rad is None}
+        compile_ahead(*(self.name + feature for feature, is_used in features.items() if is_used))
 
     def _retune(self, **values: float) -> None:
         """Take new values of settings on which no table depends."""
@@ -117,6 +121,8 @@ class Estimator:
             missing: True where samples were lost; it broadcasts to the shape of `y`. A masked array's mask, and any row
                 that is all zero, count too.
         """
+        if self._last is None:
+            self._compile_ahead()
         started = time.perf_counter()
         link, masked = self._corrected(redrawn(link, int(subframe))), np.ma.getmask(y)
         missing = missing_samples(y := as_tensor(y, link), link, missing, masked)

@@ -1,4 +1,7 @@
-"""Compile the kernels that a method will need on all cores, before it asks for them one after another.
+"""Compile the kernels that a method or a block will need on all cores, before it asks for them one after another.
+
+Other processes do all of it, and this one only loads. Under fast math a kernel that was just compiled rounds otherwise
+than its copy from the cache, so a first run would differ from later ones in its last digits.
 
 numba learns a kernel's types from its first call, and the next call needs that one's result. So the types are kept in
 `signatures.json`, which `tools/list_kernels` writes. A list that is out of date costs time, and nothing else.
@@ -11,13 +14,12 @@ import gc
 import importlib
 import multiprocessing
 import os
-import signal
 import sys
 import threading
-import warnings
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
+from subprocess import DEVNULL, PIPE, Popen
 from typing import Any
 
 import msgspec
@@ -26,13 +28,15 @@ import numpy as np
 from llvmlite import binding as llvm
 from numba import types
 
+from risflow.kernels.cache import FOLDER_VARIABLE, cache_folder, discard_damaged
+
 SIGNATURES = Path(__file__).with_name("signatures.json")
 
 _MOST_PROCESSES = 8  # each takes 300 MB, and the longest kernel sets the time from there on
 
 
 class Listed(msgspec.Struct):
-    """A kernel as ``module:name``, the types of its arguments, and who needs it: ``ml``, ``ml tracked`` and so on."""
+    """A kernel as ``module:name``, its arguments' types, and who needs it: ``channel``, ``ml tracked`` and so on."""
 
     kernel: str
     needed_by: list[str]
@@ -68,12 +72,9 @@ def find(name: str) -> Any:
     return getattr(importlib.import_module(module), attribute)
 
 
-def listed_kernels(method: str, tracked: bool, unsurveyed: bool) -> list[Listed]:
-    """Those that a method needs: the largest after what it calls, and then the others."""
-    users = {method, f"{method} tracked" * tracked, f"{method} unsurveyed" * unsurveyed}
-    return [
-        each for each in msgspec.json.decode(SIGNATURES.read_bytes(), type=list[Listed]) if users & {*each.needed_by}
-    ]
+def all_listed() -> list[Listed]:
+    """The largest kernel after what it calls, and then the others."""
+    return msgspec.json.decode(SIGNATURES.read_bytes(), type=list[Listed])
 
 
 @functools.cache
@@ -99,27 +100,35 @@ def _is_due(listed: Listed) -> bool:
     try:
         claim = _claim_of(listed)
         return not (claim.exists() and claim.stat().st_size)
-    except (ImportError, AttributeError):
+    except (ImportError, AttributeError):  # the list is out of date, or numba's compiler is switched off
         return False
 
 
 def _compile(kernels: Iterable[Listed], wait: bool) -> None:
     """Each that no other process has done or, unless told to `wait`, has in hand."""
     for listed in kernels:
-        with contextlib.suppress(OSError), _claim_of(listed).open("ab") as claim:
+        with contextlib.suppress(OSError), (path := _claim_of(listed)).open("ab") as claim:
             fcntl.flock(claim, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
             if not os.fstat(claim.fileno()).st_size:
                 with contextlib.suppress(Exception):  # the list is out of date, or the first real call will tell
                     find(listed.kernel).compile(tuple(map(numba_type, listed.arguments)))
+                discard_damaged(path.parent)  # which notes the checksums
                 claim.write(b"done")
 
 
-def _help(kernels: list[Listed]) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    end_with_parent()
-    gc.disable()
-    warnings.simplefilter("ignore")  # the parent meets the same, and says it once
+def _help() -> None:
+    """Compile the list that comes on the first line of the input. Its end means that the parent has gone."""
+
+    def watch() -> None:
+        os.read(sys.stdin.fileno(), 1)
+        os._exit(1)
+
+    kernels = msgspec.json.decode(sys.stdin.buffer.readline(), type=list[Listed])
+    threading.Thread(target=watch, daemon=True).start()
+    gc.disable()  # it would take a tenth of the time
     _compile(kernels, wait=False)
+    _compile(kernels, wait=True)
+    os._exit(0)
 
 
 def end_with_parent() -> None:
@@ -138,25 +147,24 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def compile_ahead(method: str, *, tracked: bool, unsurveyed: bool) -> None:
-    """Fill the cache with the kernels of a built-in method. If they are there, this takes milliseconds."""
-    if not (due := list(filter(_is_due, listed_kernels(method, tracked, unsurveyed)))):
+@functools.cache
+def compile_ahead(*users: str) -> None:
+    """Fill the cache with the kernels of these users. If they are there, this takes milliseconds."""
+    if not (due := [each for each in all_listed() if {*users} & {*each.needed_by} and _is_due(each)]):
         return
-    # Another thread, as on a Dask worker, could be inside numba at the fork, and its lock would never open.
-    is_main = threading.current_thread() is threading.main_thread()
-    may_fork = sys.platform == "linux" and is_main and not multiprocessing.current_process().daemon
-    count = min(usable_cores(), len(due), _MOST_PROCESSES) - 1 if may_fork else 0
-    # From both ends, so that the large kernels, which call the same functions, tend to meet in one process.
-    orders = [due if number % 2 else due[::-1] for number in range(count)]
-    helpers = [multiprocessing.get_context("fork").Process(target=_help, args=(each,), daemon=True) for each in orders]
-    try:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            for helper in helpers:
-                helper.start()
-        _compile(due, wait=False)
-        _compile(due, wait=True)
-    finally:
+    command = [sys.executable, "-c", f"from {__name__} import _help; _help()"]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), FOLDER_VARIABLE: str(cache_folder())}
+    # The kernels that a helper leaves are compiled at their first call, where any fault shows.
+    with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+        helpers = []
+        for number in range(min(usable_cores(), len(due), _MOST_PROCESSES)):
+            # Ctrl-C is the parent's to answer, so each has a group of its own.
+            helper = Popen(command, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, env=environment, process_group=0)
+            stack.enter_context(helper)
+            assert helper.stdin is not None
+            # From both ends, so that the large kernels, which call the same functions, tend to meet in one process.
+            helper.stdin.write(msgspec.json.encode(due[::-1] if number % 2 else due) + b"\n")
+            helper.stdin.flush()
+            helpers.append(helper)
         for helper in helpers:
-            if helper.pid is not None:
-                helper.kill()
-                helper.join()
+            helper.wait()

@@ -6,11 +6,9 @@ kernels get a folder that is named after all the source that they can reach.
 
 import atexit
 import contextlib
-import fcntl
 import functools
 import hashlib
 import os
-import pickle
 import re
 import shutil
 import tempfile
@@ -23,17 +21,13 @@ import numba
 
 from risflow.errors import warn
 
+FOLDER_VARIABLE = "_RISFLOW_KERNEL_FOLDER"
+"""Tells the processes that compile ahead which folder their parent has chosen."""
+
 _CONFIG: Any = numba.config
 _KERNELS = Path(__file__).parent
 _IMPORT = re.compile(r"^ *from risflow\.kernels((?:\.\w+)*) import (\([^)]*|.*)", re.MULTILINE)
-
-
-def warn_of_changed_numba() -> None:
-    """For any part of the hook that this release of numba does not take."""
-    warn(
-        f"numba {numba.__version__} has changed inside, so risflow runs without its hook: compiling takes longer, "
-        "last digits may differ between runs, and a damaged kernel cache may have to be deleted by hand"
-    )
+_PICKLE_START, _PICKLE_END = b"\x80", b"\x94."  # of a tuple, which each of numba's files ends with
 
 
 def _can_write(folder: Path) -> bool:
@@ -54,6 +48,8 @@ def _is_private(folder: Path) -> bool:
 @functools.cache
 def cache_folder() -> Path:
     """NUMBA_CACHE_DIR, or beside the source; where neither can be written, the user's cache or a temporary folder."""
+    if chosen := os.environ.get(FOLDER_VARIABLE):
+        return Path(chosen)
     wanted = Path(_CONFIG.CACHE_DIR, "risflow") if _CONFIG.CACHE_DIR else _KERNELS / "__pycache__"
     if _can_write(wanted):
         return wanted
@@ -77,6 +73,28 @@ def _sources(file: Path) -> frozenset[Path]:
     return frozenset(found)
 
 
+def _is_whole(file: Path) -> bool:
+    """Altered machine code would load, and then crash or give wrong numbers. So its first checksum is kept."""
+    data = file.read_bytes()
+    if not (data.startswith(_PICKLE_START) and data.endswith(_PICKLE_END)):
+        return False
+    if file.suffix == ".nbi":  # an index grows
+        return True
+    checksum, seal = b"%08x" % zlib.crc32(data), file.with_suffix(".crc")
+    if not (seal.exists() and (noted := seal.read_bytes())):
+        seal.write_bytes(noted := checksum)
+    return noted == checksum
+
+
+def discard_damaged(folder: Path) -> None:
+    """Delete what numba could not load, so that it compiles that anew."""
+    for file in folder.rglob("*.nb[ic]"):
+        with contextlib.suppress(OSError):
+            if not _is_whole(file):
+                for stale in (*file.parent.glob(f"{file.stem}.*"), *file.parent.glob("*.claim")):
+                    stale.unlink(missing_ok=True)
+
+
 @functools.cache
 def _module_folder(file: Path) -> Path:
     sources = b"".join(each.read_bytes() for each in sorted(_sources(file)))
@@ -86,6 +104,7 @@ def _module_folder(file: Path) -> Path:
         for older in folder.parent.glob(f"{file.parent.name}.{file.stem}-*"):
             if older != folder:
                 shutil.rmtree(older, ignore_errors=True)
+    discard_damaged(folder)
     return folder
 
 
@@ -98,45 +117,3 @@ def caching_for(function: Any) -> Iterator[None]:
         yield
     finally:
         _CONFIG.CACHE_DIR = before
-
-
-def forgive_damage(dispatcher: Any) -> None:
-    """Make a kernel compile anew if its cache cannot be read, and run on if it cannot be written."""
-    from numba.core.runtime import rtsys
-    from numba.core.serialize import dumps
-
-    cache, codec = dispatcher._cache, dispatcher._cache._impl
-    load, save, flush, reduce, rebuild = (
-        cache._load_overload,
-        cache.save_overload,
-        cache.flush,
-        codec.reduce,
-        codec.rebuild,
-    )
-
-    def with_checksum(result: Any) -> tuple[bytes, int]:
-        return (data := dumps(reduce(result))), zlib.crc32(data)
-
-    def checked(context: Any, stored: tuple[bytes, int]) -> Any:
-        data, checksum = stored
-        if zlib.crc32(data) != checksum:  # damaged machine code would load, and then crash or give wrong numbers
-            raise ValueError("damaged")
-        return rebuild(context, pickle.loads(data))
-
-    def load_or_forget(signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)  # numba would load all its tables, which takes a fifth of a second and only compiles
-        try:
-            return load(signature, context)
-        except Exception:  # unpickling a damaged file can raise anything
-            with contextlib.suppress(OSError):
-                flush()
-            return None
-
-    def save_if_possible(*arguments: Any) -> None:
-        # Two processes that add to one index at once would give their files the same number.
-        with contextlib.suppress(Exception), open(Path(cache.cache_path, "lock"), "ab") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            save(*arguments)
-
-    codec.reduce, codec.rebuild = with_checksum, checked
-    cache.load_overload, cache.save_overload = load_or_forget, save_if_possible

@@ -7,7 +7,7 @@ import numba
 import numpy as np
 
 from risflow.errors import InputError
-from risflow.kernels.cache import caching_for, forgive_damage, warn_of_changed_numba
+from risflow.kernels.cache import caching_for
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,12 +18,6 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
-try:
-    from risflow.kernels.compiler import HookedCompiler, Kernel
-
-    _OPTIONS["pipeline_class"] = HookedCompiler
-except (ImportError, AttributeError, TypeError):
-    warn_of_changed_numba()
 
 # Wrap a constant in one of these to pass it from kernel to kernel: bare, it has the callee compiled anew for it.
 an_int: Any = np.int64
@@ -42,16 +36,7 @@ def kernel(function: Function) -> Function:
     if vars(numba.config)["DISABLE_JIT"]:
         return cast(Function, _refuse_to_run)
     with caching_for(function):
-        dispatcher: Any = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-    try:
-        forgive_damage(dispatcher)
-        if "pipeline_class" in _OPTIONS:
-            dispatcher.twin = helper(function)
-            dispatcher.twin._cache.load_overload = dispatcher._cache.load_overload  # if the kernel is there, copy that
-            dispatcher.__class__ = Kernel
-    except (ImportError, AttributeError, TypeError):
-        warn_of_changed_numba()
-    return cast(Function, dispatcher)
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
 
 
 def helper(function: Function) -> Function:

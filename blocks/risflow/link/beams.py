@@ -11,7 +11,7 @@ from msgspec import Meta
 
 from risflow.inputs.parameters import Live
 from risflow.kernels import serving
-from risflow.kernels.direct import direct
+from risflow.kernels.ahead import compile_ahead
 from risflow.kernels.patterns import Powers
 from risflow.model import packed
 from risflow.model.frame import data_subcarriers
@@ -29,9 +29,6 @@ Channel = Paths | np.ndarray
 
 _ROUNDS = 3  # of the combiners and the pattern in turn. The start is close already, unless paths overlap
 _BAND_TOLERANCE = 1e-4
-
-_through_beams, _mean_power = direct(serving.through_beams), direct(serving.mean_power)
-_vehicle_of, _best_combiner = direct(serving.vehicle_of), direct(serving.best_combiner)
 
 
 @lru_cache(maxsize=4)
@@ -52,7 +49,7 @@ def _rows(paths: Channel) -> np.ndarray:
 
 def _over_band(link: LinkSetup, rows: np.ndarray, beams: Beams, vehicle: int) -> np.ndarray:
     weights = (np.array(each, complex) for each in (beams.precoder, beams.pattern, beams.combiners[vehicle]))
-    return _through_beams(rows, _data_grid(link), *weights)
+    return serving.through_beams(rows, _data_grid(link), *weights)
 
 
 class SteeredChannel(NamedTuple):
@@ -84,7 +81,7 @@ def steered_channel(
 
 def received_power(link: LinkSetup, paths: Channel, beams: Beams, vehicle: int) -> float:
     """The mean power gain over the data subcarriers and slots of a subframe."""
-    return _mean_power(rows := _rows(paths), _data_grid(link), _over_band(link, rows, beams, vehicle))
+    return serving.mean_power(rows := _rows(paths), _data_grid(link), _over_band(link, rows, beams, vehicle))
 
 
 def _seen(link: LinkSetup, paths: Channel) -> serving.Vehicle | None:
@@ -94,7 +91,7 @@ def _seen(link: LinkSetup, paths: Channel) -> serving.Vehicle | None:
     if not (strongest := np.abs(rows[:, packed.GAIN]).max(initial=0)):
         return None
     rows[:, packed.GAIN] /= strongest
-    return _vehicle_of(rows, _data_grid(link))
+    return serving.vehicle_of(rows, _data_grid(link))
 
 
 def _powers(vehicles: list[serving.Vehicle], pattern: np.ndarray) -> Powers:
@@ -103,7 +100,7 @@ def _powers(vehicles: list[serving.Vehicle], pattern: np.ndarray) -> Powers:
     cells = np.zeros((count, len(pattern), width), complex)
     for own, vehicle in zip(cells, vehicles, strict=True):
         values, vectors = np.linalg.eigh(vehicle.gram)
-        combined = vehicle.antennas @ _best_combiner(vehicle, pattern)
+        combined = vehicle.antennas @ serving.best_combiner(vehicle, pattern)
         own[:, : len(values)] = vehicle.cells.T @ (combined[:, None] * vectors.conj() * np.sqrt(np.abs(values)))
     return Powers(cells, np.zeros((count, width), complex), np.zeros(cells.shape[:2]))
 
@@ -137,7 +134,9 @@ def choose_beams(link: LinkSetup, vehicles: Sequence[Channel], pattern: np.ndarr
     precoder = np.linalg.svd([vehicle.towards_ris[0] for vehicle in known], full_matrices=False).Vh[0].conj()
     table = _states_of(link)
     pattern = _best_pattern(known, table) if pattern is None else nearest_states(np.array(pattern, complex), table)
-    combiners = [link.combiner[:, 0] if vehicle is None else _best_combiner(vehicle, pattern) for vehicle in seen]
+    combiners = [
+        link.combiner[:, 0] if vehicle is None else serving.best_combiner(vehicle, pattern) for vehicle in seen
+    ]
     return Beams(precoder, pattern, np.array([_unit(combiner) for combiner in combiners]))
 
 
@@ -153,6 +152,7 @@ def beam_loss_db(link: LinkSetup, truths: Sequence[Channel], beams: Beams, ideal
 
 def warm_up() -> None:
     """Compile or load the kernels, so that the first steered subframe does not wait."""
+    compile_ahead("link")
     link, rows = LinkSettings().draw(np.random.default_rng(0)), np.ones((1, packed.COLUMNS))
     rows[:, packed.BS_PATH] = 0
     beam_loss_db(link, [rows], choose_beams(link, [rows]))

@@ -120,9 +120,6 @@ import sys
 import numpy as np
 from numba.core.dispatcher import Dispatcher
 from risflow import *
-from risflow.kernels import direct
-
-direct.always_look = True
 
 def compiled():
     modules = [module for name, module in sys.modules.items() if name.startswith("risflow.kernels")]
@@ -143,7 +140,6 @@ for settings in ({}, {"track": True, "max_bs_paths": 2}, {"track": True, "ris_ao
             y.flags.writeable = bool(n % 2)
             estimator.estimate(y, link, subframe=subframe, missing=rng.random(y.shape) < 0.01 * (n == 9))
     assert compiled() == before, compiled() - before
-    assert max(len(each.signatures) for each in direct.KERNELS) == 1
 """
 
 
