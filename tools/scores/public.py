@@ -13,7 +13,6 @@ from risflow.simulation.drive import BothLegs, Drive
 from scores.trials import SURVEY, Case, Trial, count_of, median_db, share, streamed
 
 WRONG_DB, GOOD_DB = -15, -30
-_SUBFRAMES_A_LINK = 4  # a new set-up costs a new grid at the RIS
 
 
 class Table(NamedTuple):
@@ -42,11 +41,11 @@ TABLES = {
 }
 
 
-def one_at_a_time(table: Table, case: Case, count: int, data: Path) -> Iterator[Trial]:
-    """Subframes spread evenly over the table."""
+def one_at_a_time(table: Table, case: Case, count: int, data: Path, each_link: int = 4) -> Iterator[Trial]:
+    """Subframes spread evenly over the table, so many on each link set-up."""
     paths_table, rng, estimator = rf.read_path_table(data / table.file), np.random.default_rng(0), None
     for number in range(count):
-        if number % _SUBFRAMES_A_LINK == 0:
+        if number % each_link == 0:
             link = rf.LinkSettings(slot_period_s=125e-6, **case.link).draw(rng)
             motion = drive = Drive(paths_table, link)
             if table.bs_file:

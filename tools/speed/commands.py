@@ -18,8 +18,8 @@ RELEASE = "65d6aa5"
 FILES = 200
 
 
-def _launch_s(graph: str, **variables: str) -> float:
-    command, started = [*COMMAND, "run", graph, "--subframes=1", "-q"], time.perf_counter()
+def _launch_s(graph: str, *options: str, **variables: str) -> float:
+    command, started = [*COMMAND, "run", graph, "--subframes=1", "-q", *options], time.perf_counter()
     subprocess.run(command, env=os.environ | variables, stdout=subprocess.DEVNULL, check=True)
     return time.perf_counter() - started
 
@@ -32,17 +32,20 @@ def launch(scale: float) -> Rows:
 
 def first_run(scale: float) -> Rows:
     """With an empty kernel cache, beside the first release if this checkout has its commit."""
-    yield "Cache empty", "Launch, one subframe and exit (s)", "Ratio"
+    yield "Cache empty", "Launch, one subframe and exit (s)", "Ratio", "A second run gives the same digits"
     with tempfile.TemporaryDirectory() as folder:
-        own_s = _launch_s("physical", NUMBA_CACHE_DIR=f"{folder}/own")
+        files = [Path(folder, f"{name}.jsonl") for name in ("first", "second")]
+        own_s, _ = (_launch_s("physical", f"--out={file}", NUMBA_CACHE_DIR=f"{folder}/own") for file in files)
+        first, second = (json.loads(file.read_text()) | {"compute_s": None} for file in files)
+        same = "yes" if first == second else "no"
         archive = ["git", "-C", Path(__file__).parents[2], "archive", RELEASE, "blocks", "flowgraphs"]
         if (release := subprocess.run(archive, capture_output=True, check=False)).returncode:
-            yield "`physical`", f"{own_s:.0f}", ""
+            yield "`physical`", f"{own_s:.0f}", "", same
             return
         subprocess.run(["tar", "-x", "-C", folder], input=release.stdout, check=True)
         release_s = _launch_s("realtime", NUMBA_CACHE_DIR=f"{folder}/release", PYTHONPATH=f"{folder}/blocks")
-    yield f"`realtime` of the first release, {RELEASE}", f"{release_s:.0f}", "1"
-    yield "`physical`", f"{own_s:.0f}", f"{own_s / release_s:.2f}"
+    yield f"`realtime` at the commit {RELEASE}", f"{release_s:.0f}", "1", ""
+    yield "`physical`", f"{own_s:.0f}", f"{own_s / release_s:.2f}", same
 
 
 class _Campaign(NamedTuple):

@@ -15,6 +15,13 @@ _BS_STEP_RAD = 1e-6
 _POLISH_ROUNDS = 10
 
 
+def projected(tensor: np.ndarray, link: rf.LinkSetup) -> tuple[np.ndarray, np.ndarray]:
+    """The strongest vector over the symbols, and the tensor along it."""
+    by_symbol = tensor.reshape(link.symbols, -1).astype(complex)
+    sent = np.linalg.eigh(by_symbol @ by_symbol.conj().T)[1][:, -1]
+    return sent, (sent.conj() @ by_symbol).reshape(-1, *tensor.shape[1:]).swapaxes(2, 3).copy()
+
+
 class Peer(FactorEstimator):
     """50 sweeps from a random start. risflow's extraction makes paths of the factors, so that they can be scored."""
 
@@ -23,13 +30,8 @@ class Peer(FactorEstimator):
     parafac_s = 0.0
 
     def decompose(self, tensor: np.ndarray, link: rf.LinkSetup) -> tuple[Factors, np.ndarray]:
-        by_symbol = tensor.reshape(link.symbols, -1).astype(complex)
-        sent = np.linalg.eigh(by_symbol @ by_symbol.conj().T)[1][:, -1]
-        projected = (sent.conj() @ by_symbol).reshape(-1, *tensor.shape[1:]).swapaxes(2, 3).copy()
-        started = time.perf_counter()
-        a, b, c, d = parafac(projected, self.settings.paths, self.sweeps, "random", tol=self.tolerance, random_state=0)[
-            1
-        ]
+        (sent, reduced), started = projected(tensor, link), time.perf_counter()
+        a, b, c, d = parafac(reduced, self.settings.paths, self.sweeps, "random", tol=self.tolerance, random_state=0)[1]
         self.parafac_s = time.perf_counter() - started
         return (np.kron(sent[:, None], a), b, c, d), tensor
 

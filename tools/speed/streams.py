@@ -99,6 +99,7 @@ def _summaries(scale: float) -> Iterator[tuple[str, dict[str, Any]]]:
         yield f"`{graph}`", free_run(graph, scale)
     for graph in ("panel", "street", "locate", "link", "lab", "radio", "paper"):
         yield f"`{graph}`", run(graph, duration_s=RUN_S * scale)
+    yield "`paper`, tracked", run("paper", "estimator.track=true", duration_s=RUN_S * scale)
     with tempfile.TemporaryDirectory() as folder:
         with _in_place_of_gnu_radio(folder) as settings:
             yield "`gnuradio`, through a bare proxy", run("gnuradio", *settings, duration_s=RUN_S * scale)
@@ -107,10 +108,11 @@ def _summaries(scale: float) -> Iterator[tuple[str, dict[str, Any]]]:
         save_capture(f"{folder}/capture.npz", LINK, np.array(y))
         yield "`replay`, not tracked", run("replay", f"source.path={folder}/capture.npz")
     if CITY.exists():
-        city = "street", f"channel.table={CITY}"
-        yield "`street` on the city drive", run(*city, duration_s=RUN_S * scale)
+        city = "street", f"channel.table={CITY}", "estimator.max_elevation_rad=0.75"
+        yield "`street` on the city drive", run(*city, subframes=round(500 * scale))
         frame = "source.half_slots=28", "source.symbols=2"
-        yield "The same, 28 patterns × 2 symbols", run(*city, *frame, duration_s=RUN_S * scale)
+        told = "estimator.bs_aod_range_rad=[0.85, 0.95]"
+        yield "The same, 28 patterns × 2 symbols", run(*city, *frame, told, subframes=round(1000 * scale))
 
 
 def save_capture(path: str, link: rf.LinkSetup, y: np.ndarray) -> None:

@@ -251,7 +251,7 @@ class Estimator:
         """In the paper's ranges where they are unset, and in the whole if that at least halves the expected error. A
         tracker stays there."""
         narrow = None if self._stays_wide else self._result(y, link, time_s, missing)
-        if narrow is not None and not (narrow.may_lie_outside and self._widen(link)):
+        if narrow is not None and not (narrow.may_lie_outside and self._widen(link, narrow)):
             return narrow
         assert self._wide is not None
         wide = self._wide._result(y, link, time_s, missing)
@@ -260,9 +260,12 @@ class Estimator:
         self._stays_wide = self.settings.track
         return wide
 
-    def _widen(self, link: LinkSetup) -> bool:
+    def _widen(self, link: LinkSetup, narrow: Result) -> bool:
         """Whether there are wider ranges to try. A user's own method is run once, with its settings as they are."""
         if not _is_built_in(self) or (settings := self.settings.widened(link)) is None:
+            return False
+        fits_at_bs = bool(narrow.record.paths) and narrow.left is not None and not narrow.left.at_bs
+        if fits_at_bs and self.settings.widened(link, at_bs=False) is None:
             return False
         if self._wide is None or self._wide.settings != settings:
             self._wide = type(self)(settings)

@@ -178,8 +178,9 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
         spare = 0.0 if link.physical else max(high - low - 2 * link.doppler_limit_hz, 0.0) / 2
         return float(low + spare), float(high - spare)
 
-    def widened(self, link: LinkSetup) -> "EstimatorSettings | None":
-        """For a `corrected` link, with the whole in place of each range that is unset; None if there is none."""
+    def widened(self, link: LinkSetup, *, at_bs: bool = True) -> "EstimatorSettings | None":
+        """For a `corrected` link, with the whole in place of each range that is unset; None if there is none.
+        Without `at_bs`, the range at the BS does not count."""
         circle = (-math.pi, math.pi)
         wholes = {
             "bs_aod_range_rad": (0.0, math.pi) if link.bs_positions_wavelengths is None else circle,
@@ -187,7 +188,7 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
             "ris_aoa_range_rad": circle if self.ris_aoa_rad is None or self.max_bs_paths > 1 else None,
             "ris_aod_range_rad": circle,
         }
-        if len(link.precoder) == 1:
+        if len(link.precoder) == 1 or not at_bs:
             del wholes["bs_aod_range_rad"]
         changes = {name: whole for name, whole in wholes.items() if whole and isinstance(getattr(self, name), Unset)}
         as_corrected = {"physical": None, "calibration": None, "hermitian_combiner": False}

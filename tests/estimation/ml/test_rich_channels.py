@@ -8,6 +8,7 @@ import pytest
 from reference import load_capture
 from risflow import InputWarning, LinkSettings, make_estimator, panel_positions, read_path_table, simulate
 from risflow.errors import told
+from risflow.estimation.ml.refine import Problem
 from risflow.simulation.drive import Drive
 from room_jig import LIGHT_MPS, gaussian
 from trials import AT_SURVEY, SURVEY, Trial, draw_trial
@@ -69,6 +70,35 @@ def test_too_many_paths_in_a_bin_are_never_ok_and_wrong(streams, patterns):
         assert record.status != "ok" or trial.nmse_db(record, pilot_band=True) < -15
         reasons.append(record.reason)
     assert reasons.count("thin_training") >= 4
+
+
+@pytest.fixture
+def refinements(monkeypatch):
+    """The number of paths in each one."""
+    sizes, refine_in = [], Problem.refine_in
+
+    def counted(problem, model, plan, start, *rest):
+        sizes.append(len(start.gains))
+        return refine_in(problem, model, plan, start, *rest)
+
+    monkeypatch.setattr(Problem, "refine_in", counted)
+    return sizes
+
+
+def test_a_search_ends_where_the_patterns_can_part_no_more_paths(refinements):
+    """Ten paths arrive in one bin and one beam, and eight patterns have values for three."""
+    alike = CROWD | {"paths": 10, "ms_aoa_range_rad": (1.0, 1.001)}
+    for trial in (draw_trial(seed, link={"physical": 1}, **alike, **AT_SURVEY) for seed in range(4)):
+        estimator = make_estimator(**SURVEY, ris_aod_range_rad=(-1.6, 0), max_elevation_rad=0.3)
+        assert estimator.estimate(trial.y, trial.link).status == "poor_fit"
+    assert max(refinements) <= 8
+
+
+def test_diffuse_rays_around_the_paths_are_not_chased_one_by_one(shared, refinements):
+    data, link, truth = load_capture(shared / "air/diffuse.npz")
+    record = make_estimator(**SURVEY).estimate(data["Y"], link)
+    assert Trial(link, truth, data["Y"], 20).nmse_db(record, pilot_band=True) < -12
+    assert max(refinements) <= 8
 
 
 def test_more_patterns_part_them_and_the_user_is_told_so():

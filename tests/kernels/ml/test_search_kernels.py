@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ml_jig import CASES, assert_close, case, from_table, problem_of
-from risflow.estimation.search import directions
+from risflow.estimation.search import directions, grids
 from risflow.kernels.ml import peaks
 from risflow.kernels.ml.apertures import terminal_responses
 from risflow.kernels.ml.departures import SHARE, dopplers_like, paths_in_block
@@ -53,6 +53,27 @@ def test_the_table_of_departures_and_its_power(tables):
         row[AZIMUTH : CURVATURE + 1] = grid.axes[:, 0] + grid.axes[:, 1] * index
         assert_close(table[point], over_half_slots(tables, bs_row, row), 2e-4)
     assert_close(table_power(grid.table, vectors), (abs(table.conj() @ vectors.T) ** 2).sum(axis=1))
+
+
+@pytest.mark.parametrize("range_rad", [(-np.pi, np.pi), (-1.3, 0.2)])
+@pytest.mark.parametrize("cells", [np.arange(61) * np.pi / 30.5, np.linspace(0, 1.7, 40) ** 2], ids=["ring", "arc"])
+def test_the_table_of_a_ring_by_fft(cells, range_rad, monkeypatch):
+    monkeypatch.setattr(grids, "_KEPT_BYTES", 2**16)  # so that a small grid counts as large
+    link = ODD_LINK | {"physical": 1, "ris_positions_wavelengths": 6 * np.c_[np.cos(cells), np.sin(cells), 0 * cells]}
+    link = {key: value for key, value in link.items() if key not in ("ris_cells", "ris_radius_wavelengths")}
+    settings = {"max_elevation_rad": 0.9, "ris_aod_range_rad": range_rad, "min_distance_m": 0.3}
+    tables = problem_of(draw_trial(0, link=link), **settings).tables
+    assert isinstance(tables.space.departures, grids.RingDirections)
+    grid = tables.departures(bs_row := tables.space.first_bs_row)
+    table, rows = from_table(grid.table), np.zeros((int(grid.axes[:, 2].prod()), COLUMNS))
+    indices = np.indices(grid.axes[::-1, 2].astype(int)).reshape(3, -1)[::-1].T
+    rows[:, AZIMUTH : CURVATURE + 1] = grid.axes[:, 0] + grid.axes[:, 1] * indices
+    inside = table.any(axis=1)
+    assert indices[:, 1:].max(axis=0).all()
+    assert rows[inside, AZIMUTH].min() <= range_rad[0]
+    assert 0 <= rows[inside, AZIMUTH].max() - range_rad[1] < 4 * grid.axes[0, 1]
+    for point in np.flatnonzero(inside)[::37]:
+        assert_close(table[point], over_half_slots(tables, bs_row, rows[point].clip(max=[9, 9, 1, *[9] * 5])), 2e-4)
 
 
 @pytest.mark.parametrize("cells", [61, 64])

@@ -46,7 +46,8 @@ def _with_directions(problem: Problem) -> Iterator[Fit]:
     problem, strengths = coarse.problem, coarse.strengths
     by_chance = directions.share_by_chance(tables, space.departure_points, HINT_RATE)
     for bs_row in directions.bs_rows(tables, known, coarse.paths, coarse.gains, strengths):
-        found = directions.departures(tables, bs_row, coarse.paths, coarse.gains, pairs=True).tolist()
+        # Where half of a response stands out from chance, the paths of a pair are found one at a time.
+        found = directions.departures(tables, bs_row, coarse.paths, coarse.gains, pairs=by_chance > 0.5).tolist()
         # A path that no direction explains is left for the later moves.
         kept = [row for row in found if row[SHARE] > by_chance or strengths[int(row[OWNER])] == max(strengths)]
         start = Start(np.array([bs_row.tolist(), *(row[:COLUMNS] for row in kept)]), np.zeros((len(kept), 1), complex))

@@ -8,12 +8,12 @@ import numpy as np
 from risflow.estimation.ml.covariance import pays
 from risflow.estimation.ml.refine import NO_PATHS, Fit, Problem, Start
 from risflow.estimation.priors import DISTINCT_RAD, GRID_STEP_RAD, LEFT_SHARE, RIVALS, SIGMAS
-from risflow.estimation.search.directions import departures
+from risflow.estimation.search.directions import departures, sure_share
 from risflow.kernels.direct import direct
 from risflow.kernels.ml.departures import paths_in_block
 from risflow.kernels.ml.detection import PLANE_DELAY, PLANE_DOPPLER, PLANE_ENERGY, blocks_at
 from risflow.kernels.ml.directions import PEAK_ENERGY
-from risflow.kernels.ml.factors import AZIMUTH, COLUMNS, DELAY, DOPPLER, ELEVATION, TERMINAL, VEHICLE_PATH
+from risflow.kernels.ml.factors import AZIMUTH, COLUMNS, DELAY, DOPPLER, ELEVATION, TERMINAL, VALUE, VEHICLE_PATH
 from risflow.kernels.ml.remains import Unstructured
 
 _paths_in_block = direct(paths_in_block)
@@ -59,6 +59,15 @@ def new_vehicle_angles(fit: Fit) -> Start | None:
     return start
 
 
+def _is_on_its_peak(fit: Fit, path: int) -> bool:
+    """Whether its direction explains so much of its unstructured response that no other could do better: more than
+    a false peak would, and more than a point half a step of the grid away."""
+    tables, vector, atoms = fit.problem.tables, fit.remains.half_slots.vectors[path], fit.refined.factors.half_slots
+    own = atoms[path * len(atoms) // fit.size, VALUE]
+    least = max(sure_share(tables, tables.space.departure_points), 1 - (GRID_STEP_RAD / 2) ** 2)
+    return bool(abs(np.vdot(own, vector)) ** 2 > least * (np.vdot(own, own) * np.vdot(vector, vector)).real)
+
+
 def reseat(fit: Fit) -> Fit | None:
     """Move a path to the peak that its unstructured response points to, at the vehicle or else at the RIS."""
     problem, tables, space, half_slots = fit.problem, fit.problem.tables, fit.problem.space, fit.remains.half_slots
@@ -67,6 +76,8 @@ def reseat(fit: Fit) -> Fit | None:
     for gained, path in _movable(fit, half_slots)[:RIVALS]:
         if not pays(gained, tables.freedom[0], space.known_threshold):
             break
+        if _is_on_its_peak(fit, path):
+            continue
         old = fit.paths[path : path + 1]
         new = departures(tables, fit.rows[0], old, half_slots.vectors[path : path + 1])[0, :COLUMNS]
         if np.linalg.norm(space.gaps(new, old) * space.apertures[VEHICLE_PATH]) > GRID_STEP_RAD:

@@ -12,7 +12,7 @@ import numpy as np
 
 from risflow.estimation.ml import echoes, moves
 from risflow.estimation.ml.covariance import accounts_of, covariance_of, is_white, log_odds, white
-from risflow.estimation.ml.nuisance.cleaning import cleaned, has_new_nuisance, without_twins
+from risflow.estimation.ml.nuisance.cleaning import cleaned, has_new_nuisance, kept_clean, without_twins
 from risflow.estimation.ml.posterior import Posterior, disagreement, weighed
 from risflow.estimation.ml.refine import Fit, Start
 from risflow.estimation.priors import COARSE_SHARE, LEFT_SHARE, MAX_STEPS, OCCAM_WINDOW, RIVALS, SEARCH_WORK
@@ -107,7 +107,10 @@ def _grown(fit: Fit, window: float, *, outside_bins: bool = False) -> Fit | None
     goes on through worse fits, within Occam's window."""
     trial = fit
     while trial.size < moves.path_limit(fit.problem) and not fit.problem.effort.is_spent and not moves.is_dense(trial):
-        if (added := moves.add_path(trial, outside_bins=outside_bins)) is None:
+        if _is_overfitted(trial) or (added := moves.add_path(trial, outside_bins=outside_bins)) is None:
+            break
+        if _is_one_of_many(added, trial):
+            fit.problem.effort.end()
             break
         trial = settled(added)
         if has_new_nuisance(trial, fit):
@@ -121,6 +124,25 @@ def _grown(fit: Fit, window: float, *, outside_bins: bool = False) -> Fit | None
     return None
 
 
+def _is_one_of_many(added: Fit, fit: Fit) -> bool:
+    """Whether the new path is only the strongest ray of the dense part: it is weaker than what lies spread over the
+    plane, and all the ever weaker paths that there is room for could not explain what is left."""
+    gained, room = fit.cost - added.cost, moves.path_limit(fit.problem) - fit.size
+    return gained * room / 2 < fit.excess and fit.problem.prediction is None and gained < covariance_of(fit).left.dense
+
+
+@lru_cache(maxsize=1)
+def _is_overfitted(fit: Fit) -> bool:
+    """Whether the paths that share a bin and a beam have more unknowns than the patterns have values, and are
+    worse than none. More would then explain whatever is left, and tell nothing. A tracker knows more than this."""
+    problem, tables = fit.problem, fit.problem.tables
+    most = tables.live_half_slots / (tables.live_half_slots - tables.freedom[0])
+    if problem.prediction is not None or fit.size <= most or fit.remains.crowding <= most:
+        return False
+    is_shared = accounts_of(fit, white(fit), problem.resolution).sharing > most
+    return is_shared and _posterior(fit).avoidable_error > 1
+
+
 def _simpler(fit: Fit) -> Iterator[Fit]:
     """The fits without a path that may be a part of what is random, and with one path for a group that may be."""
     problem = fit.problem
@@ -128,7 +150,7 @@ def _simpler(fit: Fit) -> Iterator[Fit]:
         return
     if (around := covariance_of(fit).around).any():
         for path in moves.weakest_first(fit, problem.space.path_threshold * (around + problem.resolution)):
-            yield cleaned(problem.refine(fit.changed([path])))
+            yield kept_clean(problem.refine(fit.changed([path])))
     for members in _false_groups(fit)[:RIVALS]:
         if not problem.effort.is_spent:
             yield settled(moves.merged(fit, members))

@@ -136,11 +136,11 @@ def weighed(
     causes[unresolved if is_crowded else "low_snr"] += noise_error * in_paths
 
     hidden, lasting, false_peaks, copied_along = noise_error + random_error, 0.0, np.zeros(fit.size), None
-    may_lie_outside = _may_lie_outside(fit, covariance, accounts)
+    is_false = np.zeros(fit.size, bool)
     if (odds := odds_of(fit, covariance, accounts, COARSE_SHARE * noise_error)) is not None:
         powers, false_peaks, axes = np.abs(fit.gains[:, 0]) ** 2, 1 - 1 / (1 + odds.max(axis=0)), odds.argmax(axis=0)
         errors = 2 * false_peaks * powers / max(energy, powers.sum()) * in_paths
-        may_lie_outside |= bool(false_peaks.max() > 0.5)
+        is_false = false_peaks > 0.5
         copied_along = _COPIES.get(axes[powers.argmax()]) if false_peaks[powers.argmax()] > 0.5 else None
         for path, (axis, error) in enumerate(zip(axes.tolist(), errors.tolist(), strict=True)):
             is_alone = accounts.groups[axis, path].sum() == 1
@@ -157,6 +157,7 @@ def weighed(
     if (nuisances := problem.subframe.nuisances) is not None and nuisances.phase_variance > FAULTY_PHASE_RAD**2:
         causes["common_phase"] = nuisances.phase_variance + causes.pop("misfit")  # which they may well have caused
     shares = Unexplained(*(each / fit.explained for each in left)) if left.total else left
+    may_lie_outside = _may_lie_outside(fit, covariance, accounts, is_false, min(sum(causes.values()), 1.0) * whole)
     verdict = Posterior(causes, hidden, lasting + at_bs, shares, false_peaks, may_lie_outside, copied_along)
     return Weighed(fit, summed(by_noise, extra), extra, verdict)
 
@@ -221,11 +222,13 @@ def _fitting_errors(
     return noise_error, random_error, energy / problem.projected.basis.first_energy
 
 
-def _may_lie_outside(fit: Fit, covariance: Covariance, accounts: Accounts) -> bool:
-    """A path outside the ranges that does not sit on a false peak fits badly, or has no path at its place."""
-    if not (left := covariance.left).total:
+def _may_lie_outside(fit: Fit, covariance: Covariance, accounts: Accounts, is_false: np.ndarray, error: float) -> bool:
+    """Whether paths outside the ranges could be half of the expected `error`, an energy. Such a path sits on a false
+    peak, fits badly, or has no path at its place."""
+    if not (left := covariance.left).total and not is_false.any():
         return False
     at_ris = covariance.variances[PATTERNS] * fit.problem.tables.freedom[0]
-    pathless = left.at_ris + left.in_clusters - at_ris.sum()
+    pathless = max(left.at_ris + left.in_clusters - at_ris.sum(), 0.0)
+    misplaced = 2 * (accounts.energies[is_false].sum() + at_ris[2 * at_ris > LEFT_SHARE * accounts.energies].sum())
     is_off_at_terminal = max(left.at_bs, left.at_vehicle) > 2 * COARSE_SHARE * fit.explained
-    return bool(is_off_at_terminal or pathless > left.total / 2 or (2 * at_ris > LEFT_SHARE * accounts.energies).any())
+    return bool(is_off_at_terminal or pathless + misplaced > error / 2)

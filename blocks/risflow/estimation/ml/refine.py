@@ -54,6 +54,10 @@ class Effort:
         """Whether the search should end."""
         return self.spent >= self.limit
 
+    def end(self) -> None:
+        """More work would be in vain."""
+        self.limit = 0.0
+
 
 class Start(NamedTuple):
     """Where a fit begins: the BS's paths and then the vehicle's (kernels/ml/factors.py), and the latter's gains."""

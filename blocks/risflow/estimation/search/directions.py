@@ -28,7 +28,7 @@ def share_by_chance(tables: Tables, points: float, rate: float) -> float:
     return 1 - (rate / points) ** (1 / (tables.live_half_slots - 1)) if tables.live_half_slots > 1 else math.inf
 
 
-def _sure_share(tables: Tables, points: float) -> float:
+def sure_share(tables: Tables, points: float) -> float:
     """A false peak above it ends a search, and so must be rarer than one that later moves can undo."""
     return share_by_chance(tables, points, tables.space.settings.false_alarm_rate**2)
 
@@ -43,7 +43,7 @@ def departures(
     sure: float | None = None,
 ) -> np.ndarray:
     """`paths` with the directions that explain `vectors`; see `best_departures`. `pairs` needs a free elevation."""
-    sure = _sure_share(tables, tables.space.departure_points) if sure is None else sure
+    sure = sure_share(tables, tables.space.departure_points) if sure is None else sure
     return _best_departures(
         tables.finder, tables.departures(bs_row), bs_row, paths, vectors, sure, pairs and tables.space.elevated
     )
@@ -100,7 +100,7 @@ def _from_wave_vectors(tables: Tables, vector: np.ndarray, doppler_hz: float, qu
     among the highest.
     """
     space = tables.space
-    weights, sure = space.allowed_waves if quick else tables.wave_weights, _sure_share(tables, space.allowed_waves.size)
+    weights, sure = space.allowed_waves if quick else tables.wave_weights, sure_share(tables, space.allowed_waves.size)
     effort = Thoroughness(WAVE_PEAKS, 1 - LEFT_SHARE if quick else 0.5, sure)
     found = _arrivals(tables.finder, space.wave_grid, weights, space.legs[quick], vector, doppler_hz, effort)
     found = found[np.argsort(-found[:, SHARE])] if len(found) > 1 else found

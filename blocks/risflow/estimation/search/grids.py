@@ -5,16 +5,19 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from risflow.estimation.priors import FINE_STEP_RAD, RIVALS, WAVE_STEP_RAD
 from risflow.estimation.search.manifold import Manifold
 from risflow.estimation.settings import ROUNDING_RAD
 from risflow.kernels.lanes import LANES, PACK
-from risflow.kernels.ml.directions import Grid, beam_table, steering_table
+from risflow.kernels.ml.directions import COUNT, Grid, beam_table, steering_table, store_units
 from risflow.kernels.ml.wave_vectors import LegRange, Legs, WaveGrid, allowed_points
+from risflow.model.arrays import ElementArray
 from risflow.model.ranges import Range
 
 _KEPT_BYTES = 32 * 2**20  # of the elements' phasors; those of a larger grid are made anew, a part at a time
+_CACHED_BYTES = 2**18  # of the responses that are transformed at once
 
 
 class Axis(NamedTuple):
@@ -74,8 +77,48 @@ class Directions:
         return Grid(table, self.axes, self._step_rad, RIVALS)
 
 
+class RingDirections:
+    """The same for elements on one level circle. Turning the direction only shifts their phasors round it, so all
+    azimuths of one elevation and curvature are a circular convolution with the weights: one FFT."""
+
+    def __init__(
+        self, manifold: Manifold, axes: tuple[Axis, Axis, Axis], frequency_ratio: float, step_rad: float
+    ) -> None:
+        azimuth, (x, y, z) = axes[0], manifold.array.positions.T
+        whole = fft.next_fast_len(math.ceil(math.tau / azimuth.step))
+        step = math.tau / whole
+        self._step_rad, self._within = step_rad, math.ceil(azimuth.step * (azimuth.size - 1) / step) + 1
+        self.axes = np.array([Axis(azimuth.first, step, math.ceil(self._within / LANES) * LANES), *axes[1:]], float)
+        self.points = int(self.axes[:, COUNT].prod())
+        elevation, curvature = np.meshgrid(axes[1].values(), axes[2].values())
+        alone = ElementArray(np.array([[math.hypot(x[0], y[0]), 0.0, z[0]]]), manifold.array.wavelength_m)
+        turned = azimuth.first + step * np.arange(whole)
+        lead = alone.leads(turned, np.arccos(elevation.reshape(-1, 1)), curvature.reshape(-1, 1)).value[..., 0]
+        self._modes = fft.fft(np.exp(2j * np.pi * frequency_ratio * lead))[:, None].astype(np.complex64)
+        self._turns = np.exp(-1j * np.outer(np.arctan2(y, x), fft.fftfreq(whole, 1 / whole))).astype(np.complex64)
+
+    def through(self, weights: np.ndarray, beams: int) -> Grid:
+        """The unit responses behind these weights."""
+        spectra = (weights[:beams, 0] + 1j * weights[:beams, 1])[:, : len(self._turns)] @ self._turns
+        table = np.empty((len(self._modes), int(self.axes[0, COUNT]) // LANES, beams, PACK), np.float32)
+        rows = max(_CACHED_BYTES // spectra.nbytes, 1)
+        for first in range(0, len(table), rows):
+            responses = fft.ifft(self._modes[first : first + rows] * spectra, overwrite_x=True)
+            store_units(responses, self._within, table[first : first + rows])
+        return Grid(table.reshape(-1, beams, PACK), self.axes, self._step_rad, RIVALS)
+
+
 terminal_directions = lru_cache(maxsize=8)(Directions)
-ris_directions = lru_cache(maxsize=3)(Directions)
+
+
+@lru_cache(maxsize=3)
+def ris_directions(
+    manifold: Manifold, axes: tuple[Axis, Axis, Axis], frequency_ratio: float, step_rad: float
+) -> Directions | RingDirections:
+    """Plain sums while the elements' phasors can be kept."""
+    is_large = math.prod(axis.size for axis in axes) * len(manifold.array) * np.complex64().nbytes > _KEPT_BYTES
+    kind = RingDirections if manifold.is_ring and is_large else Directions
+    return kind(manifold, axes, frequency_ratio, step_rad)
 
 
 def wave_box(arrival: Range, departure: Range, levels: tuple[float, float]) -> np.ndarray:

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from risflow.estimation.priors import NEAR_RAD
 from risflow.estimation.settings import cosine_bounds
 from risflow.kernels.beams import beam_weights
 from risflow.kernels.lanes import LANES
@@ -25,6 +26,9 @@ class Manifold:
         places = np.array([ground.real, ground.imag * (not self.sees_cosine), z, x * x + y * y + z * z])
         padded = np.pad(places, ((0, 0), (0, -len(array) % LANES)))
         self.geometry = Geometry(padded, array.wavelength_m, self.sees_cosine, self.is_level)
+        radii = np.hypot(x, y)
+        self.is_ring = bool(self.is_level and not self.sees_cosine and np.ptp(radii) < NEAR_RAD / math.tau)
+        """Whether the elements lie on one level circle about the origin, as nearly as a table needs."""
         widest = max(float(np.linalg.eigvalsh(np.cov(places[:2], bias=True))[-1]), 0.0)
         self.azimuth_aperture, self._height_aperture = math.tau * math.sqrt(widest), math.tau * float(np.std(z))
         self.off_centre = math.tau * float(np.linalg.norm(places[:3].mean(axis=1)))

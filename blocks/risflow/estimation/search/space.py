@@ -238,7 +238,7 @@ class Space:
             grids.curvature_axis(curvature.bounds, curvature.aperture),
         )
 
-    def ris_directions(self, role: int) -> grids.Directions:
+    def ris_directions(self, role: int) -> grids.Directions | grids.RingDirections:
         """The grid at the RIS of a path to the vehicle, or of an echo from the BS."""
         return grids.ris_directions(self.ris, self._ris_axes(role), self.middle_ratio, priors.GRID_STEP_RAD)
 
@@ -250,7 +250,7 @@ class Space:
         return grids.terminal_directions(manifold, (axis, level, plane), self.middle_ratio, priors.FINE_STEP_RAD)
 
     @cached_property
-    def departures(self) -> grids.Directions:
+    def departures(self) -> grids.Directions | grids.RingDirections:
         """The directions in which a path can leave the RIS."""
         return self.ris_directions(VEHICLE_PATH)
 

@@ -104,10 +104,13 @@ def gram(factors: np.ndarray) -> np.ndarray:
     """Inner products, the first conjugated, of all vectors in `factors`, (L, kinds, length): (L·kinds, L·kinds)."""
     vectors = factors.reshape(factors.shape[0] * factors.shape[1], factors.shape[2])
     out = np.empty((len(vectors), len(vectors)), np.complex128)
-    for i in range(len(vectors)):
-        for j in range(i + 1):
-            total = 0j
+    for i in range(0, len(vectors), 2):  # two by two share the loads; an odd last one is made twice
+        for j in range(0, i + 1, 2):
+            p, q = min(i + 1, len(vectors) - 1), min(j + 1, len(vectors) - 1)
+            a = b = c = d = 0j
             for n in range(vectors.shape[1]):
-                total += vectors[i, n].conjugate() * vectors[j, n]
-            out[i, j], out[j, i] = total, total.conjugate()
+                x, y = vectors[i, n].conjugate(), vectors[p, n].conjugate()
+                a, b, c, d = a + x * vectors[j, n], b + x * vectors[q, n], c + y * vectors[j, n], d + y * vectors[q, n]
+            out[j, i], out[q, i], out[j, p], out[q, p] = a.conjugate(), b.conjugate(), c.conjugate(), d.conjugate()
+            out[i, j], out[i, q], out[p, j], out[p, q] = a, b, c, d
     return out

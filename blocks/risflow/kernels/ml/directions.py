@@ -9,7 +9,7 @@ import numpy as np
 
 from risflow.kernels.beams import QUAD
 from risflow.kernels.jit import a_bool, helper, inlined, kernel
-from risflow.kernels.lanes import LANES, PACK, load, splat, store
+from risflow.kernels.lanes import LANES, PACK, gather, load, splat, store
 from risflow.kernels.ml.apertures import Aperture, Geometry, lead_values, terminal_responses, tone
 from risflow.kernels.ml.factors import AZIMUTH, COLUMNS, CURVATURE, ELEVATION
 from risflow.kernels.ml.peaks import top_peaks
@@ -90,6 +90,33 @@ def beam_table(steering: np.ndarray, weights: np.ndarray, beams: int) -> np.ndar
         for at in range(0, beams * PACK, LANES):
             store(table, block * beams * PACK + at, load(sums, at) * load(scales, 0))
     return table
+
+
+@kernel
+def store_units(responses: np.ndarray, count: int, table: np.ndarray) -> None:
+    """From complex64 (rows, beams, a whole circle) to the `table` (rows, blocks, beams, PACK) of unit responses, round
+    and round. Those past the first `count` are zero."""
+    rows, beams, whole = responses.shape
+    scales = np.empty(LANES, np.float32)
+    for row in range(rows):
+        for block in range(table.shape[1]):
+            energy, first, start = splat(1e-9), (row * table.shape[1] + block) * beams * PACK, block * LANES % whole
+            for b in range(beams):
+                if start + LANES <= whole:
+                    at = 2 * ((row * beams + b) * whole + start)
+                    store(table, first + b * PACK, gather(responses, at, 2))
+                    store(table, first + b * PACK + LANES, gather(responses, at + 1, 2))
+                else:
+                    for lane in range(LANES):
+                        value = responses[row, b, (start + lane) % whole]
+                        table[row, block, b, lane], table[row, block, b, LANES + lane] = value.real, value.imag
+                real, imag = load(table, first + b * PACK), load(table, first + b * PACK + LANES)
+                energy += real * real + imag * imag
+            store(scales, 0, energy)
+            for lane in range(LANES):
+                scales[lane] = np.float32(block * LANES + lane < count) / np.sqrt(scales[lane])
+            for at in range(first, first + beams * PACK, LANES):
+                store(table, at, load(table, at) * load(scales, 0))
 
 
 @inlined

@@ -100,13 +100,17 @@ def beside(problem: Problem, paths: Start, subframe: Subframe | None = None, *, 
     return problem.on(subframe, bs_angles, problem.projected.doppler_hz, wide=problem.wide)
 
 
+def kept_clean(fit: Fit) -> Fit:
+    """The fit on samples that are clean of the nuisances that are known already."""
+    if fit.size and fit.problem.subframe.nuisances is not None:
+        fit = _in_step(fit, fit.problem.subframe)
+    return with_noise_between_paths(fit)
+
+
 def cleaned(fit: Fit) -> Fit:
     """The fit on samples that are clean of whatever it now shows."""
-    if not fit.size:
+    if not (fit := kept_clean(fit)).size:
         return fit
-    if fit.problem.subframe.nuisances is not None:
-        fit = _in_step(fit, fit.problem.subframe)
-    fit = with_noise_between_paths(fit)
     if _leaves_more_than_a_path(fit) and can_have_response(fit) and not has_response(fit):
         fit = _with_any_response(fit, [])
     if not has_common_phases(fit) and _may_show_phases(fit):
@@ -148,7 +152,7 @@ def _may_show_phases(fit: Fit) -> bool:
     problem, link = fit.problem, fit.problem.tables.link
     symbols = link.symbols * link.half_slots * link.slots
     is_clear = fit.explained > SIGMAS**2 * symbols * problem.noise and link.streams * link.pilots > SIGMAS
-    return is_clear and _leaves_more_than_a_path(fit)
+    return is_clear and _leaves_more_than_a_path(fit) and (link.slots == 1 or _leaves_some_outside(fit))
 
 
 def _leaves_more_than_a_path(fit: Fit) -> bool:
@@ -173,8 +177,8 @@ def _with_any_response(fit: Fit, twins: list[int]) -> Fit:
     that lie close together look like a filter, or like a gain that changes."""
     problem, spent = fit.problem, fit.problem.effort.spent
     bare = problem.refine(fit.changed(twins)) if twins else fit
-    if (left := _left_outside(bare)[0]) > COARSE_SHARE * max(bare.excess, 0.0):
-        response = _response_of(bare)
+    if _leaves_some_outside(bare):
+        left, response = _left_outside(bare)[0], _response_of(bare)
         taken = _in_step(bare, _with_response(bare.problem.subframe, response)) if any(response.parts) else None
         is_shown = taken and has_response(taken) and _left_outside(taken)[0] < (1 - LEFT_SHARE) * left
         if taken and is_shown and not _leaves_less(fit if twins else moves.add_path(fit) or fit, taken):
@@ -198,6 +202,10 @@ def _left_outside(fit: Fit) -> tuple[float, float]:
     peak = problem.above_noise(peaks.item(PLANE_ENERGY)) if len(peaks) else 0.0
     noise = problem.noise * (problem.size - bins * problem.tables.live_channels)
     return max(float(np.vdot(residual, residual)) - noise - problem.least_excess, peak), peak
+
+
+def _leaves_some_outside(fit: Fit) -> bool:
+    return _left_outside(fit)[0] > COARSE_SHARE * max(fit.excess, 0.0)
 
 
 def rivals_of(fit: Fit) -> Rivals:
