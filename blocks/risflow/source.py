@@ -3,7 +3,6 @@
 out: Grid    sent: Symbols
 """
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar
@@ -14,27 +13,14 @@ from msgspec import Meta
 from risflow.errors import InputError
 from risflow.inputs.limits import MAX_MESSAGE_BYTES
 from risflow.inputs.parameters import refuse_changed
-from risflow.kernels.qam import superpose_rows
+from risflow.kernels.ahead import compile_ahead
+from risflow.kernels.qam import place_data
 from risflow.messages import Grid, Stream, Symbols
 from risflow.model.frame import Layout, data_subcarriers
 from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
-from risflow.model.noma import data_runs, dmrs_sequence, draw_symbol_numbers, pilot_grid
+from risflow.model.noma import dmrs_sequence, draw_symbol_numbers, pilot_grid, superpose
 from risflow.runtime import Live, Port, Source
-
-
-def _place_data(link: LinkSetup, layout: Layout, numbers: np.ndarray, grid: np.ndarray) -> None:
-    """Write the data into a subframe. The link has rank one, so they take the first stream alone."""
-    strong, weak = (
-        layout.data_amplitude * math.sqrt(share / 2) for share in (layout.power_share, 1 - layout.power_share)
-    )
-    far, near = numbers.reshape(2, -1, numbers.shape[-1])
-    parts = grid.view(np.float32).reshape(len(far), grid.shape[-2], -1)
-    for run in data_runs(link):
-        superpose_rows(far, near, strong, weak, run.of_data.start, run.of_data.stop, parts, run.of_grid.start)
-    if layout.dmrs_period_symbols:
-        references = grid.reshape(len(far), -1)[layout.dmrs_symbols]
-        references[:, data_subcarriers(link) - 1] = layout.data_amplitude * dmrs_sequence(far.shape[1])
 
 
 class NomaSource(Source):
@@ -105,24 +91,36 @@ class NomaSource(Source):
     def start(self) -> None:
         self.change(self.params)
         self._pilots = pilot_grid(self.link, self.layout)
-        streams = None if self.layout.training_share == 1 else 1  # a steered subframe uses the first alone
-        self._with_data = np.broadcast_to(self._pilots, self.layout.shape(self.link))[..., :streams, :].copy()
         self._rng = np.random.default_rng([self.context.seed, 1])
         self._subframe = 0
-        if self.layout.data:  # loads the kernel
-            _place_data(
-                self.link, self.layout, draw_symbol_numbers(self.link, np.random.default_rng(0)), self._with_data
+        if (layout := self.layout).data:
+            self._points = (layout.data_amplitude * superpose(np.indices((4, 4)), layout.power_share)).astype(
+                np.complex64
             )
+            self._places = data_subcarriers(self.link) - 1
+            compile_ahead("data")
+            self._with_data(draw_symbol_numbers(self.link, np.random.default_rng(0)))  # loads the kernel
+
+    def _with_data(self, numbers: np.ndarray) -> np.ndarray:
+        """A subframe. The link has rank one, so the data take the first stream, and a steered subframe has no other."""
+        layout, places = self.layout, self._places
+        pilots = np.ascontiguousarray(self._pilots[0, 0, :, : None if layout.training_share == 1 else 1])
+        grid = self.new_array((*numbers.shape[1:3], *pilots.shape), np.complex64)
+        rows = grid.reshape(-1, *pilots.shape[1:])
+        place_data(numbers.reshape(2, len(rows), -1), self._points, places, pilots, rows)
+        if layout.dmrs_period_symbols:
+            rows[layout.dmrs_symbols, 0, places] = layout.data_amplitude * dmrs_sequence(len(places))
+        return grid
 
     def change(self, params: Params) -> None:
         self.period_s = self.link.subframe_period_s if params.paced else None
 
     def produce(self) -> int:
-        symbols = self._pilots
+        symbols, send = self._pilots, self.emit
         if self.layout.carries_data(self._subframe):
             numbers = draw_symbol_numbers(self.link, self._rng)
-            _place_data(self.link, self.layout, numbers, symbols := self._with_data)
+            symbols, send = self._with_data(numbers), self.hand_over
             self.emit(Symbols(subframe=self._subframe, numbers=numbers), "sent")
-        self.emit(Grid(link=self.link, layout=self.layout, subframe=self._subframe, symbols=symbols))
+        send(Grid(link=self.link, layout=self.layout, subframe=self._subframe, symbols=symbols))
         self._subframe += 1
         return 1

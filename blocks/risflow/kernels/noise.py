@@ -48,8 +48,8 @@ def _log(x: np.float32) -> np.float32:
 
 
 @kernel
-def fill_noise(key: np.uint64, block: int, real: np.ndarray, imag: np.ndarray) -> None:
-    """Block number `block` into two float32 vectors."""
+def fill_noise(key: np.uint64, block: int, first: int, real: np.ndarray, imag: np.ndarray) -> None:
+    """Block number `block`, from its sample `first` on, into two float32 vectors."""
     key += np.uint64(block) * _GOLDEN
     key = (key ^ (key >> np.uint64(30))) * _MIX[0]
     key = (key ^ (key >> np.uint64(27))) * _MIX[1]
@@ -57,7 +57,7 @@ def fill_noise(key: np.uint64, block: int, real: np.ndarray, imag: np.ndarray) -
     low, high = np.int32(key), np.int32(key >> np.uint64(32))
     # Three short loops overlap better in the processor than one long chain of dependent steps.
     for n in range(len(real)):
-        bits = _stir(_stir(n * _STEP, low, _STIR[0]), high, _STIR[1])
+        bits = _stir(_stir((first + n) * _STEP, low, _STIR[0]), high, _STIR[1])
         real[n], imag[n] = abs(_F(bits)), _F(_stir(_stir(bits, low, _STIR[0]), 0, _STIR[1]))
     for n in range(len(real)):
         real[n] = np.sqrt(abs(_log((real[n] + _F(0.5)) * _F(2.0**-31))))

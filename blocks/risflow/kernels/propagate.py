@@ -173,7 +173,7 @@ def propagate(symbols: np.ndarray, rays: Rays, noise: Noise, out: np.ndarray) ->
             turns[symbol, ray, 0], turns[symbol, ray, 1], runs_on = turn.real, turn.imag, runs_on or turn.imag != 0
     for slot in range(slots):
         for half in range(half_slots):
-            fill_noise(noise.key, (noise.subframe * slots + slot) * half_slots + half, real, imag)
+            fill_noise(noise.key, (noise.subframe * slots + slot) * half_slots + half, an_int(0), real, imag)
             _colour_noise(noise.colour, real, imag)
             first_scale, scale = np.float32(noise.deviation * noise.colour[0, 0].real), np.float32(noise.deviation)
             _from_the_ris(rays, slot, half, each)

@@ -3,22 +3,25 @@
 import numpy as np
 
 from risflow.kernels.jit import kernel
+from risflow.kernels.streaming import end_streaming, stream_out
 
 
 @kernel
-def superpose_rows(
-    far: np.ndarray, near: np.ndarray, strong: float, weak: float, first: int, end: int, out: np.ndarray, at: int
+def place_data(
+    numbers: np.ndarray, points: np.ndarray, places: np.ndarray, pilots: np.ndarray, out: np.ndarray
 ) -> None:
-    """Columns `first` to `end` of both users' symbol numbers into the first stream of `out`, from subcarrier `at` on.
+    """out[row] = pilots[row mod N_b], and on its first stream's `places` the points[far, near] of both users' `numbers`.
 
-    `out` is float32 (rows, streams, 2·subcarriers). `strong` and `weak` are the users' amplitudes in each part.
+    `out` is complex64 (rows, streams, subcarriers), as `pilots` is.
     """
-    a, b, one, two = np.float32(strong), np.float32(weak), np.uint8(1), np.uint8(2)
+    lines, flat, table = pilots.copy(), out.reshape(-1).view(np.float32), points.reshape(-1).view(np.uint64)
+    words, parts = lines.view(np.uint64), lines.reshape(len(lines), -1).view(np.float32)
     for row in range(len(out)):
-        of_far, of_near, parts = far[row, first:end], near[row, first:end], out[row, 0, 2 * at :]
-        for k in range(len(of_far)):
-            parts[2 * k] = (-a if of_far[k] & one else a) + (-b if of_near[k] & one else b)
-            parts[2 * k + 1] = (-a if of_far[k] & two else a) + (-b if of_near[k] & two else b)
+        symbol = row % len(lines)
+        for k in range(len(places)):
+            words[symbol, 0, np.uint64(places[k])] = table[np.uint64(4 * numbers[0, row, k] + numbers[1, row, k])]
+        stream_out(parts[symbol], flat, row * parts.shape[1])
+    end_streaming()
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from risflow.kernels.fourier import CHANNELS, dft, turned, workspace
 from risflow.kernels.jit import inlined, kernel
 from risflow.kernels.lanes import LANES, load, splat, store, times_j
 from risflow.kernels.phasor import single_phasor
@@ -59,32 +60,39 @@ def fold(rows: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def pick(spectra: np.ndarray, places: np.ndarray, turns: np.ndarray, late: np.ndarray, out: np.ndarray) -> None:
-    """out[j, c, k] = spectra[j, c, places[k]]·exp(−j2π·turns[k]·late[j])."""
-    count, channels, length = out.shape
-    words, out_words, parts = spectra.view(np.uint64), out.view(np.uint64), out.view(np.float32).ravel()
-    cos, sin = np.empty(2 * length, np.float32), np.empty(2 * length, np.float32)
+def pick(
+    windows: np.ndarray, roots: np.ndarray, places: np.ndarray, turns: np.ndarray, late: np.ndarray, out: np.ndarray
+) -> None:
+    """out[j, c, k] = exp(−j2π·turns[k]·late[j]) times line places[k] of the unitary DFT of windows[j, c]."""
+    (count, channels, length), size, norm = out.shape, len(roots), np.float32(len(roots) ** -0.5)
+    work, picked = workspace(size), np.empty((length, LANES), np.float32)
+    words, out_words = windows.view(np.uint64), out.view(np.uint64)  # so that a sample moves as one word
+    lines, picked_words = work.view(np.uint64), picked.view(np.uint64).ravel()
+    cos, sin = np.empty(length, np.float32), np.empty(length, np.float32)
     for j in range(count):
-        _ramp(0.0, late[j], turns, cos, sin)
-        for c in range(channels):
-            row, target = words[j, c], out_words[j, c]
+        for k in range(length):
+            a, b = single_phasor(-late[j] * turns[k])
+            cos[k], sin[k] = norm * a, norm * b
+        for first in range(0, channels, CHANNELS):
+            for n in range(size):
+                for c in range(CHANNELS):
+                    lines[_U(CHANNELS * n + c)] = words[j, _U(min(first + c, channels - 1)), n]
+            spectrum = dft(work, roots)
             for k in range(length):
-                target[k] = row[_U(places[k])]
-            _turn(parts, 2 * length * (j * channels + c), cos, sin)
+                store(picked, LANES * k, turned(load(work, spectrum + LANES * places[k]), cos[k], sin[k]))
+            for k in range(length):
+                for c in range(CHANNELS):
+                    out_words[j, _U(min(first + c, channels - 1)), k] = picked_words[_U(CHANNELS * k + c)]
 
 
 @kernel
-def add_path(
-    bodies: np.ndarray, edges: np.ndarray, origins: np.ndarray, phase: float, turns: float, out: np.ndarray
-) -> None:
-    """out[n, c] += bodies[j, c, (n − origins[j]) mod N]·exp(j2π·(phase + turns·n)), for n from edges[j] to the next."""
-    _, channels, size = bodies.shape
-    for j in range(len(bodies)):
-        first = max(edges[j], 0)
-        i = (first - origins[j]) % size
-        for n in range(first, min(edges[j + 1], len(out))):
-            cos, sin = single_phasor(phase + turns * n)
-            turn = np.complex64(complex(cos, sin))
-            for c in range(channels):
-                out[_U(n), c] += bodies[j, c, _U(i)] * turn
-            i = i + 1 if i + 1 < size else 0
+def levels(parts: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """Add each run of len(sums) floats to `sums`, and return its greatest magnitude, which a NaN makes NaN."""
+    peaks = np.empty(-(-len(parts) // len(sums)), np.int32)
+    for run in range(len(peaks)):
+        own, peak = parts[run * len(sums) : (run + 1) * len(sums)], np.int32(0)
+        for i in range(len(own)):
+            sums[i] += own[i]
+            peak = max(peak, np.int32(np.float32(own[i]).view(np.int32) & 0x7FFFFFFF))  # their bits have their order
+        peaks[run] = peak
+    return peaks.view(np.float32)

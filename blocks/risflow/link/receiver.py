@@ -59,4 +59,6 @@ class Receiver(Block):
                 paths = steering.predicted[vehicle]
                 channel = steered_channel(link, paths, steering.beams, vehicle, layout.data_amplitude)
             numbers = decide(received, channel, vehicle, layout.power_share)
-            self.emit(Symbols(subframe=payload.subframe, numbers=numbers, received=received, channel=tuple(channel)))
+            self.hand_over(
+                Symbols(subframe=payload.subframe, numbers=numbers, received=received, channel=tuple(channel))
+            )

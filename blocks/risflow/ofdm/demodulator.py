@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from risflow.kernels.ahead import compile_ahead
 from risflow.messages import Burst, OfdmSymbols, Stream, bursts_of
 from risflow.runtime import Block, Port
 from risflow.sync.clock import Windows, transform
@@ -19,6 +20,7 @@ class Demodulator(Block):
     outputs: ClassVar = {"out": Port(Burst, "Received resource elements, for an assembler")}
 
     def start(self) -> None:
+        compile_ahead("receiver")
         transform(Windows(np.zeros((1, 1, 8), np.complex64), np.zeros(1)), np.array([0, 2]))
 
     def work(self, symbols: OfdmSymbols) -> None:
@@ -27,7 +29,7 @@ class Demodulator(Block):
         missing: np.ndarray | None
         if len(symbols.windows):
             windows = Windows(np.require(symbols.windows, np.complex64, ["C", "W"]), symbols.late.astype(float))
-            grid = transform(windows, subcarriers - link.subcarriers // 2)
+            grid = transform(windows, subcarriers - link.subcarriers // 2, self.new_array)
             missing = None if symbols.missing is None else symbols.missing.repeat(grid[0].size)
         else:
             grid, missing = np.empty(layout.samples(link), np.complex64), np.ones(layout.samples(link), bool)

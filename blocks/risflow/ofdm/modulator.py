@@ -8,15 +8,18 @@ from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-import scipy.fft
 from msgspec import Meta
 
 from risflow.errors import InputError
+from risflow.kernels.ahead import compile_ahead
+from risflow.kernels.fourier import padded
+from risflow.kernels.waveform import modulate
 from risflow.messages import Grid, Samples, Stream
 from risflow.model.frame import Layout
 from risflow.model.link import LinkSetup
 from risflow.model.timeline import Timeline, on_air
 from risflow.runtime import Block, Parameters, Port
+from risflow.simulation.air_in_time import symbols_of
 
 _DATA_CREST = 5.0  # Gaussian data passes so many times its rms in one sample of 7e10
 
@@ -52,29 +55,26 @@ class Modulator(Block):
         for name, is_empty in (("guard_subcarriers", is_guard), ("empty_dc", is_dc)):
             if len(hit := np.intersect1d(subcarriers[is_empty], link.pilot_subcarriers)):
                 raise InputError(f"{name}: subcarrier {hit[0]} carries a pilot; move the pilots with pilot_offset")
-        self._bins = self._timeline.bins(subcarriers if layout.data else link.pilot_subcarriers)
-        self._empty = self._timeline.bins(subcarriers[is_guard | is_dc])
+        places = np.where(is_guard | is_dc, size, -self._timeline.bins(subcarriers) % size)
+        self._places = places if layout.data else places[link.pilot_subcarriers - 1]
         # Equal pilots add up to one pulse.
         highest = link.pilots * np.abs(link.pilot_symbols).max()
         highest += layout.data * _DATA_CREST * layout.data_amplitude * math.sqrt(size - link.pilots)
         self._scale = 1.0 if params.peak is None else float(params.peak * math.sqrt(size) / highest)
 
+    def start(self) -> None:
+        compile_ahead("radio")
+
     def work(self, grid: Grid) -> None:
         if self._given is None or grid.layout != self._layout or not grid.link.same_as(self._given):
             self._adopt(grid.link, grid.layout)
         timeline, link = self._timeline, self._timeline.link
-        spectra = np.zeros((*grid.layout.shape(link)[:-1], timeline.size), np.complex64)
-        spectra[..., self._bins] = grid.symbols * np.float32(self._scale)
-        spectra[..., self._empty] = 0
-        bodies = scipy.fft.ifft(spectra.reshape(timeline.subframe, link.streams, -1), norm="ortho", overwrite_x=True)
-        if link.phase_compensation_hz:
-            bodies *= timeline.compensation(grid.subframe * timeline.subframe, timeline.subframe)
-        symbols = grid.subframe * timeline.subframe + np.arange(timeline.subframe + 1)
-        starts = timeline.start(symbols)
-        values = self.new_array((int(starts[-1] - starts[0]), link.streams), np.complex64)
-        places = zip(starts - starts[0], timeline.body(symbols) - starts[0], bodies.swapaxes(1, 2), strict=False)
-        for start, at, body in places:
-            values[at : at + timeline.size] = body
-            values[start:at] = body[timeline.size - (at - start) :]
-        offset = int(starts[0])
+        shape, first = grid.layout.shape(link), grid.subframe * timeline.subframe
+        spectra = grid.symbols if grid.symbols.shape == shape else np.broadcast_to(grid.symbols, shape)
+        spectra = np.require(spectra, np.complex64, ["C", "A", "W"]).reshape(timeline.subframe, link.streams, -1)
+        gains = timeline.compensation(first, timeline.subframe).ravel() * (self._scale / math.sqrt(timeline.size))
+        symbols, offset = symbols_of(timeline, grid.subframe), int(timeline.start(first))
+        values = self.new_array((int(symbols.starts[-1]), padded(link.streams)), np.complex64)
+        modulate(spectra, self._places, gains, symbols, values)
+        values = np.ascontiguousarray(values[:, : link.streams])
         self.hand_over(Samples(link=link, layout=grid.layout, offset=offset, values=values, sent_scale=self._scale))

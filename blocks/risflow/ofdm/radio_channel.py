@@ -11,6 +11,7 @@ import numpy as np
 from msgspec import Meta
 
 from risflow.errors import InputError, RunError
+from risflow.kernels.ahead import compile_ahead
 from risflow.messages import Samples, Truth
 from risflow.model import packed
 from risflow.model.frame import Layout
@@ -70,6 +71,9 @@ class RadioChannel(MovingChannel):
         self._first_slot = max(steps, 0) * timeline.step // timeline.slot
         self._pilot_power, self._colour = 1.0, np.zeros_like(self._air.colour)
 
+    def start(self) -> None:
+        compile_ahead("channel", "radio")
+
     def work(self, samples: Samples) -> None:
         if self._link is None:
             self._adopt(samples.link)
@@ -101,7 +105,7 @@ class RadioChannel(MovingChannel):
         if len(rows) and np.ptp(delays_s) * self._timeline.rate_hz > self._timeline.prefix:
             self.warn("the delays spread wider than the cyclic prefix, so symbols interfere")
         waveform = self._history.read(self._start(subframe), self._start(subframe + 1)).values
-        self._in_time.add(air, subframe, waveform / np.float32(self._scale), rows, drifts)
+        self._in_time.add(air, subframe, waveform, self._scale, rows, drifts)
         self._history.forget(self._start(subframe + 1))
         self._colour = air.colour * math.sqrt(variance)
         # The receiver's subframe that starts within this one.
@@ -116,9 +120,11 @@ class RadioChannel(MovingChannel):
 
     def _send(self, up_to: int) -> None:
         offset = self._in_time.first
-        if len(values := self._in_time.take(up_to, self._colour)):
+        if len(values := self._in_time.take(up_to, self._colour, self.new_array)):
             self._front_end.receive(offset, values)
-            self.hand_over(Samples(link=self._timeline.link, layout=self._layout, offset=offset, values=values))
+            link = self._timeline.link
+            values = np.ascontiguousarray(values[:, : link.streams])
+            self.hand_over(Samples(link=link, layout=self._layout, offset=offset, values=values))
 
     def finish(self) -> None:
         if self._link is not None and (end := self._history.end):

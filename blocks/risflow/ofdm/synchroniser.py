@@ -51,7 +51,7 @@ class Synchroniser(Block):
         return {"out": Stream(link=self._adopt(stream.link).link, layout=stream.layout)}
 
     def _adopt(self, link: LinkSetup) -> Receiver:
-        self._given, self._receiver = link, Receiver(link, self.params, self._survey, self.warn)
+        self._given, self._receiver = link, Receiver(link, self.params, self._survey, self.warn, self.new_array)
         return self._receiver
 
     def start(self) -> None:

@@ -5,16 +5,29 @@ any fraction of a sample, and turns it sample by sample. What falls outside a re
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
-import scipy.fft
 
-from risflow.kernels import samples
-from risflow.kernels.noise import fill_noise
+from risflow.kernels.fourier import padded, roots_of
+from risflow.kernels.waveform import Echoes, Symbols, add_echoes, take_with_noise
 from risflow.model import packed
 from risflow.model.link import LinkSetup
 from risflow.model.timeline import Timeline
 from risflow.simulation.air import Air, noise_key
+
+
+def symbols_of(timeline: Timeline, subframe: int) -> Symbols:
+    """Counted from the subframe's first sample."""
+    symbols = subframe * timeline.subframe + np.arange(timeline.subframe + 1)
+    starts = timeline.start(symbols)
+    return Symbols(starts - starts[0], timeline.body(symbols[:-1]) - starts[0], roots_of(timeline.size))
+
+
+def _in_whole_registers(values: np.ndarray) -> np.ndarray:
+    if spare := padded(values.shape[-1]) - values.shape[-1]:
+        values = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, spare)])
+    return np.ascontiguousarray(values, np.complex64)
 
 
 def drifting(link: LinkSetup, rows: np.ndarray, offset_hz: float) -> tuple[np.ndarray, np.ndarray]:
@@ -47,60 +60,69 @@ class AirInTime:
         self._key = noise_key(seed)
         self.first = 0
         """The number of the next sample to leave."""
-        self._ahead = np.zeros((0, timeline.link.streams), np.complex64)  # what late paths have left beyond it
+        self._ahead = np.zeros((0, padded(timeline.link.streams)), np.complex64)  # what paths have left from there on
+        self._filled = 0
 
     def _taken(self, sent: np.ndarray) -> np.ndarray:
         """The receiver's time at these samples of the waveform."""
         return (sent - self._start) * (1 + self._error)
 
-    def add(self, air: Air, subframe: int, waveform: np.ndarray, rows: np.ndarray, drifts: np.ndarray) -> None:
-        """Send the samples of a subframe along packed paths, whose delays change by `drifts` seconds a second.
+    def add(
+        self, air: Air, subframe: int, waveform: np.ndarray, scale: float, rows: np.ndarray, drifts: np.ndarray
+    ) -> None:
+        """Send a subframe's samples, over `scale`, along packed paths whose delays change by `drifts` seconds a second.
 
         The layout of `air` must have all subcarriers.
         """
         timeline, link, size = self._timeline, self._timeline.link, self._timeline.size
-        symbols = subframe * timeline.subframe + np.arange(timeline.subframe + 1)
-        starts, bodies = timeline.start(symbols), timeline.body(symbols[:-1])
-        windows = np.empty((len(bodies), link.streams, size), np.complex64)
-        samples.cut(waveform, np.zeros(link.streams, np.complex64), bodies - starts[0], 0.0, 0.0, windows)
-        spectra, order = scipy.fft.fft(windows, overwrite_x=True), (np.arange(size) + size // 2 - 1) % size
+        symbols, first = symbols_of(timeline, subframe), timeline.start(subframe * timeline.subframe)
         # Each body is read from a whole sample of the receiver on, which lies a fraction away from its start.
-        exact = self._taken(bodies + size / 2) - size / 2 - self.first
-        origins, since_middle = np.rint(exact).astype(np.int64), bodies + size / 2 - (starts[0] + starts[-1]) / 2
-        rays, turns = air.band_rays(rows), timeline.bins(order + 1) / size
-        sent, combined, reflected = (each[:, :, 0, order] + 1j * each[:, :, 1, order] for each in rays[:3])
-        beams, beam = {}, np.empty((len(bodies), 1, size), np.complex64)
-        for ray, row in enumerate(rows):
-            if (angle := row[packed.BS_AOD]) not in beams:
-                beams[angle] = np.ascontiguousarray((spectra * sent[ray]).sum(axis=1, keepdims=True))
-            samples.pick(beams[angle], np.arange(size), turns, exact - origins + drifts[ray] * since_middle, beam)
-            beam.reshape(-1, link.half_slots, link.symbols, size)[...] *= reflected[ray][:, None]
-            edges = np.ceil(self._taken(starts + row[packed.DELAY] * timeline.rate_hz)).astype(np.int64) - self.first
-            self._reach(edges[-1])
-            received = scipy.fft.ifft(np.ascontiguousarray(beam * combined[ray]), overwrite_x=True)
-            samples.add_path(received, edges, origins, *self._turning(row[packed.DOPPLER], subframe), self._ahead)
+        middles = symbols.bodies + size / 2
+        exact = self._taken(first + middles) - size / 2 - self.first
+        origins = np.rint(exact).astype(np.int64)
+        arrivals = self._taken(first + symbols.starts + rows[:, packed.DELAY, None] * timeline.rate_hz)
+        rays, order = air.band_rays(rows), (np.arange(size) + size // 2 - 1) % size
+        sent, combined, reflected = (each.take(order, axis=3) for each in rays[:3])
+        phases, steps = self._turning(rows[:, packed.DOPPLER], subframe)
+        echoes = Echoes(
+            turns=(timeline.bins(order + 1) / size).astype(np.float32),
+            group_ends=rays.group_ends,
+            sent=sent / np.float32(scale * size),
+            reflected=reflected,
+            combined=_in_whole_registers((combined[:, :, 0] + 1j * combined[:, :, 1]).swapaxes(1, 2)),
+            half_slots=np.arange(timeline.subframe) // link.symbols % link.half_slots,
+            origins=origins,
+            late=exact - origins + np.outer(drifts, middles - symbols.starts[-1] / 2),
+            edges=np.ceil(arrivals).astype(np.int64) - self.first,
+            phases=phases,
+            steps=steps,
+        )
+        self._reach(int(echoes.edges.max(initial=0)))
+        add_echoes(_in_whole_registers(waveform), symbols, echoes, self._ahead)
 
-    def _turning(self, doppler_hz: float, subframe: int) -> tuple[float, float]:
-        """A path's phase at the next sample to leave, and its step, in turns. The middle of slot m lies at m·T."""
+    def _turning(self, doppler_hz: np.ndarray, subframe: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each path's phase at the next sample to leave, and its step, in turns. The middle of slot m lies at m·T."""
         link, rate_hz, error = self._timeline.link, self._timeline.rate_hz, self._error
         now_s, offset_hz = (self._start + self.first / (1 + error)) / rate_hz, -error * link.carrier_hz
         own_s = now_s - subframe * link.subframe_period_s + link.slot_period_s / 2
         return (doppler_hz * own_s + offset_hz * now_s) % 1, (doppler_hz + offset_hz) / rate_hz / (1 + error)
 
     def _reach(self, count: int) -> None:
-        if count > len(self._ahead):
-            # With room for the later paths too.
+        self._filled = max(self._filled, count)
+        if count > len(self._ahead):  # with room for later paths too
             self._ahead = np.pad(self._ahead, ((0, count + self._timeline.size - len(self._ahead)), (0, 0)))
 
-    def take(self, sent: float, colour: np.ndarray) -> np.ndarray:
-        """All that is received before this sample of the waveform, with white noise times `colour`."""
+    def take(self, sent: float, colour: np.ndarray, empty: Callable[..., np.ndarray]) -> np.ndarray:
+        """All that is received before this sample of the waveform, with white noise times `colour`.
+
+        Its channels are `padded`.
+        """
         count = max(math.ceil(self._taken(np.asarray(sent))) - self.first, 0)
         self._reach(count)
-        values, self._ahead = self._ahead[:count], self._ahead[count:].copy()
-        if colour.any():
-            white, parts = np.empty(values.shape, np.complex64), np.empty((2, values.size), np.float32)
-            fill_noise(self._key, self.first, *parts)
-            white.real, white.imag = parts.reshape(2, *values.shape)
-            values += white @ colour.T.astype(np.complex64)
-        self.first += count
+        values = empty((count, self._ahead.shape[1]), np.complex64)
+        mixing = _in_whole_registers(_in_whole_registers(colour).T)
+        take_with_noise(self._ahead, mixing, len(colour), self._key, self.first, values)
+        self.first, self._filled = self.first + count, self._filled - count
+        self._ahead[: self._filled] = self._ahead[count : count + self._filled]
+        self._ahead[max(count, self._filled) : count + self._filled] = 0
         return values

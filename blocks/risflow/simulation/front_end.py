@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta
 
+from risflow.kernels.waveform import convert
 from risflow.model.timeline import Timeline
 from risflow.simulation.impairments import Level
 from risflow.simulation.phase_noise import HIGHEST_SPACINGS, PhaseNoise
@@ -49,24 +50,25 @@ class FrontEnd:
             self._phase_noise = PhaseNoise(seed, link.carrier_hz, highest_hz, radio.phase_noise_db)
 
     def receive(self, first: int, values: np.ndarray) -> None:
-        """Change the samples from number `first` on in place. The first call sets the gain."""
-        radio = self._radio
+        """Change the samples from number `first` on in place. Their channels are `padded`. The first call sets the gain."""
+        radio, dc = self._radio, np.zeros(values.shape[1], np.complex64)
         if not self._rms:
-            self._rms, self._peak = math.sqrt(np.mean(np.abs(values) ** 2, dtype=float)), float(np.abs(values).max())
-        if self._phase_noise is not None:
-            phases_rad = self._phases_rad(self._phase_noise, first, len(values)).astype(np.float32)
-            values *= (np.cos(phases_rad) + 1j * np.sin(phases_rad))[:, None]
+            sizes = np.abs(values[:, : len(self._dc)])
+            self._rms, self._peak = math.sqrt(np.mean(sizes**2, dtype=float)), float(sizes.max())
         if radio.dc_offset_db is not None:
-            values += (self._rms * 10 ** (radio.dc_offset_db / 20) * self._dc).astype(np.complex64)
-        if radio.bits is not None and self._rms:
-            parts, steps = values.view(np.float32), 2 ** (radio.bits - 1)
-            parts *= steps * 10 ** (-radio.headroom_db / 20) / self._peak
-            np.clip(np.rint(parts, out=parts), -steps, steps - 1, out=parts)
-            parts /= steps
+            dc[: len(self._dc)] = self._rms * 10 ** (radio.dc_offset_db / 20) * self._dc
+        levels = 2.0 ** (radio.bits - 1) if radio.bits is not None and self._rms else 0.0
+        convert(
+            values, self._turns(first, len(values)), dc, 10 ** (-radio.headroom_db / 20) / (self._peak or 1), levels
+        )
 
-    def _phases_rad(self, noise: PhaseNoise, first: int, count: int) -> np.ndarray:
-        """The phase is slow beside the samples, so it is worked out at every few of them."""
+    def _turns(self, first: int, count: int) -> np.ndarray:
+        """The phase is slow beside the samples, so it is worked out at every few of them, and runs straight between."""
+        if self._phase_noise is None:
+            return np.zeros(count, np.float32)
         step, rate_hz = max(self._timeline.size // _PHASES_A_SYMBOL, 1), self._timeline.rate_hz
         starts = np.arange(first // step * step, first + count + step, step * _PHASES_A_RUN)
-        phases_rad = noise.phases_rad(starts / rate_hz, step * np.arange(_PHASES_A_RUN) / rate_hz).ravel()
-        return np.interp(first + np.arange(count), starts[0] + step * np.arange(len(phases_rad)), phases_rad)
+        phases_rad = self._phase_noise.phases_rad(starts / rate_hz, step * np.arange(_PHASES_A_RUN) / rate_hz).ravel()
+        shares = np.arange(step) / step
+        weights = (np.array([1 - shares, shares]) / (2 * np.pi)).astype(np.float32)
+        return (np.array([phases_rad[:-1], phases_rad[1:]]).T @ weights).ravel()[first % step :][:count]

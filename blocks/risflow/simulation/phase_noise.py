@@ -28,12 +28,18 @@ class PhaseNoise:
         rng, edges_hz = np.random.default_rng(seed), np.geomspace(LOWEST_HZ, max(highest_hz, 2 * LOWEST_HZ), _TONES + 1)
         self._tones_hz = rng.uniform(edges_hz[:-1], edges_hz[1:])
         power = 2 * phase_noise_psd(self._tones_hz, carrier_hz) * np.diff(edges_hz) * 10 ** (level_db / 10)
-        self._amplitudes = np.sqrt(2 * power) * np.exp(2j * np.pi * rng.random(_TONES))
+        self._amplitudes, self._turns = np.sqrt(2 * power), rng.random(_TONES)
         self._within: tuple[bytes, np.ndarray] | None = None
 
     def phases_rad(self, starts_s: np.ndarray, offsets_s: np.ndarray, averaged_over_s: float = 0.0) -> np.ndarray:
         """At each start plus each offset, (starts, offsets). Keep the offsets the same from call to call, for speed."""
         if self._within is None or self._within[0] != offsets_s.tobytes():
-            self._within = offsets_s.tobytes(), np.exp(2j * np.pi * np.outer(self._tones_hz, offsets_s))
-        amplitudes = self._amplitudes * np.sinc(self._tones_hz * averaged_over_s)
-        return (amplitudes * np.exp(2j * np.pi * np.outer(starts_s, self._tones_hz)) @ self._within[1]).real
+            self._within = offsets_s.tobytes(), _cos_and_sin(-np.outer(offsets_s, self._tones_hz))
+        amplitudes = np.tile(self._amplitudes * np.sinc(self._tones_hz * averaged_over_s), 2).astype(np.float32)
+        return amplitudes * _cos_and_sin(np.outer(starts_s, self._tones_hz) + self._turns) @ self._within[1].T
+
+
+def _cos_and_sin(turns: np.ndarray) -> np.ndarray:
+    """Side by side. Once whole turns are gone, single precision holds the phase to a microradian."""
+    angles_rad = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+    return np.hstack([np.cos(angles_rad), np.sin(angles_rad)])

@@ -1,15 +1,19 @@
 """Where the transmitter's symbols lie among a receiver's samples, and how they are cut out and transformed."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from risflow.kernels import samples
+from risflow.kernels.fourier import roots_of
 from risflow.model.timeline import Timeline
 from risflow.sync.history import Excerpt
+
+Allocator = Callable[[tuple[int, ...], type], np.ndarray]
+"""Like `np.empty`. A block passes its `new_array`, which saves the copy into a message."""
 
 
 class Windows(NamedTuple):
@@ -75,11 +79,13 @@ class Clock(NamedTuple):
             clock = clock.moved(timeline, unit)
         return clock
 
-    def cut(self, timeline: Timeline, excerpt: Excerpt, count: int, margin: int = 0) -> Windows:
+    def cut(
+        self, timeline: Timeline, excerpt: Excerpt, count: int, margin: int = 0, empty: Allocator = np.empty
+    ) -> Windows:
         """The windows of so many symbols, each with `margin` more samples at both ends as far as there are any."""
         bodies, length = self.bodies(timeline, count) - excerpt.first, timeline.size + 2 * margin
         starts = (np.floor(bodies + self.earliest).astype(np.int64) - margin).clip(0, len(excerpt.values) - length)
-        values = np.empty((count, excerpt.values.shape[1], length), np.complex64)
+        values = empty((count, excerpt.values.shape[1], length), np.complex64)
         phase = (self.phase + self.turns * (excerpt.first - self.body)) % 1
         samples.cut(excerpt.values, excerpt.dc, starts, phase, float(self.turns), values)
         if timeline.link.phase_compensation_hz:
@@ -97,7 +103,7 @@ def _fold_weights(size: int, comb: int, tooth: int) -> np.ndarray:
     return (np.exp(-2j * np.pi * turns) / math.sqrt(comb)).astype(np.complex64).reshape(comb, -1)
 
 
-def transform(windows: Windows, bins: np.ndarray) -> np.ndarray:
+def transform(windows: Windows, bins: np.ndarray, empty: Allocator = np.empty) -> np.ndarray:
     """The unitary DFT at these bins, as if each window started with its body: (symbols, channels, bins).
 
     Bins that lie on every n-th line need a transform of only N/n points, of the windows folded n times.
@@ -108,7 +114,6 @@ def transform(windows: Windows, bins: np.ndarray) -> np.ndarray:
         weights = _fold_weights(size, comb, int(bins[0]) % comb)
         rows, values = values.reshape(-1, *weights.shape), np.empty((count, channels, size // comb), np.complex64)
         samples.fold(rows, weights, values.reshape(len(rows), -1))
-    spectra = scipy.fft.fft(values, norm="ortho", overwrite_x=comb > 1)
-    out = np.empty((count, channels, len(bins)), np.complex64)
-    samples.pick(spectra, bins % size // comb, bins / size, windows.late, out)
+    out = empty((count, channels, len(bins)), np.complex64)
+    samples.pick(values, roots_of(size // comb), bins % size // comb, bins / size, windows.late, out)
     return out

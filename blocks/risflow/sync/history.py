@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from risflow.kernels.samples import levels
+
 _NEAR = 1e-3
 _GREATEST = 1e30
-_ROW = 64
+_RUN = 64  # samples
 
 
 class Excerpt(NamedTuple):
@@ -69,16 +71,17 @@ class History:
 
     def _measured(self, first: int, values: np.ndarray, absent: np.ndarray | None = None) -> Excerpt:
         parts = values.view(np.float32)
-        if not (peak := float(np.maximum(parts.max(), -parts.min()))) < _GREATEST:
+        sums = np.zeros(_RUN * parts.shape[1], np.float32)
+        peaks = levels(parts.ravel(), sums)
+        if not (peak := float(peaks.max())) < _GREATEST:
             spoilt = ~(np.abs(parts).max(axis=1) < _GREATEST)
             absent = spoilt if absent is None else absent | spoilt
             return self._measured(first, np.where(spoilt[:, None], 0, values), absent)
         # A converter's full scale is not known, but what it clips piles up at a peak that stays the same.
-        is_steady, self._peak = abs(self._peak - peak) < _NEAR * peak or not self._peak, peak
-        clipped = np.count_nonzero(np.abs(parts) > (1 - _NEAR) * peak) if is_steady else 0
+        is_steady, self._peak, clipped = abs(self._peak - peak) < _NEAR * peak or not self._peak, peak, 0
+        if is_steady:
+            rows = (_RUN * np.flatnonzero(peaks > (1 - _NEAR) * peak)[:, None] + np.arange(_RUN)).ravel()
+            clipped = int(np.count_nonzero(np.abs(parts.take(rows[rows < len(parts)], axis=0)) > (1 - _NEAR) * peak))
         count = max(len(values) - (0 if absent is None else int(np.count_nonzero(absent))), 1)
-        # Summing long rows first is several times quicker.
-        whole = len(values) // _ROW * _ROW
-        rows = parts[:whole].reshape(-1, _ROW * parts.shape[1])
-        sums = (np.ones(len(rows), np.float32) @ rows).reshape(_ROW, -1).sum(axis=0) + parts[whole:].sum(axis=0)
-        return Excerpt(first, values, absent, (sums / count).view(np.complex64), peak, int(clipped) / count / len(sums))
+        means = sums.reshape(_RUN, -1).sum(axis=0) / count
+        return Excerpt(first, values, absent, means.view(np.complex64), peak, clipped / count / len(means))

@@ -10,12 +10,13 @@ import numpy as np
 
 from risflow.errors import InputError, warn
 from risflow.estimation.settings import EstimatorSettings
+from risflow.kernels.ahead import compile_ahead
 from risflow.model.link import LinkSetup
 from risflow.model.metrics import to_db
 from risflow.model.timeline import Timeline, on_air
 from risflow.sync import slot_start
 from risflow.sync.acquisition import NoLock, acquire
-from risflow.sync.clock import Clock, Windows, tied_stretch, transform
+from risflow.sync.clock import Allocator, Clock, Windows, tied_stretch, transform
 from risflow.sync.history import Excerpt, History
 from risflow.sync.pilots import PilotSpace
 from risflow.sync.state import CLIPPING_SHARE, LockState, SyncSettings
@@ -43,8 +44,9 @@ class Receiver:
         settings: SyncSettings | None = None,
         survey: EstimatorSettings | None = None,
         tell: Callable[[str], None] = warn,
+        empty: Allocator = np.empty,
     ) -> None:
-        self._settings, self._tell = settings or SyncSettings(), tell
+        self._settings, self._tell, self._empty = settings or SyncSettings(), tell, empty
         self.link = replace(on_air(link), relative=self._settings.first_sample is None)
         """The set-up of what comes out."""
         self.timeline = timeline = Timeline(self.link)
@@ -69,6 +71,7 @@ class Receiver:
 
     def warm_up(self) -> None:
         """Compile or load the kernels, so that the first samples do not wait for them."""
+        compile_ahead("receiver")
         (history := History(1)).add(0, np.ones((2 * self.timeline.size, 1), np.complex64))
         transform(Clock(0, 0.0).cut(self.timeline, history.read(0, history.end), 1), np.array([0, 2]))
         if self.link.relative:
@@ -124,11 +127,11 @@ class Receiver:
         if self.state.inverted:
             excerpt = excerpt.conjugate()
         if lock is None:
-            windows: Windows | None = clock.cut(timeline, excerpt, timeline.subframe)
+            windows: Windows | None = clock.cut(timeline, excerpt, timeline.subframe, empty=self._empty)
             self._clock = clock.moved(timeline, timeline.subframe)
         else:
             lock.clock = clock
-            windows, self._clock = lock.take(excerpt), lock.clock
+            windows, self._clock = lock.take(excerpt, self._empty), lock.clock
         if windows is not None:
             self._note(clock)
             self._history.forget(clock.first_sample + (stop - clock.first_sample) // 2)

@@ -9,7 +9,7 @@ from collections import deque
 
 import numpy as np
 
-from risflow.sync.clock import Clock, Windows
+from risflow.sync.clock import Allocator, Clock, Windows
 from risflow.sync.history import Excerpt
 from risflow.sync.pilots import PilotSpace, Split, gram
 
@@ -52,10 +52,10 @@ class Lock:
         self._slides: deque[float] = deque([0.0], maxlen=3)
         self._count, self._offset, self._tuning, self._pull = 0, 0.0, 0.0, 0.0
 
-    def take(self, excerpt: Excerpt) -> Windows | None:
+    def take(self, excerpt: Excerpt, empty: Allocator = np.empty) -> Windows | None:
         """The subframe at the clock, which then moves on to the next. None if the signal is not where it should be."""
         timeline = self._timeline
-        windows = self.clock.cut(timeline, excerpt, timeline.subframe)
+        windows = self.clock.cut(timeline, excerpt, timeline.subframe, empty=empty)
         split = self._space.split(windows, excerpt, self.clock)
         if weak_slots(self._space, split, self._snrs[0]).any():
             return None
