@@ -22,7 +22,7 @@ from risflow.model.link_settings import LinkSettings
 from risflow.model.noma import pilot_grid
 from risflow.model.packed import COLUMNS, narrowed, widened
 from risflow.model.redraw import redrawn
-from risflow.model.steering import steered_link
+from risflow.model.steering import check_vehicle
 from risflow.runtime import Block, Context, Live, Port
 from risflow.simulation.air import Air
 from risflow.simulation.channel_settings import ChannelSettings
@@ -183,8 +183,8 @@ class RisChannel(MovingChannel):
             self._pilot_power = air.pilot_power(rows) or self._pilot_power
             variance = self._pilot_power * 10 ** (-params.snr_db / 10)
         if steering is not None:
-            steered = steered_link(grid.link, steering.beams, params.vehicle)
-            air = air_for(steered, grid.layout, self.context.seed, params.impairments, training=air)
+            check_vehicle(beams := steering.beams, params.vehicle)
+            air = air.steered(beams.precoder, beams.combiners[params.vehicle], beams.pattern)
         samples = self.new_array(air.shape, np.complex64)
         air.receive(grid.symbols, rows, variance, grid.subframe, samples)
         self._send(samples.reshape(-1), grid.subframe * samples.size)

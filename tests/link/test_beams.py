@@ -9,7 +9,6 @@ from risflow.link.beams import Beams, choose_beams, received_power, steered_chan
 from risflow.model import packed
 from risflow.model.frame import Layout, data_subcarriers
 from risflow.model.link_settings import LinkSettings
-from risflow.model.steering import steered_link
 from risflow.simulation.air import Air
 from risflow.simulation.scenario import Scenario
 
@@ -76,7 +75,7 @@ def test_on_a_physical_link_it_is_what_the_channel_block_does_on_one_stream():
     link = LinkSettings(physical=1, slot_period_s=125e-6).draw(np.random.default_rng(0))
     both = vehicles(link, 0)
     beams = choose_beams(link, both)
-    air = Air(steered_link(link, beams, 1), Layout(data=True), 0)
+    air = Air(link, Layout(data=True), 0).steered(beams.precoder, beams.combiners[1], beams.pattern)
     received = np.full(air.shape, np.nan, np.complex64)
     air.receive(np.ones((1,) * 5, np.complex64), packed.pack(both[1]), 0.0, 0, received)
     expected = steered_channel(link, both[1], beams, 1).values()

@@ -9,7 +9,7 @@ from risflow.messages import Stream
 from risflow.model import packed
 from risflow.model.frame import Layout
 from risflow.model.record import Estimate
-from risflow.model.steering import steered_link
+from risflow.model.steering import check_vehicle
 from risflow.runtime import Harness
 from risflow.simulation.motion import MovingPaths, MovingScenario
 
@@ -87,4 +87,4 @@ def test_with_one_vehicle_the_beams_are_all_its_own():
     shared = steer([record(0, 0)])[5].beams
     assert received_power(SMALL_LINK, truth, steering.beams, 0) > 1.2 * received_power(SMALL_LINK, truth, shared, 0)
     with pytest.raises(InputError, match="vehicle: the controller serves only vehicle 0"):
-        steered_link(SMALL_LINK, steering.beams, 1)
+        check_vehicle(steering.beams, 1)

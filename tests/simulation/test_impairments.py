@@ -155,12 +155,22 @@ def test_the_flowgraph_lab_shows_its_hardware_until_it_is_calibrated(tmp_path):
 
 def test_patterns_that_steer_do_not_make_the_direct_path_stronger():
     rows, impairments, layout = packed.pack(PATHS), Impairments(direct_db=0), Layout()
-    training, louder = air_for(LINK, layout, 0, impairments), replace(LINK, ris_patterns=10 * LINK.ris_patterns)
+    beams = LINK.precoder[:, 0], LINK.combiner[:, 0]
 
-    def direct_path(air):
-        with_it, without = np.empty((2, *air.shape), np.complex64)
-        air.receive(pilot_grid(LINK, layout), rows, 0.0, 0, with_it)
-        Air(air.link, layout, 0).receive(pilot_grid(LINK, layout), rows, 0.0, 0, without)
+    def direct_path(pattern):
+        with_it, without = np.empty((2, *layout.shape(LINK)), np.complex64)
+        for air, out in ((air_for(LINK, layout, 0, impairments), with_it), (Air(LINK, layout, 0), without)):
+            air.steered(*beams, pattern).receive(pilot_grid(LINK, layout), rows, 0.0, 0, out)
         return with_it - without
 
-    assert relative_error(direct_path(air_for(louder, layout, 0, impairments, training)), direct_path(training)) < 1e-4
+    assert relative_error(direct_path(10 * LINK.ris_patterns[:, 0]), direct_path(LINK.ris_patterns[:, 0])) < 1e-4
+
+
+def test_steered_beams_pass_the_same_imperfect_elements():
+    rows, impairments = packed.pack(PATHS), Impairments(cell_phase_error_rad=0.3, antenna_gain_error=0.2)
+    found, expected = np.empty((2, *Layout().shape(LINK)), np.complex64)
+    built = Air(impairments.gains(LINK).applied_to(LINK), Layout(), 0)
+    for air, out in ((air_for(LINK, Layout(), 0, impairments), found), (built, expected)):
+        beams = air.link.precoder[:, 0], air.link.combiner[:, 0], air.link.ris_patterns[:, 0]
+        air.steered(*beams).receive(pilot_grid(LINK, Layout()), rows, 1e-3, 0, out)
+    assert relative_error(found, expected) < 1e-6

@@ -57,7 +57,7 @@ def fill_noise(key: np.uint64, block: int, first: int, real: np.ndarray, imag: n
     low, high = np.int32(key), np.int32(key >> np.uint64(32))
     # Three short loops overlap better in the processor than one long chain of dependent steps.
     for n in range(len(real)):
-        bits = _stir(_stir((first + n) * _STEP, low, _STIR[0]), high, _STIR[1])
+        bits = _stir(_stir(n * _STEP, low + first * _STEP, _STIR[0]), high, _STIR[1])
         real[n], imag[n] = abs(_F(bits)), _F(_stir(_stir(bits, low, _STIR[0]), 0, _STIR[1]))
     for n in range(len(real)):
         real[n] = np.sqrt(abs(_log((real[n] + _F(0.5)) * _F(2.0**-31))))

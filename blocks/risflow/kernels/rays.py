@@ -1,4 +1,7 @@
-"""What the simulated channel does to each ray. Every element is summed on every subcarrier's own frequency."""
+"""What the simulated channel does to each ray.
+
+An array's response is smooth over the band, so every element is summed at a few frequencies, with a polynomial between.
+"""
 
 from typing import NamedTuple
 
@@ -7,11 +10,8 @@ import numpy as np
 from risflow.kernels.beams import sum_beams
 from risflow.kernels.columns import BS_AOD, BS_PATH, DELAY, DOPPLER, GAIN_IM, GAIN_RE, PAST_THE_RIS
 from risflow.kernels.jit import an_int, helper, kernel
-from risflow.kernels.lanes import LANES, PACK, gather, load, splat, store
 from risflow.kernels.path_responses import Places, cascade_leads, tones
-from risflow.kernels.phasor import phasor, single_phasor
-
-_TURNED_OVER = 16 * LANES  # subcarriers, after which an element's phasors are worked out anew
+from risflow.kernels.phasor import phasor
 
 
 class Hardware(NamedTuple):
@@ -30,7 +30,8 @@ class Lattice(NamedTuple):
     """The subcarriers and symbols that are passed."""
 
     offsets_hz: np.ndarray  # k·Δf
-    frequency_ratios: np.ndarray  # one for each subcarrier, evenly spaced, or one for all
+    frequency_ratios: np.ndarray  # with the next, `BandNodes`
+    node_weights: np.ndarray  # float32
     symbols_s: np.ndarray  # as `SymbolTimes` has them
     half_slots_s: np.ndarray
     slots_s: np.ndarray
@@ -49,63 +50,21 @@ class Rays(NamedTuple):
 
 
 @helper
-def _start_waves(leads: np.ndarray, ratio: float, spacing: float, out: np.ndarray) -> None:
-    """A pack for each element: its phasors on the subcarriers from this frequency ratio on."""
-    count, rows = len(leads), np.empty((2, LANES, len(leads)), np.float32)
-    for lane in range(LANES):
-        for e in range(count):
-            rows[0, lane, e], rows[1, lane, e] = single_phasor((ratio + lane * spacing) * leads[e])
-    for e in range(count):
-        store(out, e * PACK, gather(rows, e, count))
-        store(out, e * PACK + LANES, gather(rows, LANES * count + e, count))
-
-
-@helper
-def _over_band(weights: np.ndarray, leads: np.ndarray, ratios: np.ndarray, out: np.ndarray) -> None:
-    """One ray through each beam of `out`, with a subcarrier in each lane. The phasors are turned on from run to run."""
-    waves, steps = np.empty((len(leads), PACK), np.float32), np.empty((2, len(leads)), np.float32)
-    sums, spacing = np.empty((2, 2, LANES), np.float32), (ratios[-1] - ratios[0]) / (len(ratios) - 1)
-    for e in range(len(leads)):
-        steps[0, e], steps[1, e] = phasor(LANES * spacing * leads[e])
-    for first in range(0, len(ratios), LANES):
-        if first % _TURNED_OVER == 0:
-            _start_waves(leads, ratios[first], spacing, waves)
-        for beam in range(0, len(out), 2):  # two at a time keep the processor busy; the weights are padded
-            ac0 = bd0 = ad0 = bc0 = ac1 = bd1 = ad1 = bc1 = splat(0)
-            for e in range(len(leads)):
-                a, b = load(waves, e * PACK), load(waves, e * PACK + LANES)
-                c, d = weights[beam, 0, e], weights[beam, 1, e]
-                ac0, bd0, ad0, bc0 = ac0 + a * c, bd0 + b * d, ad0 + a * d, bc0 + b * c
-                c, d = weights[beam + 1, 0, e], weights[beam + 1, 1, e]
-                ac1, bd1, ad1, bc1 = ac1 + a * c, bd1 + b * d, ad1 + a * d, bc1 + b * c
-            store(sums, 0, ac0 - bd0)
-            store(sums, LANES, ad0 + bc0)
-            store(sums, PACK, ac1 - bd1)
-            store(sums, PACK + LANES, ad1 + bc1)
-            for n in range(min(2, len(out) - beam)):
-                for k in range(min(LANES, len(ratios) - first)):
-                    out[beam + n, 0, first + k], out[beam + n, 1, first + k] = sums[n, 0, k], sums[n, 1, k]
-        for e in range(len(leads)):
-            a, b, c, d = load(waves, e * PACK), load(waves, e * PACK + LANES), steps[0, e], steps[1, e]
-            store(waves, e * PACK, a * c - b * d)
-            store(waves, e * PACK + LANES, a * d + b * c)
-
-
-@helper
 def _through(weights: np.ndarray, used: int, beams: int, leads: np.ndarray, lattice: Lattice) -> np.ndarray:
     """Each ray through the first `used` of so many beams, on each subcarrier."""
-    ratios, out = lattice.frequency_ratios, np.zeros((len(leads), beams, 2, len(lattice.offsets_hz)), np.float32)
+    ratios, shares = lattice.frequency_ratios, lattice.node_weights
+    out = np.zeros((len(leads), beams, 2, len(lattice.offsets_hz)), np.float32)
     waves, sums = np.zeros((2, weights.shape[2]), np.float32), np.empty(len(weights), np.complex128)
     for ray in range(len(leads)):
-        if len(ratios) > 1:
-            _over_band(weights, leads[ray], ratios, out[ray, :used])
-            continue
-        for e in range(leads.shape[1]):
-            waves[0, e], waves[1, e] = phasor(ratios[0] * leads[ray, e])
-        sum_beams(weights, waves, sums)
-        for beam in range(used):
-            for k in range(out.shape[3]):
-                out[ray, beam, 0, k], out[ray, beam, 1, k] = sums[beam].real, sums[beam].imag
+        for node in range(len(ratios)):
+            for e in range(leads.shape[1]):
+                waves[0, e], waves[1, e] = phasor(ratios[node] * leads[ray, e])
+            sum_beams(weights, waves, sums)
+            for beam in range(used):
+                real, imag = np.float32(sums[beam].real), np.float32(sums[beam].imag)
+                for k in range(out.shape[3]):
+                    out[ray, beam, 0, k] += real * shares[node, k]
+                    out[ray, beam, 1, k] += imag * shares[node, k]
     return out
 
 

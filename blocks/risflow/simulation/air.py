@@ -1,7 +1,9 @@
 """The channel as it acts on samples: y = Wᵀ·H_k[m]·diag(ψ)·G_k·F·x + Wᵀn for every resource element."""
 
+import copy
 import math
 from functools import cached_property, lru_cache
+from typing import Self
 
 import numpy as np
 
@@ -11,12 +13,14 @@ from risflow.kernels.direct import direct
 from risflow.kernels.path_responses import Places
 from risflow.kernels.propagate import Noise, pilot_energy, propagate
 from risflow.kernels.rays import Hardware, Lattice, Rays, trace
+from risflow.model.band import band_nodes
 from risflow.model.frame import Layout
 from risflow.model.link import LinkSetup
 from risflow.model.noma import pilot_grid
 from risflow.model.signal import noise_energy
 
 _MOST_PAIRED_RAYS = 16  # past this, the pilots' energy is quicker measured than summed over pairs of rays
+_BAND_TOLERANCE = 3e-8  # half of single precision's rounding
 
 _trace = direct(trace)
 _propagate = direct(propagate)
@@ -36,8 +40,11 @@ def noise_key(seed: int) -> np.uint64:
 
 
 def _lattice(link: LinkSetup, subcarriers: np.ndarray) -> Lattice:
-    ratios = link.frequency_ratios(subcarriers if link.physical else subcarriers[:1])
-    return Lattice(subcarriers * link.scs_hz, ratios, *link.symbol_times())
+    reach = max(
+        link.bs_array.radius_wavelengths, link.ms_array.radius_wavelengths, 2 * link.ris_array.radius_wavelengths
+    )
+    ratios, weights = band_nodes(link, subcarriers, reach, _BAND_TOLERANCE)
+    return Lattice(subcarriers * link.scs_hz, ratios, weights.astype(np.float32), *link.symbol_times())
 
 
 @lru_cache(maxsize=16)
@@ -45,32 +52,46 @@ def _broadcasts(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
     return len(shape) == len(whole) and all(length in (1, full) for length, full in zip(shape, whole, strict=True))
 
 
+def _hardware(
+    places: Places, streams: int, precoder: np.ndarray, combiner: np.ndarray, patterns: np.ndarray
+) -> Hardware:
+    """From Fᵀ, Wᵀ and Ξᵀ, which may have fewer rows than there are streams, and one for all half slots."""
+    norms = math.sqrt(precoder.shape[1]), math.sqrt(combiner.shape[1]), patterns.shape[1]
+    scaled = (
+        np.divide(*each, dtype=complex, order="C") for each in zip((precoder, combiner, patterns), norms, strict=True)
+    )
+    at_bs, at_vehicle, at_ris = map(beam_weights, scaled)
+    return Hardware(places, at_bs, at_vehicle, at_ris, streams, used_streams=len(precoder), pattern_count=len(patterns))
+
+
 class Air:
-    """Passes subframes through packed paths, with the F, W and Ξ of one link set-up.
+    """Passes subframes through packed paths, with the F, W and Ξ of one link set-up."""
 
-    A steered subframe's set-up differs from that of the `training` in these alone.
-    """
-
-    def __init__(self, link: LinkSetup, layout: Layout, seed: int, training: "Air | None" = None) -> None:
-        self.link, self.layout, self.shape, self._training = link, layout, layout.shape(link), training
-        self._key = noise_key(seed)
-        # A steered subframe has one pattern, and uses one stream.
-        patterns = link.ris_patterns[:, : 1 if (link.ris_patterns == link.ris_patterns[:, :1]).all() else None]
-        used = int(np.flatnonzero(link.precoder.any(axis=0) | link.combiner.any(axis=0)).max(initial=0)) + 1
-        norms = math.sqrt(len(link.precoder)), math.sqrt(len(link.combiner)), link.ris_cells
-        beams = zip((link.precoder, link.combiner, patterns), norms, strict=True)
-        precoder, combiner, weights = (beam_weights(np.ascontiguousarray(each.T / norm)) for each, norm in beams)
-        places = training._hardware.places if training else places_of(link)
-        self._hardware: Hardware = Hardware(
-            places, precoder, combiner, weights, link.streams, used_streams=used, pattern_count=patterns.shape[1]
-        )
+    def __init__(self, link: LinkSetup, layout: Layout, seed: int) -> None:
+        self.link, self.layout, self.shape, self._key = link, layout, layout.shape(link), noise_key(seed)
+        self._hardware = _hardware(places_of(link), link.streams, link.precoder.T, link.combiner.T, link.ris_patterns.T)
         # Wᵀ = RᵀQᵀ, and Qᵀ keeps white noise white, so N_s draws do the work of N_MS.
-        triangle = np.linalg.qr(link.combiner).R if used > 1 else np.linalg.norm(link.combiner, axis=0)[None]
+        triangle = np.linalg.qr(link.combiner).R if link.streams > 1 else np.linalg.norm(link.combiner, keepdims=True)
         self.colour = np.zeros((link.streams, link.streams), np.complex128)
         self.colour[:, : len(triangle)] = triangle.T
-        self._used_colour = self.colour[:used, :used].copy()
         self._noise_energy = noise_energy(link)
+        self._training: Air | None = None  # of a steered one
         self._traced: tuple[np.ndarray, Rays] | None = None
+
+    def steered(self, precoder: np.ndarray, combiner: np.ndarray, pattern: np.ndarray) -> Self:
+        """For a steered subframe: these beams on the first stream, and one pattern in every half slot."""
+        air, link, beams = copy.copy(self), self.link, (precoder, combiner, pattern)
+        for name, beam in zip(("precoder", "combiner", "ris_patterns"), beams, strict=True):
+            if beam.shape != getattr(link, name).shape[:1] or not np.isfinite(beam).all():
+                raise InputError(f"steering: expected finite beams that fit the link, got {name} of shape {beam.shape}")
+        precoder, combiner, pattern = self._as_built(*beams)
+        air._hardware = _hardware(self._hardware.places, link.streams, precoder[None], combiner[None], pattern[None])
+        air.colour, air._traced = np.array([[math.sqrt(np.vdot(combiner, combiner).real)]], complex), None
+        air._training = self
+        return air
+
+    def _as_built(self, precoder: np.ndarray, combiner: np.ndarray, pattern: np.ndarray) -> tuple[np.ndarray, ...]:
+        return precoder, combiner, pattern
 
     @cached_property
     def _pilots(self) -> Lattice:
@@ -78,8 +99,6 @@ class Air:
 
     @cached_property
     def _band(self) -> Lattice | None:
-        if self._training is not None:
-            return self._training._band
         return _lattice(self.link, np.arange(1, self.link.subcarriers + 1)) if self.layout.data else None
 
     @cached_property
@@ -108,7 +127,7 @@ class Air:
         self, symbols: np.ndarray, rows: np.ndarray, noise_variance: float, subframe: int, out: np.ndarray
     ) -> None:
         """Fill `out`, complex64 of `shape`, with the received subframe."""
-        noise = Noise(self._used_colour, math.sqrt(noise_variance), self._key, subframe)
+        noise = Noise(self.colour, math.sqrt(noise_variance), self._key, subframe)
         _propagate(self._compact(symbols), self.band_rays(rows), noise, out.view(np.float32))
 
     def _compact(self, symbols: np.ndarray) -> np.ndarray:

@@ -82,14 +82,13 @@ def _rays(link: LinkSetup, count: int, rng: np.random.Generator) -> Paths:
 class ImpairedAir(Air):
     """`Air` with impairments. Its `link` stays the one that the receiver believes in."""
 
-    def __init__(
-        self, link: LinkSetup, layout: Layout, seed: int, impairments: Impairments, training: Air | None = None
-    ) -> None:
+    def __init__(self, link: LinkSetup, layout: Layout, seed: int, impairments: Impairments) -> None:
         if impairments.jammer_db is not None and impairments.jammed_pilot > link.pilots:
             raise InputError(
                 f"impairments.jammed_pilot: there are {link.pilots} pilots, got {impairments.jammed_pilot}"
             )
-        super().__init__(impairments.gains(link).applied_to(link), layout, seed, training)
+        self._gains = impairments.gains(link)
+        super().__init__(self._gains.applied_to(link), layout, seed)
         self.link, self._impairments, self._seed = link, impairments, seed
         self._phase_noise: PhaseNoise | None = None
         if (level_db := impairments.phase_noise_db) is not None:
@@ -98,6 +97,10 @@ class ImpairedAir(Air):
         drawn = [_rays(link, count, rng) for count in (impairments.diffuse_rays, 1)]
         self._diffuse, self._direct = (packed.pack(each) for each in drawn)
         self._direct[:, packed.BS_PATH] = PAST_THE_RIS
+
+    def _as_built(self, precoder: np.ndarray, combiner: np.ndarray, pattern: np.ndarray) -> tuple[np.ndarray, ...]:
+        cells, at_bs, at_vehicle = self._gains
+        return at_bs * precoder, at_vehicle * combiner, cells * pattern
 
     def receive(
         self, symbols: np.ndarray, rows: np.ndarray, noise_variance: float, subframe: int, out: np.ndarray
@@ -129,19 +132,13 @@ class ImpairedAir(Air):
             phases_rad = self._phase_noise.phases_rad(start_s + starts_s, within_s, 1 / link.scs_hz)
             out *= np.exp(1j * phases_rad).astype(np.complex64).reshape(*self.shape[:3], 1, 1)
         if impairments.jammer_db is not None:
-            variance = (
-                power * noise_energy(training.link) / math.prod(link.tensor_shape) * 10 ** (impairments.jammer_db / 10)
-            )
+            variance = power * noise_energy(link) / math.prod(link.tensor_shape) * 10 ** (impairments.jammer_db / 10)
             pilot = impairments.jammed_pilot - 1
             jammed = out[..., link.pilot_subcarriers[pilot] - 1 if self.layout.data else pilot]
             white = np.random.default_rng([self._seed, 3, subframe]).standard_normal((*jammed.shape, 2)) @ [1, 1j]
             jammed += math.sqrt(variance / 2) * white
 
 
-def air_for(link: LinkSetup, layout: Layout, seed: int, impairments: Impairments, training: Air | None = None) -> Air:
+def air_for(link: LinkSetup, layout: Layout, seed: int, impairments: Impairments) -> Air:
     """The plain one if there are no impairments."""
-    return (
-        Air(link, layout, seed, training)
-        if impairments == NO_IMPAIRMENTS
-        else ImpairedAir(link, layout, seed, impairments, training)
-    )
+    return Air(link, layout, seed) if impairments == NO_IMPAIRMENTS else ImpairedAir(link, layout, seed, impairments)
