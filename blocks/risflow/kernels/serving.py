@@ -13,12 +13,14 @@ _COMBINER_STEPS, _SETTLED = 40, 1e-6  # of the power method. It is slow only whe
 
 
 class DataGrid(NamedTuple):
-    """The arrays, and the subcarriers and slots that carry data. The first two after `places` are `BandNodes`."""
+    """The arrays, and the subcarriers and symbols that carry data. The first two after `places` are `BandNodes`."""
 
     places: Places
     frequency_ratios: np.ndarray
     node_weights: np.ndarray
     offsets_hz: np.ndarray  # k·Δf
+    symbols_s: np.ndarray  # as `SymbolTimes` has them, but one 0 each where a slot stands still
+    half_slots_s: np.ndarray
     slots_s: np.ndarray
     middle_ratio: float  # f / f_c in the middle of those subcarriers
 
@@ -27,6 +29,7 @@ class Vehicle(NamedTuple):
     """The power that a vehicle gets is uᴴ·gram·u, where u_l = (wᵀ·antennas[l])·(ψᵀ·cells[l]), up to a factor."""
 
     gram: np.ndarray
+    root: np.ndarray  # gram = root·rootᴴ
     towards_ris: np.ndarray  # (paths, N_BS)
     cells: np.ndarray
     antennas: np.ndarray
@@ -67,6 +70,15 @@ def _gram(matrix: np.ndarray) -> np.ndarray:
     return out
 
 
+@helper
+def _response(leads: np.ndarray, frequency_ratio: float, weights: np.ndarray) -> complex:
+    real = imag = 0.0
+    for n in range(len(leads)):
+        (cos, sin), weight = phasor(frequency_ratio * leads[n]), weights[n]
+        real, imag = real + cos * weight.real - sin * weight.imag, imag + cos * weight.imag + sin * weight.real
+    return complex(real, imag)
+
+
 @kernel
 def through_beams(
     rows: np.ndarray, grid: DataGrid, precoder: np.ndarray, pattern: np.ndarray, combiner: np.ndarray
@@ -74,17 +86,28 @@ def through_beams(
     """Each cascade through the beams at time 0, (cascades, data subcarriers)."""
     at_bs, at_vehicle, at_ris = cascade_leads(rows, grid.places)
     norm = 1 / (np.sqrt(len(precoder) * len(combiner)) * len(pattern))
-    out, delayed = (
-        np.zeros((len(rows), len(grid.offsets_hz)), np.complex128),
-        tones(rows, an_int(DELAY), grid.offsets_hz, -1.0),
-    )
-    for node, ratio in enumerate(grid.frequency_ratios):
-        sent, reflected = _times(_waves(at_bs, ratio), precoder), _times(_waves(at_ris, ratio), pattern)
-        combined = _times(_waves(at_vehicle, ratio), combiner)
-        for ray in range(len(rows)):
-            gain = complex(rows[ray, GAIN_RE], rows[ray, GAIN_IM]) * norm * sent[ray] * reflected[ray] * combined[ray]
+    out, band = tones(rows, an_int(DELAY), grid.offsets_hz, -1.0), np.empty((2, len(grid.offsets_hz)))
+    for ray in range(len(rows)):
+        band.fill(0)
+        for node, ratio in enumerate(grid.frequency_ratios):
+            gain = complex(rows[ray, GAIN_RE], rows[ray, GAIN_IM]) * norm * _response(at_bs[ray], ratio, precoder)
+            gain *= _response(at_ris[ray], ratio, pattern) * _response(at_vehicle[ray], ratio, combiner)
             for k in range(out.shape[1]):
-                out[ray, k] += gain * grid.node_weights[node, k] * delayed[ray, k]
+                band[0, k] += gain.real * grid.node_weights[node, k]
+                band[1, k] += gain.imag * grid.node_weights[node, k]
+        for k in range(out.shape[1]):
+            out[ray, k] *= complex(band[0, k], band[1, k])
+    return out
+
+
+@kernel
+def over_time(rows: np.ndarray, grid: DataGrid, amplitude: float) -> np.ndarray:
+    """How each cascade has turned, times `amplitude`: complex64 (slots, half slots, symbols, cascades)."""
+    slots, symbols = tones(rows, an_int(DOPPLER), grid.slots_s, 1.0), tones(rows, an_int(DOPPLER), grid.symbols_s, 1.0)
+    halves = tones(rows, an_int(DOPPLER), grid.half_slots_s, 1.0)
+    out = np.empty((slots.shape[1], halves.shape[1], symbols.shape[1], len(rows)), np.complex64)
+    for m, half, n, ray in np.ndindex(out.shape):
+        out[m, half, n, ray] = amplitude * slots[ray, m] * halves[ray, half] * symbols[ray, n]
     return out
 
 
@@ -99,6 +122,32 @@ def mean_power(rows: np.ndarray, grid: DataGrid, over_band: np.ndarray) -> float
 
 
 @kernel
+def mean_bits(snrs: np.ndarray, share: float) -> float:
+    """The mean of log₂(1 + share·SNR), of float32. Double precision holds the product of eight, which needs one log."""
+    total, product = 0.0, 1.0
+    for n in range(len(snrs)):
+        product *= 1 + share * snrs[n]
+        if n % 8 == 7:
+            total, product = total + np.log2(product), 1.0
+    return (total + np.log2(product)) / len(snrs)
+
+
+@helper
+def _root(gram: np.ndarray) -> np.ndarray:
+    """Cholesky's factor. A path that the earlier ones already span gets no column."""
+    root = np.zeros_like(gram)
+    for j in range(len(gram)):
+        for i in range(j, len(gram)):
+            left = gram[i, j]
+            for k in range(j):
+                left -= root[i, k] * root[j, k].conjugate()
+            if i == j and not left.real > 1e-12 * gram[j, j].real:
+                break
+            root[i, j] = np.sqrt(left.real) if i == j else left * (1 / root[j, j].real)
+    return root
+
+
+@kernel
 def vehicle_of(rows: np.ndarray, grid: DataGrid) -> Vehicle:
     """Its paths as the arrays see them in the middle of the band. The strongest gain must be about 1."""
     gram = _gram(tones(rows, an_int(DELAY), grid.offsets_hz, -1.0))
@@ -108,7 +157,7 @@ def vehicle_of(rows: np.ndarray, grid: DataGrid) -> Vehicle:
             gains = complex(rows[i, GAIN_RE], -rows[i, GAIN_IM]) * complex(rows[j, GAIN_RE], rows[j, GAIN_IM])
             gram[i, j] *= over_m[i, j] * gains
     (at_bs, at_vehicle, at_ris), ratio = cascade_leads(rows, grid.places), grid.middle_ratio
-    return Vehicle(gram, _waves(at_bs, ratio), _waves(at_ris, ratio), _waves(at_vehicle, ratio))
+    return Vehicle(gram, _root(gram), _waves(at_bs, ratio), _waves(at_ris, ratio), _waves(at_vehicle, ratio))
 
 
 @helper
@@ -150,3 +199,14 @@ def best_combiner(vehicle: Vehicle, pattern: np.ndarray) -> np.ndarray:
         for n in range(len(combiner)):
             combiner[n] += (share * antennas[path, n]).conjugate()
     return combiner
+
+
+@kernel
+def through_cells(vehicle: Vehicle, pattern: np.ndarray, out: np.ndarray) -> None:
+    """Its `Powers.cells`, (N_R, at least its paths), behind the combiner that is best for this pattern."""
+    out.fill(0)
+    for path, combined in enumerate(_times(vehicle.antennas, best_combiner(vehicle, pattern))):
+        for column in range(path + 1):
+            share = combined * vehicle.root[path, column].conjugate()
+            for n in range(len(out)):
+                out[n, column] += share * vehicle.cells[path, n]

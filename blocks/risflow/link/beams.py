@@ -1,7 +1,8 @@
 """Beams that serve one vehicle, or two at once: one precoder, one RIS pattern, and a combiner each."""
 
+import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Annotated, Literal, NamedTuple
 
@@ -12,17 +13,17 @@ from msgspec import Meta
 from risflow.inputs.parameters import Live
 from risflow.kernels import serving
 from risflow.kernels.ahead import compile_ahead
-from risflow.kernels.patterns import Powers
+from risflow.kernels.direct import direct
+from risflow.kernels.patterns import Powers, climb
 from risflow.model import packed
 from risflow.model.frame import data_subcarriers
 from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
 from risflow.model.metrics import measuring_nodes, to_db
 from risflow.model.paths import Paths
-from risflow.model.signal import doppler_response
 from risflow.model.steering import Beams, even_states
 from risflow.simulation.air import places_of
-from risflow.steering.optimiser import ANY_PHASE, climbed, nearest_states
+from risflow.steering.optimiser import ANY_PHASE, nearest_states
 
 Channel = Paths | np.ndarray
 """A vehicle's paths, which may be packed."""
@@ -30,12 +31,19 @@ Channel = Paths | np.ndarray
 _ROUNDS = 3  # of the combiners and the pattern in turn. The start is close already, unless paths overlap
 _BAND_TOLERANCE = 1e-4
 
+_through_beams, _over_time = direct(serving.through_beams), direct(serving.over_time)
+_mean_power, _vehicle_of = direct(serving.mean_power), direct(serving.vehicle_of)
+
 
 @lru_cache(maxsize=4)
 def _data_grid(link: LinkSetup) -> serving.DataGrid:
     subcarriers = data_subcarriers(link)
     nodes, middle = measuring_nodes(link, subcarriers, _BAND_TOLERANCE), link.frequency_ratios(subcarriers).mean()
-    return serving.DataGrid(places_of(link), *nodes, subcarriers * link.scs_hz, link.symbol_times().slots_s, middle)
+    *within_s, slots_s = link.symbol_times()
+    symbols_s, half_slots_s = (each if link.physical else np.zeros(1) for each in within_s)
+    return serving.DataGrid(
+        places_of(link), *nodes, subcarriers * link.scs_hz, symbols_s, half_slots_s, slots_s, middle
+    )
 
 
 @lru_cache(maxsize=4)
@@ -44,12 +52,12 @@ def _states_of(link: LinkSetup) -> np.ndarray:
 
 
 def _rows(paths: Channel) -> np.ndarray:
-    return packed.pack(paths) if isinstance(paths, Paths) else np.array(packed.widened(paths), float, order="C")
+    return np.array(packed.pack(paths) if isinstance(paths, Paths) else packed.widened(paths), float, order="C")
 
 
 def _over_band(link: LinkSetup, rows: np.ndarray, beams: Beams, vehicle: int) -> np.ndarray:
     weights = (np.array(each, complex) for each in (beams.precoder, beams.pattern, beams.combiners[vehicle]))
-    return serving.through_beams(rows, _data_grid(link), *weights)
+    return _through_beams(rows, _data_grid(link), *weights)
 
 
 class SteeredChannel(NamedTuple):
@@ -71,17 +79,13 @@ def steered_channel(
     link: LinkSetup, paths: Channel, beams: Beams, vehicle: int, amplitude: float = 1.0
 ) -> SteeredChannel:
     """What a vehicle receives of data that are sent with this `amplitude`."""
-    rows, (symbols_s, half_slots_s, slots_s) = _rows(paths), link.symbol_times()
-    dopplers_hz = rows[:, packed.DOPPLER]
-    turns = amplitude * doppler_response(slots_s, dopplers_hz)[:, None, None]
-    if link.physical:
-        turns = turns * doppler_response(half_slots_s, dopplers_hz)[:, None] * doppler_response(symbols_s, dopplers_hz)
-    return SteeredChannel(turns.astype(np.complex64), _over_band(link, rows, beams, vehicle).astype(np.complex64))
+    turns = _over_time(rows := _rows(paths), _data_grid(link), float(amplitude))
+    return SteeredChannel(turns, _over_band(link, rows, beams, vehicle).astype(np.complex64))
 
 
 def received_power(link: LinkSetup, paths: Channel, beams: Beams, vehicle: int) -> float:
     """The mean power gain over the data subcarriers and slots of a subframe."""
-    return serving.mean_power(rows := _rows(paths), _data_grid(link), _over_band(link, rows, beams, vehicle))
+    return _mean_power(rows := _rows(paths), _data_grid(link), _over_band(link, rows, beams, vehicle))
 
 
 def _seen(link: LinkSetup, paths: Channel) -> serving.Vehicle | None:
@@ -91,27 +95,26 @@ def _seen(link: LinkSetup, paths: Channel) -> serving.Vehicle | None:
     if not (strongest := np.abs(rows[:, packed.GAIN]).max(initial=0)):
         return None
     rows[:, packed.GAIN] /= strongest
-    return serving.vehicle_of(rows, _data_grid(link))
+    return _vehicle_of(rows, _data_grid(link))
 
 
-def _powers(vehicles: list[serving.Vehicle], pattern: np.ndarray) -> Powers:
-    """Through the combiners that are best for this pattern."""
-    count, width = len(vehicles), max(len(vehicle.gram) for vehicle in vehicles)
-    cells = np.zeros((count, len(pattern), width), complex)
-    for own, vehicle in zip(cells, vehicles, strict=True):
-        values, vectors = np.linalg.eigh(vehicle.gram)
-        combined = vehicle.antennas @ serving.best_combiner(vehicle, pattern)
-        own[:, : len(values)] = vehicle.cells.T @ (combined[:, None] * vectors.conj() * np.sqrt(np.abs(values)))
-    return Powers(cells, np.zeros((count, width), complex), np.zeros(cells.shape[:2]))
+def _in_phase(responses: Iterable[np.ndarray]) -> np.ndarray:
+    """The sum of the weights that match each, turned to agree. For one or two, no weights give more power in all."""
+    total, *others = (each.conj() for each in responses)
+    for aim in others:
+        total = total + aim * cmath.rect(1, cmath.phase(np.vdot(aim, total)))
+    return total
 
 
 def _best_pattern(vehicles: list[serving.Vehicle], table: np.ndarray) -> np.ndarray:
-    pattern = np.zeros(vehicles[0].cells.shape[1], complex)
-    for vehicle in vehicles:
-        aim = vehicle.cells[vehicle.gram.diagonal().real.argmax()].conj()
-        pattern += aim * np.exp(1j * np.angle(np.vdot(aim, pattern)))
+    pattern = nearest_states(_in_phase(each.cells[each.gram.diagonal().real.argmax()] for each in vehicles), table)
+    count, width = len(vehicles), max(len(vehicle.gram) for vehicle in vehicles)
+    cells = np.empty((count, len(pattern), width), complex)
+    powers = Powers(cells, np.zeros((count, width), complex), np.zeros(cells.shape[:2]))
     for _ in range(_ROUNDS):
-        pattern = climbed(_powers(vehicles, pattern), table, [pattern])
+        for vehicle, own in zip(vehicles, cells, strict=True):
+            serving.through_cells(vehicle, pattern, own)
+        climb(powers, table, pattern)
     return pattern
 
 
@@ -131,7 +134,7 @@ def choose_beams(link: LinkSetup, vehicles: Sequence[Channel], pattern: np.ndarr
         return Beams(
             _unit(link.precoder[:, 0]), link.ris_patterns[:, 0], np.array([_unit(link.combiner[:, 0])] * len(seen))
         )
-    precoder = np.linalg.svd([vehicle.towards_ris[0] for vehicle in known], full_matrices=False).Vh[0].conj()
+    precoder = _unit(_in_phase(vehicle.towards_ris[0] for vehicle in known))
     table = _states_of(link)
     pattern = _best_pattern(known, table) if pattern is None else nearest_states(np.array(pattern, complex), table)
     combiners = [
@@ -155,7 +158,9 @@ def warm_up() -> None:
     compile_ahead("link")
     link, rows = LinkSettings().draw(np.random.default_rng(0)), np.ones((1, packed.COLUMNS))
     rows[:, packed.BS_PATH] = 0
-    beam_loss_db(link, [rows], choose_beams(link, [rows]))
+    beam_loss_db(link, [rows], beams := choose_beams(link, [rows]))
+    steered_channel(link, rows, beams, 0)
+    serving.mean_bits(np.ones(1, np.float32), 1.0)
 
 
 class SteeringSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

@@ -46,7 +46,12 @@ class LinkMetrics(Block):
         stream: Stream | None = streams["sent"]
         if stream is None:
             raise InputError("sent: expected the port `sent` of a source block")
-        self._link, self._layout = stream.link, stream.layout
+        self._link, self._layout = link, layout = stream.link, stream.layout
+        self._times, width = layout.shape(link)[:3], link.subcarriers - link.pilots
+        self._data = data = np.delete(np.arange(math.prod(self._times)), layout.dmrs_symbols)
+        count = min(math.ceil(_RATED_ELEMENTS / max(width, 1)), len(data))
+        self._rated = np.unravel_index(data[np.arange(1, 2 * count, 2) * len(data) // (2 * count)], self._times)
+        self._points = superpose(np.indices((4, 4)), layout.power_share).astype(np.complex64)
 
     def start(self) -> None:
         self._parts: dict[int, dict[str, Any]] = {}
@@ -94,8 +99,7 @@ class LinkMetrics(Block):
 
     def _count(self, parts: dict[str, Any]) -> None:
         link, layout, sent, decided = self._link, self._layout, parts["sent"].numbers, (parts["far"], parts["near"])
-        times, width = sent.shape[1:-1], sent.shape[-1]
-        data = np.delete(np.arange(math.prod(times)), layout.dmrs_symbols)
+        times, data, rated, width = self._times, self._data, self._rated, sent.shape[-1]
         self._bits += 2 * width * len(data)
         for user, symbols in enumerate(decided):
             errors = bit_errors(sent[user], symbols.numbers).ravel()[data]
@@ -105,9 +109,7 @@ class LinkMetrics(Block):
         ideal = choose_beams(link, paths := [truth.rows for truth in truths])
         self._beam_loss_db.add(beam_loss_db(link, paths, parts["steering"].beams, ideal))
 
-        count = min(math.ceil(_RATED_ELEMENTS / width), len(data))
-        rated = np.unravel_index(data[np.arange(1, 2 * count, 2) * len(data) // (2 * count)], times)
-        values, snrs, ideal_snrs = superpose(sent[:, *rated], layout.power_share).astype(np.complex64), [], []
+        values, snrs, ideal_snrs = self._points.take(4 * sent[0][rated] + sent[1][rated]), [], []
         for user, (symbols, truth) in enumerate(zip(decided, truths, strict=True)):
             true = steered_channel(link, truth.rows, ideal, user, layout.data_amplitude).at(times, rated)
             ideal_snrs.append(snr(true, truth.noise_variance))  # a combiner of unit norm passes one antenna's noise

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from risflow.kernels.serving import mean_bits
+
 
 def equalised_snr(received: np.ndarray, channel: np.ndarray, sent: np.ndarray) -> np.ndarray:
     """The SNR of each resource element to a receiver that believes in `channel`; `sent` has unit mean power.
@@ -30,12 +32,10 @@ def noma_bits(snrs: Sequence[np.ndarray], power_share: float) -> np.ndarray:
 
     Both users decode the far one's data, with the near one's as noise, so the worse of the two sets that rate.
     """
-    with np.errstate(all="ignore"):
-        both, weak = (
-            np.array([np.log2(1 + share * each).mean(dtype=float) for each in snrs]) for share in (1, 1 - power_share)
-        )
-        return np.array([(both - weak).min(), weak[1]])
+    flat = [np.asarray(each, np.float32).ravel() for each in snrs]
+    both, weak = ([mean_bits(each, share) for each in flat] for share in (1.0, 1.0 - power_share))
+    return np.array([np.min([all_of - near for all_of, near in zip(both, weak, strict=True)]), weak[1]])
 
 
 def _power(a: np.ndarray, b: np.ndarray) -> float:
-    return float(np.mean((a * b.conj()).real, dtype=float))
+    return float(np.vdot(b, a).real) / a.size
