@@ -13,7 +13,6 @@ from msgspec import Meta
 from risflow.errors import InputError
 from risflow.inputs.limits import MAX_MESSAGE_BYTES
 from risflow.inputs.parameters import refuse_changed
-from risflow.kernels.ahead import compile_ahead
 from risflow.kernels.qam import place_data
 from risflow.messages import Grid, Stream, Symbols
 from risflow.model.frame import Layout, data_subcarriers
@@ -98,7 +97,6 @@ class NomaSource(Source):
                 np.complex64
             )
             self._places = data_subcarriers(self.link) - 1
-            compile_ahead("data")
             self._with_data(draw_symbol_numbers(self.link, np.random.default_rng(0)))  # loads the kernel
 
     def _with_data(self, numbers: np.ndarray) -> np.ndarray:

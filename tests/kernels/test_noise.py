@@ -5,9 +5,9 @@ from scipy import stats
 from risflow.kernels.noise import fill_noise
 
 
-def noise(key, block, count):
+def noise(key, block, count, first=0):
     parts = np.empty((2, count), np.float32)
-    fill_noise(np.uint64(key), block, *parts)
+    fill_noise(np.uint64(key), block, first, *parts)
     return parts[0] + 1j * parts[1].astype(float)
 
 
@@ -31,6 +31,10 @@ def slow_noise(key, block, count):
 @pytest.mark.parametrize(("key", "block", "count"), [(0, 0, 1), (2**64 - 1, 10**12, 899)])
 def test_it_matches_its_twin(key, block, count):
     np.testing.assert_allclose(noise(key, block, count), slow_noise(key, block, count), atol=2e-4)
+
+
+def test_a_block_may_be_drawn_in_parts():
+    np.testing.assert_allclose(noise(3, 4, 50, first=10**6), noise(3, 4, 10**6 + 50)[10**6 :], atol=1e-6)
 
 
 @pytest.fixture(scope="module")

@@ -3,25 +3,23 @@
 import numpy as np
 
 from risflow.kernels.jit import kernel
-from risflow.kernels.streaming import end_streaming, stream_out
 
 
 @kernel
 def place_data(
     numbers: np.ndarray, points: np.ndarray, places: np.ndarray, pilots: np.ndarray, out: np.ndarray
 ) -> None:
-    """out[row] = pilots[row mod N_b], and on its first stream's `places` the points[far, near] of both users' `numbers`.
+    """out[row] = pilots[row mod N_b], with points[far, near] of both users' `numbers` on its first stream's `places`.
 
     `out` is complex64 (rows, streams, subcarriers), as `pilots` is.
     """
-    lines, flat, table = pilots.copy(), out.reshape(-1).view(np.float32), points.reshape(-1).view(np.uint64)
-    words, parts = lines.view(np.uint64), lines.reshape(len(lines), -1).view(np.float32)
+    words, sent, table = out.view(np.uint64), pilots.view(np.uint64), points.reshape(-1).view(np.uint64)
     for row in range(len(out)):
-        symbol = row % len(lines)
+        line, own = words[row].ravel(), sent[row % len(sent)].ravel()
+        for k in range(len(line)):
+            line[k] = own[k]
         for k in range(len(places)):
-            words[symbol, 0, np.uint64(places[k])] = table[np.uint64(4 * numbers[0, row, k] + numbers[1, row, k])]
-        stream_out(parts[symbol], flat, row * parts.shape[1])
-    end_streaming()
+            line[np.uint64(places[k])] = table[np.uint64(4 * numbers[0, row, k] + numbers[1, row, k])]
 
 
 @kernel

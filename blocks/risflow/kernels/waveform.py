@@ -16,7 +16,7 @@ _U = np.uint64
 _RUN = 256  # samples at a time, which stay in the nearest cache
 
 
-class Symbols(NamedTuple):
+class Framing(NamedTuple):
     """Where a subframe's OFDM symbols lie among its samples."""
 
     starts: np.ndarray  # of each prefix, and of the next subframe's first
@@ -41,9 +41,9 @@ class Echoes(NamedTuple):
 
 
 @kernel
-def modulate(grid: np.ndarray, places: np.ndarray, gains: np.ndarray, symbols: Symbols, out: np.ndarray) -> None:
+def modulate(grid: np.ndarray, places: np.ndarray, gains: np.ndarray, framing: Framing, out: np.ndarray) -> None:
     """Symbol j is gains[j]·Σ_k grid[j, c, k]·exp(−j2π·places[k]·n/N). A subcarrier at the place N is left out."""
-    size, width, last = len(symbols.roots), 2 * out.shape[1], grid.shape[1] - 1
+    size, width, last = len(framing.roots), 2 * out.shape[1], grid.shape[1] - 1
     work, words = workspace(size), grid.view(np.uint64)  # so that a sample moves as one word
     lines = work.view(np.uint64)
     for j in range(len(grid)):
@@ -52,18 +52,18 @@ def modulate(grid: np.ndarray, places: np.ndarray, gains: np.ndarray, symbols: S
             for k in range(len(places)):
                 for c in range(CHANNELS):
                     lines[_U(CHANNELS * places[k] + c)] = words[j, _U(min(first + c, last)), k]
-            body, gain = dft(work, symbols.roots), gains[j]
-            i = (symbols.starts[j] - symbols.bodies[j]) % size
-            for n in range(symbols.starts[j], symbols.starts[j + 1]):
+            body, gain = dft(work, framing.roots), gains[j]
+            i = (framing.starts[j] - framing.bodies[j]) % size
+            for n in range(framing.starts[j], framing.starts[j + 1]):
                 stream(out, n * width + 2 * first, turned(load(work, body + LANES * i), gain.real, gain.imag))
                 i = i + 1 if i + 1 < size else 0
     end_streaming()
 
 
 @kernel
-def add_echoes(waveform: np.ndarray, symbols: Symbols, echoes: Echoes, out: np.ndarray) -> None:
+def add_echoes(waveform: np.ndarray, framing: Framing, echoes: Echoes, out: np.ndarray) -> None:
     """Between two edges, a path adds the sum of that symbol's subcarriers, turned by the path's carrier."""
-    size, width, sent, reflected = len(symbols.roots), 2 * out.shape[1], echoes.sent, echoes.reflected
+    size, width, sent, reflected = len(framing.roots), 2 * out.shape[1], echoes.sent, echoes.reflected
     work, spectra = workspace(size), np.empty((out.shape[1], 2, size), np.float32)
     beam, weights = np.empty((2, size), np.float32), np.empty((2, size), np.float32)
     longest = 3 * size  # of any symbol: a prefix is no longer than its body, and the clocks hardly differ
@@ -74,8 +74,8 @@ def add_echoes(waveform: np.ndarray, symbols: Symbols, echoes: Echoes, out: np.n
     for j, half in enumerate(echoes.half_slots):
         for first in range(0, out.shape[1], CHANNELS):
             for n in range(size):
-                store(work, LANES * n, load(waveform, (symbols.bodies[j] + n) * width + 2 * first))
-            lines, parts = work[dft(work, symbols.roots) :], spectra[first:].reshape(-1, size)
+                store(work, LANES * n, load(waveform, (framing.bodies[j] + n) * width + 2 * first))
+            lines, parts = work[dft(work, framing.roots) :], spectra[first:].reshape(-1, size)
             for k in range(size):
                 for lane in range(LANES):
                     parts[lane, k] = lines[_U(LANES * k + lane)]
@@ -99,7 +99,7 @@ def add_echoes(waveform: np.ndarray, symbols: Symbols, echoes: Echoes, out: np.n
                 for k in range(size):  # backwards, which inverts the transform
                     combined = load(echoes.combined, (path * size + k) * width + 2 * first)
                     store(work, LANES * (size - k if k else 0), turned(combined, weights[0, k], weights[1, k]))
-                body, i = dft(work, symbols.roots), (start - echoes.origins[j]) % size
+                body, i = dft(work, framing.roots), (start - echoes.origins[j]) % size
                 for n in range(min(echoes.edges[path, j + 1], len(out)) - start):
                     at = (start + n) * width + 2 * first
                     store(out, at, load(out, at) + turned(load(work, body + LANES * i), cos[path, n], sin[path, n]))

@@ -7,7 +7,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from risflow.kernels.ahead import compile_ahead
 from risflow.messages import Burst, OfdmSymbols, Stream, bursts_of
 from risflow.runtime import Block, Port
 from risflow.sync.clock import Windows, transform
@@ -20,7 +19,6 @@ class Demodulator(Block):
     outputs: ClassVar = {"out": Port(Burst, "Received resource elements, for an assembler")}
 
     def start(self) -> None:
-        compile_ahead("receiver")
         transform(Windows(np.zeros((1, 1, 8), np.complex64), np.zeros(1)), np.array([0, 2]))
 
     def work(self, symbols: OfdmSymbols) -> None:

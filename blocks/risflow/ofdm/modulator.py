@@ -12,14 +12,14 @@ from msgspec import Meta
 
 from risflow.errors import InputError
 from risflow.kernels.ahead import compile_ahead
-from risflow.kernels.fourier import padded
-from risflow.kernels.waveform import modulate
+from risflow.kernels.fourier import padded, roots_of
+from risflow.kernels.waveform import Framing, modulate
 from risflow.messages import Grid, Samples, Stream
 from risflow.model.frame import Layout
 from risflow.model.link import LinkSetup
 from risflow.model.timeline import Timeline, on_air
 from risflow.runtime import Block, Parameters, Port
-from risflow.simulation.air_in_time import symbols_of
+from risflow.simulation.air_in_time import framing_of
 
 _DATA_CREST = 5.0  # Gaussian data passes so many times its rms in one sample of 7e10
 
@@ -63,7 +63,9 @@ class Modulator(Block):
         self._scale = 1.0 if params.peak is None else float(params.peak * math.sqrt(size) / highest)
 
     def start(self) -> None:
-        compile_ahead("radio")
+        compile_ahead("waveform")
+        ones, zero = np.ones((1, 1, padded(1)), np.complex64), np.zeros(1, int)
+        modulate(ones, zero, ones.ravel(), Framing(np.arange(2), zero, roots_of(1)), ones[0].copy())
 
     def work(self, grid: Grid) -> None:
         if self._given is None or grid.layout != self._layout or not grid.link.same_as(self._given):
@@ -73,8 +75,8 @@ class Modulator(Block):
         spectra = grid.symbols if grid.symbols.shape == shape else np.broadcast_to(grid.symbols, shape)
         spectra = np.require(spectra, np.complex64, ["C", "A", "W"]).reshape(timeline.subframe, link.streams, -1)
         gains = timeline.compensation(first, timeline.subframe).ravel() * (self._scale / math.sqrt(timeline.size))
-        symbols, offset = symbols_of(timeline, grid.subframe), int(timeline.start(first))
-        values = self.new_array((int(symbols.starts[-1]), padded(link.streams)), np.complex64)
-        modulate(spectra, self._places, gains, symbols, values)
+        framing, offset = framing_of(timeline, grid.subframe), int(timeline.start(first))
+        values = self.new_array((int(framing.starts[-1]), padded(link.streams)), np.complex64)
+        modulate(spectra, self._places, gains, framing, values)
         values = np.ascontiguousarray(values[:, : link.streams])
         self.hand_over(Samples(link=link, layout=grid.layout, offset=offset, values=values, sent_scale=self._scale))

@@ -5,6 +5,7 @@ in: Samples    out: Samples    truth: Truth
 
 import math
 from collections.abc import Mapping
+from functools import cache
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -16,8 +17,9 @@ from risflow.messages import Samples, Truth
 from risflow.model import packed
 from risflow.model.frame import Layout
 from risflow.model.link import LinkSetup
+from risflow.model.link_settings import LinkSettings
 from risflow.model.redraw import redrawn
-from risflow.model.timeline import Timeline
+from risflow.model.timeline import Timeline, on_air
 from risflow.ris_channel import MovingChannel
 from risflow.runtime import Live, Port
 from risflow.simulation.air import Air
@@ -28,6 +30,17 @@ from risflow.sync.history import History
 
 _WHOLE_BAND = Layout(data=True)
 _LONGEST_DELAY_S = 0.01
+
+
+@cache
+def warm_up() -> None:
+    """Compile or load the kernels, so that the first samples do not wait for them."""
+    compile_ahead("channel", "waveform")
+    link = on_air(LinkSettings(physical=1, slots=1).draw(np.random.default_rng(0)))
+    timeline, air, rows = Timeline(link), Air(link, _WHOLE_BAND, 0), np.zeros((1, packed.COLUMNS))
+    in_time, silence = AirInTime(timeline, 0, 0, 0), np.zeros((timeline.start(timeline.subframe), link.streams))
+    in_time.add(air, 0, silence, 1.0, rows, np.zeros(1))
+    FrontEnd(Radio(), timeline, 0).receive(0, in_time.take(1, air.colour * air.pilot_power(rows), np.empty))
 
 
 class RadioChannel(MovingChannel):
@@ -72,7 +85,7 @@ class RadioChannel(MovingChannel):
         self._pilot_power, self._colour = 1.0, np.zeros_like(self._air.colour)
 
     def start(self) -> None:
-        compile_ahead("channel", "radio")
+        warm_up()
 
     def work(self, samples: Samples) -> None:
         if self._link is None:

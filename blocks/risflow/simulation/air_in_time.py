@@ -10,18 +10,18 @@ from collections.abc import Callable
 import numpy as np
 
 from risflow.kernels.fourier import padded, roots_of
-from risflow.kernels.waveform import Echoes, Symbols, add_echoes, take_with_noise
+from risflow.kernels.waveform import Echoes, Framing, add_echoes, take_with_noise
 from risflow.model import packed
 from risflow.model.link import LinkSetup
 from risflow.model.timeline import Timeline
 from risflow.simulation.air import Air, noise_key
 
 
-def symbols_of(timeline: Timeline, subframe: int) -> Symbols:
+def framing_of(timeline: Timeline, subframe: int) -> Framing:
     """Counted from the subframe's first sample."""
     symbols = subframe * timeline.subframe + np.arange(timeline.subframe + 1)
     starts = timeline.start(symbols)
-    return Symbols(starts - starts[0], timeline.body(symbols[:-1]) - starts[0], roots_of(timeline.size))
+    return Framing(starts - starts[0], timeline.body(symbols[:-1]) - starts[0], roots_of(timeline.size))
 
 
 def _in_whole_registers(values: np.ndarray) -> np.ndarray:
@@ -75,12 +75,12 @@ class AirInTime:
         The layout of `air` must have all subcarriers.
         """
         timeline, link, size = self._timeline, self._timeline.link, self._timeline.size
-        symbols, first = symbols_of(timeline, subframe), timeline.start(subframe * timeline.subframe)
+        framing, first = framing_of(timeline, subframe), timeline.start(subframe * timeline.subframe)
         # Each body is read from a whole sample of the receiver on, which lies a fraction away from its start.
-        middles = symbols.bodies + size / 2
+        middles = framing.bodies + size / 2
         exact = self._taken(first + middles) - size / 2 - self.first
         origins = np.rint(exact).astype(np.int64)
-        arrivals = self._taken(first + symbols.starts + rows[:, packed.DELAY, None] * timeline.rate_hz)
+        arrivals = self._taken(first + framing.starts + rows[:, packed.DELAY, None] * timeline.rate_hz)
         rays, order = air.band_rays(rows), (np.arange(size) + size // 2 - 1) % size
         sent, combined, reflected = (each.take(order, axis=3) for each in rays[:3])
         phases, steps = self._turning(rows[:, packed.DOPPLER], subframe)
@@ -92,13 +92,13 @@ class AirInTime:
             combined=_in_whole_registers((combined[:, :, 0] + 1j * combined[:, :, 1]).swapaxes(1, 2)),
             half_slots=np.arange(timeline.subframe) // link.symbols % link.half_slots,
             origins=origins,
-            late=exact - origins + np.outer(drifts, middles - symbols.starts[-1] / 2),
+            late=exact - origins + np.outer(drifts, middles - framing.starts[-1] / 2),
             edges=np.ceil(arrivals).astype(np.int64) - self.first,
             phases=phases,
             steps=steps,
         )
         self._reach(int(echoes.edges.max(initial=0)))
-        add_echoes(_in_whole_registers(waveform), symbols, echoes, self._ahead)
+        add_echoes(_in_whole_registers(waveform), framing, echoes, self._ahead)
 
     def _turning(self, doppler_hz: np.ndarray, subframe: int) -> tuple[np.ndarray, np.ndarray]:
         """Each path's phase at the next sample to leave, and its step, in turns. The middle of slot m lies at m·T."""

@@ -50,7 +50,7 @@ class FrontEnd:
             self._phase_noise = PhaseNoise(seed, link.carrier_hz, highest_hz, radio.phase_noise_db)
 
     def receive(self, first: int, values: np.ndarray) -> None:
-        """Change the samples from number `first` on in place. Their channels are `padded`. The first call sets the gain."""
+        """Change the samples from number `first` on, of `padded` channels, in place. The first call sets the gain."""
         radio, dc = self._radio, np.zeros(values.shape[1], np.complex64)
         if not self._rms:
             sizes = np.abs(values[:, : len(self._dc)])

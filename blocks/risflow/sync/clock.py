@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from risflow.kernels import samples
+from risflow.kernels.ahead import compile_ahead
 from risflow.kernels.fourier import roots_of
 from risflow.model.timeline import Timeline
 from risflow.sync.history import Excerpt
@@ -108,6 +109,7 @@ def transform(windows: Windows, bins: np.ndarray, empty: Allocator = np.empty) -
 
     Bins that lie on every n-th line need a transform of only N/n points, of the windows folded n times.
     """
+    compile_ahead("demodulator")
     values, (count, channels, size) = np.ascontiguousarray(windows.values), windows.values.shape
     comb = math.gcd(size // 4, int(np.gcd.reduce(bins - bins[0]))) if size % 4 == 0 else 1
     if comb > 1:

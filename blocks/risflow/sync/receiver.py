@@ -10,7 +10,6 @@ import numpy as np
 
 from risflow.errors import InputError, warn
 from risflow.estimation.settings import EstimatorSettings
-from risflow.kernels.ahead import compile_ahead
 from risflow.model.link import LinkSetup
 from risflow.model.metrics import to_db
 from risflow.model.timeline import Timeline, on_air
@@ -71,7 +70,6 @@ class Receiver:
 
     def warm_up(self) -> None:
         """Compile or load the kernels, so that the first samples do not wait for them."""
-        compile_ahead("receiver")
         (history := History(1)).add(0, np.ones((2 * self.timeline.size, 1), np.complex64))
         transform(Clock(0, 0.0).cut(self.timeline, history.read(0, history.end), 1), np.array([0, 2]))
         if self.link.relative:
