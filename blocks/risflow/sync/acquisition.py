@@ -131,7 +131,10 @@ def _uneven(space: PilotSpace, start: Clock, split: Split, most_snr: float) -> N
     """If some slots are far weaker than the best, the search goes on behind them."""
     timeline, half_slots = space.timeline, space.timeline.link.half_slots
     split = split.part(slice(len(split.signal) // half_slots * half_slots))
-    weak = weak_slots(space, split, min(float(split.snrs(half_slots).max()), most_snr))
+    snrs = split.snrs(half_slots)
+    weak = weak_slots(space, split, min(best := float(snrs.max()), most_snr))
+    # On a small link `most_snr` is too little to tell even silence, and to fit the patterns around that takes seconds.
+    weak |= weak_slots(space, split, best) & (snrs < _OWN_SIGMAS * space.snr_std(half_slots))
     weak |= ~split.is_heard.reshape(-1, half_slots).any(axis=1)
     if not weak.any():
         return None

@@ -1,6 +1,7 @@
 """Where a comb of pilots lies in time and in frequency, whatever it carries and whichever way up the spectrum is."""
 
 import math
+from functools import reduce
 
 import numpy as np
 import scipy.fft
@@ -81,7 +82,7 @@ class _Folding:
         twice = np.tile(scipy.fft.irfft(scipy.fft.rfft(folded) * self._comb, cycle), 2)
         found = []
         for stretch, shifts in zip(self._stretches.tolist(), self._shifts, strict=True):
-            scores = np.sum([piece[at : at + cycle] for piece, at in zip(twice, shifts, strict=True)], axis=0)
+            scores = reduce(np.add, (piece[at : at + cycle] for piece, at in zip(twice, shifts, strict=True)))
             found.append((float(scores.max()), int(scores.argmax()) * (1 + stretch), stretch))
         return max(found)
 
