@@ -3,7 +3,7 @@
 import numpy as np
 
 from risflow.kernels.fourier import CHANNELS, dft, turned, workspace
-from risflow.kernels.jit import inlined, kernel
+from risflow.kernels.jit import kernel
 from risflow.kernels.lanes import LANES, load, splat, store, times_j
 from risflow.kernels.phasor import single_phasor
 
@@ -11,38 +11,25 @@ from risflow.kernels.phasor import single_phasor
 _U = np.uint64
 
 
-@inlined
-def _ramp(phase: float, slope: float, steps: np.ndarray, cos: np.ndarray, sin: np.ndarray) -> None:
-    """exp(−j2π·(phase + slope·steps)), with each value twice: for the real and for the imaginary part of a sample."""
-    for i in range(len(steps)):
-        cos[2 * i], sin[2 * i] = cos[2 * i + 1], sin[2 * i + 1] = single_phasor(-phase - slope * steps[i])
-
-
-@inlined
-def _turn(parts: np.ndarray, at: int, cos: np.ndarray, sin: np.ndarray) -> None:
-    """Multiply the samples from float `at` of `parts` on by a `_ramp`."""
-    whole = len(cos) // LANES * LANES
-    for i in range(0, whole, LANES):
-        values = load(parts, at + i)
-        store(parts, at + i, values * load(cos, i) + times_j(values) * load(sin, i))
-    for i in range(whole, len(cos), 2):
-        real, imag = parts[at + i], parts[at + i + 1]
-        parts[at + i], parts[at + i + 1] = real * cos[i] - imag * sin[i], imag * cos[i] + real * sin[i]
-
-
 @kernel
 def cut(samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, phase: float, turns: float, out: np.ndarray) -> None:
     """out[j, c, i] = (samples[n, c] − dc[c])·exp(−j2π·(phase + turns·n)), where n = starts[j] + i."""
     _, channels, length = out.shape
-    flat, parts, steps = samples.ravel(), out.view(np.float32).ravel(), np.arange(length) * 1.0
-    cos, sin = np.empty(2 * length, np.float32), np.empty(2 * length, np.float32)
+    words, row = samples.view(np.uint64).ravel(), np.empty(length, np.complex64)  # a sample moves as one word
+    row_words, within, ramp = row.view(np.uint64), np.empty((2, length), np.float32), np.empty((2, length), np.float32)
+    for i in range(length):
+        within[0, i], within[1, i] = single_phasor(-turns * i)
     for j in range(len(starts)):
-        _ramp(phase + turns * starts[j], turns, steps, cos, sin)
+        cos, sin = single_phasor(-phase - turns * starts[j])
+        for i in range(length):
+            a, b = within[0, i], within[1, i]
+            ramp[0, i], ramp[1, i] = a * cos - b * sin, a * sin + b * cos
         for c in range(channels):
-            row, at, offset = out[j, c], _U(starts[j] * channels + c), dc[c]
+            at, offset, own = starts[j] * channels + c, dc[c], out[j, c]
             for i in range(length):
-                row[i] = flat[at + _U(i * channels)] - offset
-            _turn(parts, 2 * length * (j * channels + c), cos, sin)
+                row_words[i] = words[_U(at + i * channels)]
+            for i in range(length):
+                own[i] = (row[i] - offset) * complex(ramp[0, i], ramp[1, i])
 
 
 @kernel

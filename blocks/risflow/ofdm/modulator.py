@@ -70,7 +70,7 @@ class Modulator(Block):
     def work(self, grid: Grid) -> None:
         if self._given is None or grid.layout != self._layout or not grid.link.same_as(self._given):
             self._adopt(grid.link, grid.layout)
-        timeline, link = self._timeline, self._timeline.link
+        self._given, timeline, link = grid.link, self._timeline, self._timeline.link  # the same object compares at once
         shape, first = grid.layout.shape(link), grid.subframe * timeline.subframe
         spectra = grid.symbols if grid.symbols.shape == shape else np.broadcast_to(grid.symbols, shape)
         spectra = np.require(spectra, np.complex64, ["C", "A", "W"]).reshape(timeline.subframe, link.streams, -1)
