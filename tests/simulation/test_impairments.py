@@ -60,13 +60,21 @@ def test_gains_have_the_asked_spreads_and_multiply_the_rows():
 
 
 def test_the_phase_noise_has_the_spectrum_of_the_standard():
-    rate_hz, times_s = 8e6, np.arange(8192) / 8e6
-    phases = np.vstack([PhaseNoise(seed, 30e9, 4e6).phases_rad(np.zeros(1), times_s) for seed in range(4)])
+    rate_hz = 8e6
+    phases = np.vstack([PhaseNoise(seed, 30e9, 4e6).phases_rad(np.zeros(1), 1 / rate_hz, 8192) for seed in range(4)])
     offsets_hz, one_sided = welch(phases, rate_hz, nperseg=4096)
     for low_hz in (1e4, 1e5, 1e6):
         band = (low_hz < offsets_hz) & (offsets_hz < 3 * low_hz)
         assert one_sided[:, band].mean() / 2 == pytest.approx(tr_38803(offsets_hz[band]).mean(), rel=0.2)
     assert phase_noise_psd(np.array(1e5), 60e9) == pytest.approx(4 * tr_38803(1e5))
+
+
+@pytest.mark.parametrize("count", [1, 7, 8])
+def test_the_phase_at_any_time_is_the_sum_of_the_tones(count):
+    noise, starts_s = PhaseNoise(0, 30e9, 4e6), np.array([0, 1e-3, 100.0])
+    times_s = starts_s[:, None, None] + 3e-7 * np.arange(count)[:, None]
+    tones = np.sinc(1e-6 * noise._tones_hz) * np.cos(2 * np.pi * (noise._tones_hz * times_s + noise._turns))
+    np.testing.assert_allclose(noise.phases_rad(starts_s, 3e-7, count, 1e-6), tones @ noise._amplitudes, atol=1e-6)
 
 
 def test_a_symbols_common_phase_has_the_variance_of_that_spectrum_averaged_over_it():

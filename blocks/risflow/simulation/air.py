@@ -71,7 +71,7 @@ class Air:
         self.link, self.layout, self.shape, self._key = link, layout, layout.shape(link), noise_key(seed)
         self._hardware = _hardware(places_of(link), link.streams, link.precoder.T, link.combiner.T, link.ris_patterns.T)
         # Wᵀ = RᵀQᵀ, and Qᵀ keeps white noise white, so N_s draws do the work of N_MS.
-        triangle = np.linalg.qr(link.combiner).R if link.streams > 1 else np.linalg.norm(link.combiner, keepdims=True)
+        triangle = np.linalg.qr(link.combiner).R if link.streams > 1 else np.linalg.norm(link.combiner, axis=0)[None]
         self.colour = np.zeros((link.streams, link.streams), np.complex128)
         self.colour[:, : len(triangle)] = triangle.T
         self._noise_energy = noise_energy(link)

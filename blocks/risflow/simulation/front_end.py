@@ -68,7 +68,7 @@ class FrontEnd:
             return np.zeros(count, np.float32)
         step, rate_hz = max(self._timeline.size // _PHASES_A_SYMBOL, 1), self._timeline.rate_hz
         starts = np.arange(first // step * step, first + count + step, step * _PHASES_A_RUN)
-        phases_rad = self._phase_noise.phases_rad(starts / rate_hz, step * np.arange(_PHASES_A_RUN) / rate_hz).ravel()
+        phases_rad = self._phase_noise.phases_rad(starts / rate_hz, step / rate_hz, _PHASES_A_RUN).ravel()
         shares = np.arange(step) / step
         weights = (np.array([1 - shares, shares]) / (2 * np.pi)).astype(np.float32)
         return (np.array([phases_rad[:-1], phases_rad[1:]]).T @ weights).ravel()[first % step :][:count]

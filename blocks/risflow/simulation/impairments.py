@@ -124,13 +124,9 @@ class ImpairedAir(Air):
             )
         super().receive(symbols, np.concatenate(rays) if len(rays) > 1 else rows, noise_variance, subframe, out)
         if self._phase_noise is not None:
-            count = link.half_slots * link.symbols
-            within_s, starts_s = (
-                np.arange(count) * link.slot_period_s / count,
-                np.arange(link.slots) * link.slot_period_s,
-            )
-            phases_rad = self._phase_noise.phases_rad(start_s + starts_s, within_s, 1 / link.scs_hz)
-            out *= np.exp(1j * phases_rad).astype(np.complex64).reshape(*self.shape[:3], 1, 1)
+            count, starts_s = link.half_slots * link.symbols, start_s + np.arange(link.slots) * link.slot_period_s
+            phases_rad = self._phase_noise.phases_rad(starts_s, link.slot_period_s / count, count, 1 / link.scs_hz)
+            out *= np.exp(1j * phases_rad).reshape(*self.shape[:3], 1, 1)
         if impairments.jammer_db is not None:
             variance = power * noise_energy(link) / math.prod(link.tensor_shape) * 10 ** (impairments.jammer_db / 10)
             pilot = impairments.jammed_pilot - 1

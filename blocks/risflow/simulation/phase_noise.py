@@ -29,17 +29,21 @@ class PhaseNoise:
         self._tones_hz = rng.uniform(edges_hz[:-1], edges_hz[1:])
         power = 2 * phase_noise_psd(self._tones_hz, carrier_hz) * np.diff(edges_hz) * 10 ** (level_db / 10)
         self._amplitudes, self._turns = np.sqrt(2 * power), rng.random(_TONES)
-        self._within: tuple[bytes, np.ndarray] | None = None
+        self._within: tuple[tuple[float, ...], np.ndarray] | None = None
 
-    def phases_rad(self, starts_s: np.ndarray, offsets_s: np.ndarray, averaged_over_s: float = 0.0) -> np.ndarray:
-        """At each start plus each offset, (starts, offsets). Keep the offsets the same from call to call, for speed."""
-        if self._within is None or self._within[0] != offsets_s.tobytes():
-            self._within = offsets_s.tobytes(), _cos_and_sin(-np.outer(offsets_s, self._tones_hz))
-        amplitudes = np.tile(self._amplitudes * np.sinc(self._tones_hz * averaged_over_s), 2).astype(np.float32)
-        return amplitudes * _cos_and_sin(np.outer(starts_s, self._tones_hz) + self._turns) @ self._within[1].T
+    def phases_rad(self, starts_s: np.ndarray, step_s: float, count: int, averaged_over_s: float = 0.0) -> np.ndarray:
+        """At so many steps from each start, (starts, count). Keep all but the starts from call to call, for speed."""
+        # About its middle, a run is an even part and an odd one, so half of it gives the whole.
+        middle_s, key = (count - 1) / 2 * step_s, (step_s, count, averaged_over_s)
+        if self._within is None or self._within[0] != key:
+            amplitudes = (self._amplitudes * np.sinc(self._tones_hz * averaged_over_s)).astype(np.float32)
+            before_s = middle_s - step_s * np.arange((count + 1) // 2)
+            self._within = key, amplitudes[:, None] * _cos_and_sin(np.outer(self._tones_hz, before_s))
+        even, odd = _cos_and_sin(np.outer(starts_s + middle_s, self._tones_hz) + self._turns) @ self._within[1]
+        return np.hstack([even + odd, (even - odd)[:, : count // 2][:, ::-1]])
 
 
 def _cos_and_sin(turns: np.ndarray) -> np.ndarray:
-    """Side by side. Once whole turns are gone, single precision holds the phase to a microradian."""
-    angles_rad = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-    return np.hstack([np.cos(angles_rad), np.sin(angles_rad)])
+    """Once whole turns are gone, single precision holds the phase to a microradian."""
+    angles_rad = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
+    return np.array([np.cos(angles_rad), np.sin(angles_rad)])
