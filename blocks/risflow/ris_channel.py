@@ -55,6 +55,7 @@ class MovingChannel(Block):
 
     _motion: Motion | None = None
     _pace, _subframe = STEADY, 0  # the next to pass
+    _pilot_power = 1.0
 
     def make_motion(self, link: LinkSetup) -> Motion:
         """The channel over time. Override it to play paths of your own."""
@@ -68,6 +69,12 @@ class MovingChannel(Block):
         assert self._motion is not None
         self._subframe = subframe + 1
         return self._pace.rows(self._motion, subframe, self._motion_link.subframe_period_s)
+
+    def _noise_variance(self, air: Air, rows: np.ndarray) -> float:
+        if self.params.noise_variance is not None:
+            return float(self.params.noise_variance)
+        self._pilot_power = air.pilot_power(rows) or self._pilot_power  # with no path, the noise stays as it was
+        return float(self._pilot_power * 10 ** (-self.params.snr_db / 10))
 
     def change(self, params: Any) -> int:
         if params.snr_db != self.params.snr_db and params.noise_variance is not None:
@@ -139,7 +146,6 @@ class RisChannel(MovingChannel):
         air.receive(pilot_grid(air.link, air.layout), rows, air.pilot_power(rows), 0, np.empty(air.shape, np.complex64))
         self.prepare_arrays(air.shape, np.complex64)
         self._loss = np.random.default_rng([self.context.seed, 1])
-        self._pilot_power = 1.0
         self._grids: deque[Grid] = deque()
         self._steering: dict[int, Steering] = {}
         self._unsent, self._offset = _NOTHING, -1
@@ -178,10 +184,7 @@ class RisChannel(MovingChannel):
         if (link := redrawn(grid.link, grid.subframe)) is not grid.link:
             air = air_for(link, grid.layout, self.context.seed, params.impairments)
         rows = self._rows(grid.subframe)
-        if (variance := params.noise_variance) is None:
-            # With no path there is no SNR, and the noise stays as it was.
-            self._pilot_power = air.pilot_power(rows) or self._pilot_power
-            variance = self._pilot_power * 10 ** (-params.snr_db / 10)
+        variance = self._noise_variance(air, rows)
         if steering is not None:
             check_vehicle(beams := steering.beams, params.vehicle)
             air = air.steered(beams.precoder, beams.combiners[params.vehicle], beams.pattern)

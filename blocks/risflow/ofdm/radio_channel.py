@@ -82,7 +82,7 @@ class RadioChannel(MovingChannel):
         # A receiver begins with the first slot whose first symbol it has whole.
         steps = math.ceil((start - timeline.body(0)) / (timeline.step * timeline.symbol_samples))
         self._first_slot = max(steps, 0) * timeline.step // timeline.slot
-        self._pilot_power, self._colour = 1.0, np.zeros_like(self._air.colour)
+        self._colour = np.zeros_like(self._air.colour)
 
     def start(self) -> None:
         warm_up()
@@ -106,13 +106,11 @@ class RadioChannel(MovingChannel):
         return int(self._timeline.start(subframe * self._timeline.subframe))
 
     def _pass(self) -> None:
-        subframe, link, params = self._subframe, self._timeline.link, self.params
+        subframe, link = self._subframe, self._timeline.link
         air, (rows, drifts) = self._air, drifting(link, self._rows(subframe), self._offset_hz)
         if (drawn := redrawn(link, subframe)) is not link:
             air = Air(drawn, _WHOLE_BAND, self.context.seed)
-        if (variance := params.noise_variance) is None:
-            self._pilot_power = air.pilot_power(rows) or self._pilot_power
-            variance = self._pilot_power * 10 ** (-params.snr_db / 10)
+        variance = self._noise_variance(air, rows)
         if (delays_s := rows[:, packed.DELAY]).max(initial=0) > _LONGEST_DELAY_S:
             raise InputError(f"delay_s: {delays_s.max():g} is past the limit of {_LONGEST_DELAY_S:g} for samples")
         if len(rows) and np.ptp(delays_s) * self._timeline.rate_hz > self._timeline.prefix:
