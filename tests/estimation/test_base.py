@@ -59,7 +59,7 @@ def test_holes_are_filled_up_to_a_half(lost_slots, status):
     [
         ({"method": "dlr4td"}, "did you mean 'dlr4dtd'"),
         ({"method": "json:JSONDecoder"}, "not a subclass of risflow.Estimator"),
-        ({"method": "4dstdce", "track": True}, "cannot track"),
+        ({"method": "cp-als-qr", "track": True}, "cannot track"),
         ({"pahts": 3}, "paths"),
         ({"ris_aod_range_rad": [0, 90]}, "angles are in radians"),
         ({"delay_range_s": [1, 0]}, "low below high"),

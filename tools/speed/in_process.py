@@ -97,11 +97,12 @@ def peer(scale: float) -> Rows:
 def methods(scale: float) -> Rows:
     """The paper's model, with no survey, at 20 dB."""
     estimators = {"ml": warm(), **{method: warm(method, paths=4) for method in PAPERS_METHODS}}
-    tracker, count, tallies = warm(track=True), max(round(10 * scale), 2), defaultdict[str, Tally](Tally)
+    trackers = {"ml": warm(track=True), **{m: warm(m, paths=4, track=True) for m in PAPERS_METHODS[:2]}}
+    count, tallies = max(round(10 * scale), 2), defaultdict[str, Tally](Tally)
     for rng in map(np.random.default_rng, range(ROUNDS)):
-        tallies["`ml`, tracked"].run(
-            tracker, stream(rf.LinkSettings(slot_period_s=125e-6).draw(rng), 5 * count, 20, rng)
-        )
+        subframes = stream(rf.LinkSettings(slot_period_s=125e-6).draw(rng), 5 * count, 20, rng)
+        for name, tracker in trackers.items():
+            tallies[f"`{name}`, tracked"].run(tracker, subframes)
         subframes = fresh([rf.LinkSettings().draw(rng)] * count, 20, rng)
         for name, estimator in estimators.items():
             tallies[f"`{name}`" + ", from cold" * (name == "ml")].run(estimator, subframes)

@@ -23,6 +23,7 @@ from risflow.kernels.ahead import compile_ahead
 from risflow.model.cascade import Answer
 from risflow.model.channel import Channel
 from risflow.model.link import LinkSetup
+from risflow.model.paths import Paths
 from risflow.model.record import Estimate
 from risflow.model.redraw import redrawn
 from risflow.model.response import BandResponse
@@ -57,7 +58,9 @@ class Estimator:
         self.settings = settings or EstimatorSettings()
         self.method = self.name or type(self).__name__
         if self.settings.track and not self.can_track:
-            raise InputError(f"track: method {self.method} cannot track; set track = false, or use ml")
+            raise InputError(
+                f"track: method {self.method} cannot track; set track = false, or use ml, dlr4dtd or 4dstdce"
+            )
 
     def fit(self, y: np.ndarray, link: LinkSetup) -> Answer:
         """What one tensor says of the channel: `Paths`, a `Channel`, or the cascade on the pilots.
@@ -276,10 +279,7 @@ class Estimator:
         return True
 
     def _result(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Result:
-        """The paths of `fit`, weighed by the same evidence as those of `ml`."""
-        from risflow.estimation.ml.method import outcome_of
-        from risflow.estimation.search.tables import tables_for
-
+        """What `fit` says of the tensor."""
         if unfit := self._unfit(y, link):
             return unfit
         given = y if _is_built_in(self) else y.copy()  # the samples are needed again
@@ -287,6 +287,13 @@ class Estimator:
             answer = answers.checked(self.fit(given, link), link)
         else:
             answer = answers.around_holes(self.fit, self._first_fit, given, link, missing)
+        return self._weighed(y, link, missing, answer)
+
+    def _weighed(self, y: np.ndarray, link: LinkSetup, missing: np.ndarray | None, answer: Paths | Channel) -> Result:
+        """The answer's paths, weighed by the same evidence as those of `ml`."""
+        from risflow.estimation.ml.method import outcome_of
+        from risflow.estimation.search.tables import tables_for
+
         if not answers.is_finite(paths := answers.paths_in(answer)):
             return Result(Estimate(status="poor_fit", reason="misfit"), partial(no_findings, y, link, self.settings))
         if isinstance(answer, Channel) and not len(paths):

@@ -38,7 +38,7 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
     false_alarm_rate: Annotated[
         float, Meta(gt=0, lt=1, description="ml, omp: chance that auto takes noise for a path, a subframe")
     ] = 1e-3
-    track: Annotated[bool, Meta(description="ml: carry state from subframe to subframe")] = False
+    track: Annotated[bool, Meta(description="ml, dlr4dtd, 4dstdce: carry state from subframe to subframe")] = False
     track_agility: Live[
         Annotated[
             float, Meta(gt=0, le=1e3, description="ml: how sharply tracked paths may change; 1 suits a road vehicle")

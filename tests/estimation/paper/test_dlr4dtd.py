@@ -13,6 +13,15 @@ def test_hooi_reaches_the_tucker_approximation():
     assert relative_gap(out, slow_hooi(tensor, 3)) < 1e-4
 
 
+def test_hooi_needs_one_sweep_for_other_gains_along_its_bases():
+    a, b, c, d = (noise(seed, size, 3) for seed, size in enumerate((3, 6, 9, 7)))
+    before, tensor = (cp_tensor(a * gains, b, c, d).astype(np.complex64) for gains in (1, np.array([1j, -1, 0.5])))
+    tensor += 0.1 * noise(4, *tensor.shape)
+    out = np.empty_like(tensor)
+    Hooi(before, 3).approximate(tensor, 1, out, is_new=True)
+    assert relative_gap(out, slow_hooi(tensor, 3)) < 1e-3
+
+
 @pytest.mark.parametrize("mu1", [0.01, 1.0])
 def test_the_iterations_are_those_of_algorithm_2(mu1):
     y, gamma = vandermonde_tensor(0, 1.0), 1.5

@@ -38,6 +38,17 @@ def test_sparse_step_is_the_soft_threshold():
     assert sums == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.parametrize("threshold", [2.0, np.inf])
+def test_sparse_rows_is_the_soft_threshold_of_a_matrix(threshold):
+    y, left, right = (noise(n, *shape).astype(np.complex64) for n, shape in enumerate([(5, 777), (5, 3), (3, 777)]))
+    cleaned, gap = np.empty_like(y), y - left @ right
+    sparse = np.exp(1j * np.angle(gap)) * np.maximum(abs(gap) - threshold, 0)
+    *sums, inner = admm.sparse_rows(*parts(y), left, *parts(right), threshold, *parts(cleaned))
+    np.testing.assert_allclose(cleaned, y - sparse, atol=1e-5)
+    np.testing.assert_allclose(inner, (y - sparse) @ right.conj().T, atol=1e-2)
+    assert sums == pytest.approx([np.sum(abs(gap - sparse) ** 2), np.sum(abs(sparse))], rel=1e-5)
+
+
 def test_moved_compares_magnitudes():
     other = Y.copy()
     other[-1] -= 0.3 + 0.4j

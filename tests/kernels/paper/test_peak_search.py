@@ -3,6 +3,7 @@ import pytest
 from scipy.special import jv
 
 from paper_jig import draw, noise, relative_gap
+from risflow.estimation.paper import peaks
 from risflow.estimation.paper.peaks import BeamSearch, Grid, ToneSearch
 from risflow.estimation.paper.ring_search import ring_modes
 from risflow.kernels.paper import peak_search
@@ -42,3 +43,19 @@ def test_both_stages_find_what_a_dense_grid_finds(bounds):
     for search, matrix, step in ((beams, harmonics, 0.025), (tones, np.eye(4), 0.4)):
         expected = [best_of_a_dense_grid(matrix, target, bounds) for target in targets]
         np.testing.assert_allclose(search.each(targets), expected, atol=0.05 * step)
+
+
+@pytest.mark.parametrize(("shift", "on_the_grid"), [(0.004, False), (1.0, True)])
+def test_a_warm_search_finds_the_same_and_needs_the_grid_only_after_a_jump(shift, on_the_grid, monkeypatch):
+    def responses(omegas):
+        rows = np.exp(1j * np.outer(omegas, np.arange(12))) @ harmonics.T + 0.01 * noise(1, 3, 8)
+        return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+    harmonics, omegas, bounds, calls = noise(0, 8, 12), np.array([-2.0, 0.1, 1.5]), (-np.pi, np.pi), []
+    search = BeamSearch(harmonics, Grid(bounds, 16 * 12, 0.05, 8))
+    search.each(responses(omegas))
+    monkeypatch.setattr(peaks, "climb", lambda *arguments: calls.append(1) or peak_search.climb(*arguments))
+    targets = responses(omegas[::-1] + shift)
+    expected = [best_of_a_dense_grid(harmonics, target, bounds) for target in targets]
+    np.testing.assert_allclose(search.each(targets, warm=True), expected, atol=3e-4)
+    assert bool(calls) == on_the_grid

@@ -1,9 +1,11 @@
-"""From the four factor matrices to the paths' angles, delays and Dopplers."""
+"""From the four factor matrices to the paths."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from risflow.estimation.paper.gains import GainFit
 from risflow.estimation.paper.peaks import LINE_OVERSAMPLING, BeamSearch, Grid, ToneSearch
 from risflow.estimation.paper.ring_search import ArcSearch, PlaneSearch
 from risflow.estimation.paper.whitening import Whitening
@@ -11,6 +13,7 @@ from risflow.estimation.settings import EstimatorSettings, cosine_bounds
 from risflow.kernels.paper.projection import unit_rows
 from risflow.model import packed
 from risflow.model.link import POSITIONS, LinkSetup
+from risflow.model.paths import Paths
 from risflow.model.ranges import Range
 from risflow.model.signal import Factors
 
@@ -46,32 +49,60 @@ class _LineArray:
         return positive if positive <= high + _EDGE_RAD else start + (-angle - start) % math.tau
 
 
-class Extractor:
-    """The search tables of one link set-up."""
+class Extracted(NamedTuple):
+    """Paths, and two energies of the whitened tensor."""
 
-    def __init__(self, link: LinkSetup, settings: EstimatorSettings, whitening: Whitening) -> None:
-        self._link, peaks, surveyed = link, settings.search_peaks, settings.ris_aoa_rad
-        self._bs = _LineArray((link.precoder @ link.pilot_symbols).T, settings.bs_aod_range_rad, peaks)
-        self._ms = _LineArray(whitening.matrix @ link.combiner.T, settings.ms_aoa_range_rad, peaks)
-        self._ring = PlaneSearch(link, settings) if surveyed is None else ArcSearch(link, settings, surveyed)
+    paths: Paths
+    from_bs: float  # along the one vector over the symbols that the BS sends towards the RIS
+    explained: float  # the part of that which the paths account for
+
+
+class Extractor:
+    """The search tables of one link set-up. A subclass finds the angles and the gains."""
+
+    def __init__(self, link: LinkSetup, settings: EstimatorSettings) -> None:
+        self.link, self.whitening, peaks = link, Whitening(link), settings.search_peaks
         low_s, high_s = settings.delay_bounds_s(link)
         self._rad_per_s = math.tau / link.delay_limit_s
         self._delay = ToneSearch(link.pilots, (low_s * self._rad_per_s, high_s * self._rad_per_s), peaks)
         self._doppler = ToneSearch(link.slots, (-math.pi, math.pi), peaks)
 
-    def extract(self, factors: Factors, vandermonde: bool) -> np.ndarray:
-        """Packed paths without gains, from a whitened tensor's A, B, C, D. A `vandermonde` D needs no search."""
+    def extract(self, factors: Factors, vandermonde: bool, white: np.ndarray, unit: float, warm: bool) -> Extracted:
+        """From A, B, C and D of the whitened tensor `white`, (N_s·N_b, N_st, M, K) in units of `unit`.
+
+        A `vandermonde` D needs no search. `warm` searches start from their last peaks.
+        """
+        raise NotImplementedError
+
+    def _read(self, factors: Factors, vandermonde: bool, warm: bool) -> tuple[np.ndarray, ...]:
+        """For each path its unit columns of A, as (N_b, N_s), and of B; its energy, its delay and its turn a slot."""
         (a, energies), (b, in_b), (c, in_c), (d, in_d) = (unit_rows(np.ascontiguousarray(each)) for each in factors)
-        energies *= in_b * in_c * in_d
-        link, rows = self._link, np.zeros((len(a), packed.COLUMNS))
-        blocks = a.reshape(len(a), link.symbols, -1)
+        delays_s = np.array(self._delay.each(c.conj(), warm)) / self._rad_per_s
+        turns_rad = np.angle(d[:, 0]) if vandermonde else np.array(self._doppler.each(d))
+        return a.reshape(len(a), self.link.symbols, -1), b, energies * (in_b * in_c * in_d), delays_s, turns_rad
+
+
+class RingExtractor(Extractor):
+    """The published searches."""
+
+    def __init__(self, link: LinkSetup, settings: EstimatorSettings) -> None:
+        super().__init__(link, settings)
+        peaks, surveyed = settings.search_peaks, settings.ris_aoa_rad
+        self._bs = _LineArray((link.precoder @ link.pilot_symbols).T, settings.bs_aod_range_rad, peaks)
+        self._ms = _LineArray(self.whitening.matrix @ link.combiner.T, settings.ms_aoa_range_rad, peaks)
+        self._ring = PlaneSearch(link, settings) if surveyed is None else ArcSearch(link, settings, surveyed)
+        self._gains = GainFit(link, self.whitening)
+
+    def extract(self, factors: Factors, vandermonde: bool, white: np.ndarray, unit: float, warm: bool) -> Extracted:
+        blocks, b, energies, delays_s, turns_rad = self._read(factors, vandermonde, warm)
+        link, rows = self.link, np.zeros((len(b), packed.COLUMNS))
         weights = np.sqrt(energies / (energies.sum() + 1e-300))
-        omega = self._bs.search.common((blocks.swapaxes(1, 2) * weights[:, None, None]).reshape(-1, link.symbols))
+        omega = self._bs.search.common((blocks.swapaxes(1, 2) * weights[:, None, None]).reshape(-1, link.symbols), warm)
         combined = unit_rows(np.ascontiguousarray((self._bs.response(omega).conj() @ blocks).T))[0]
         rows[:, packed.BS_AOD] = self._bs.angle_rad(omega)
-        rows[:, packed.MS_AOA] = [self._ms.angle_rad(each) for each in self._ms.search.each(combined)]
-        rows[:, packed.RIS_AOA], rows[:, packed.RIS_AOD] = self._ring.angles(b, energies)
-        rows[:, packed.DELAY] = [each / self._rad_per_s for each in self._delay.each(c.conj())]
-        turns = np.angle(d[:, 0]).tolist() if vandermonde else self._doppler.each(d)
-        rows[:, packed.DOPPLER] = [each / (math.tau * link.slot_period_s) for each in turns]
-        return rows
+        rows[:, packed.MS_AOA] = [self._ms.angle_rad(each) for each in self._ms.search.each(combined, warm)]
+        rows[:, packed.RIS_AOA], rows[:, packed.RIS_AOD] = self._ring.angles(b, energies, warm)
+        rows[:, packed.DELAY], rows[:, packed.DOPPLER] = delays_s, turns_rad / (math.tau * link.slot_period_s)
+        from_bs, explained = self._gains.fit(rows, white, unit)
+        rows[:, packed.ID] = np.argsort(np.argsort(-np.hypot(*rows[:, packed.GAIN].T)))
+        return Extracted(packed.unpack(rows), from_bs, explained)

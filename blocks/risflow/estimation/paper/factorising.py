@@ -2,38 +2,25 @@
 
 import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
 from risflow.errors import InputError
 from risflow.estimation.base import Estimator
 from risflow.estimation.holes import longest_run, whole_rows
-from risflow.estimation.paper.extraction import Extractor, is_papers_link
-from risflow.estimation.paper.gains import GainFit
+from risflow.estimation.paper.extraction import Extractor, RingExtractor, is_papers_link
 from risflow.estimation.paper.ring_search import plane_grid_points
 from risflow.estimation.paper.smoothing import SmoothedMatrix
-from risflow.estimation.paper.whitening import Whitening, peak_of
+from risflow.estimation.paper.whitening import peak_of
 from risflow.estimation.rehearsal import made_up_subframe
 from risflow.estimation.settings import EstimatorSettings
 from risflow.inputs import limits
-from risflow.model import packed
 from risflow.model.link import LinkSetup
 from risflow.model.paths import Paths
 from risflow.model.signal import Factors
 
-if TYPE_CHECKING:
-    from risflow.estimation.paper.any_array import AnyArrayExtractor
-
 _PAPER_HALF_SLOTS = 8
-
-
-class _Tables(NamedTuple):
-    link: LinkSetup
-    whitening: Whitening
-    extractor: Extractor | None  # the published one; None where `any_array` takes its place
-    gains: GainFit | None
-    any_array: "AnyArrayExtractor | None"
 
 
 class FactorEstimator(Estimator):
@@ -48,7 +35,7 @@ class FactorEstimator(Estimator):
             raise InputError(f"direct_paths: method {self.method} knows only paths over the RIS; use ml")
         if self.settings.max_bs_paths > 1:
             raise InputError(f"max_bs_paths: method {self.method} knows one path from the BS; set it to 1, or use ml")
-        self._extraction: _Tables | None = None
+        self._extractor: Extractor | None = None
         self._needs_any_array = False
         self._for_parts: FactorEstimator | None = None  # with tables of its own
 
@@ -108,12 +95,9 @@ class FactorEstimator(Estimator):
         SmoothedMatrix(np.ones((1, 1, 2, 2), np.complex64), 2).gram()
 
     def fit(self, y: np.ndarray, link: LinkSetup) -> Paths:
-        tables, peak = self._extraction_for(link), peak_of(y) or 1.0
-        white = tables.whitening.tensor(y, peak)
-        if tables.any_array is None:
-            return self._fit(tables, white, peak)
-        factors, cleaned = self.decompose(white, link)
-        return tables.any_array.paths(factors, self.vandermonde, cleaned, peak)
+        extractor, peak = self._extractor_for(link), peak_of(y) or 1.0
+        factors, cleaned = self.decompose(extractor.whitening.tensor(y, peak), link)
+        return extractor.extract(factors, self.vandermonde, cleaned, peak, warm=False).paths
 
     def _first_fit(self, y: np.ndarray, link: LinkSetup, missing: np.ndarray) -> Paths:
         """On the longest unbroken runs of pilots and slots, in which shift invariance still holds."""
@@ -132,25 +116,13 @@ class FactorEstimator(Estimator):
         turns = paths.doppler_hz * slots.start * link.slot_period_s
         return replace(paths, gain=paths.gain * np.exp(-2j * np.pi * turns))
 
-    def _extraction_for(self, link: LinkSetup) -> _Tables:
-        if self._extraction is None or not self._extraction.link.same_as(link):
+    def _extractor_for(self, link: LinkSetup) -> Extractor:
+        if self._extractor is None or not self._extractor.link.same_as(link):
             self.check(link)
-            whitening = Whitening(link)
             if is_papers_link(link, self.settings):
-                extractor, gains = Extractor(link, self.settings, whitening), GainFit(link, whitening)
-                self._extraction = _Tables(link, whitening, extractor, gains, None)
+                self._extractor = RingExtractor(link, self.settings)
             else:
                 from risflow.estimation.paper.any_array import AnyArrayExtractor
 
-                any_array = AnyArrayExtractor(link, self.settings, whitening)
-                self._extraction = _Tables(link, whitening, None, None, any_array)
-        return self._extraction
-
-    def _fit(self, tables: _Tables, white: np.ndarray, peak: float) -> Paths:
-        assert tables.extractor is not None
-        assert tables.gains is not None
-        factors, cleaned = self.decompose(white, tables.link)
-        rows = tables.extractor.extract(factors, self.vandermonde)
-        tables.gains.fit(rows, cleaned, peak)
-        rows[:, packed.ID] = np.argsort(np.argsort(-np.hypot(*rows[:, packed.GAIN].T)))
-        return packed.unpack(rows)
+                self._extractor = AnyArrayExtractor(link, self.settings)
+        return self._extractor

@@ -4,6 +4,7 @@ import numpy as np
 
 from risflow.estimation.lapack import solve_positive
 from risflow.estimation.paper.whitening import Whitening
+from risflow.estimation.subspaces import energy
 from risflow.kernels.paper.multilinear import khatri_rao
 from risflow.kernels.paper.ring import rings
 from risflow.kernels.path_responses import products, ramps
@@ -30,8 +31,11 @@ class GainFit:
         )
         self._scale = float(np.prod(peaks))
 
-    def fit(self, rows: np.ndarray, tensor: np.ndarray, unit: float) -> None:
-        """Write the gains into packed paths, from a whitened tensor (N_s·N_b, N_st, M, K) in units of `unit`."""
+    def fit(self, rows: np.ndarray, tensor: np.ndarray, unit: float) -> tuple[float, float]:
+        """Write the gains into packed paths, from a whitened tensor (N_s·N_b, N_st, M, K) in units of `unit`.
+
+        Returns the tensor's energy along what the BS sends, and the part of that which the paths explain.
+        """
         link, count = self._link, len(rows)
         turns = np.cos(rows[:, [packed.BS_AOD, packed.MS_AOA]].T, order="C") / 2
         sent = products(self._bs, ramps(turns[0, :1], 0, self._bs.shape[2]), False)[:, 0]
@@ -43,10 +47,11 @@ class GainFit:
         )
         projected = (sent.conj().astype(np.complex64) @ tensor.reshape(len(sent), -1)).reshape(len(spatial), -1)
         spatial_h, plane_h = spatial.conj().T.astype(np.complex128), plane.conj().T.astype(np.complex128)
-        gram = (spatial_h @ spatial) * (plane_h @ plane) * np.vdot(sent, sent).real
+        gram = (spatial_h @ spatial) * (plane_h @ plane) * energy(sent)
         gram.flat[:: count + 1] += RIDGE_SHARE * gram.diagonal() + 1e-30
-        gains = solve_positive(gram, ((spatial_h @ projected) * plane_h).sum(axis=1))
+        gains = solve_positive(gram, matched := ((spatial_h @ projected) * plane_h).sum(axis=1))
         rows[:, packed.GAIN] = gains.view(np.float64).reshape(count, 2) * (unit / self._scale)
+        return energy(projected) / (energy(sent) + 1e-300), float(np.vdot(gains, matched).real)
 
 
 def _columns(parts: np.ndarray) -> np.ndarray:

@@ -25,15 +25,19 @@ class Hooi:
             self._bases.append(basis)
         self._expand(rest)
 
-    def approximate(self, tensor: np.ndarray, sweeps: int, out: np.ndarray) -> None:
-        """Improve the bases for `tensor`, and write its projection on them to `out`."""
-        for _ in range(sweeps):
+    def approximate(self, tensor: np.ndarray, sweeps: int, out: np.ndarray, is_new: bool = False) -> None:
+        """Improve the bases for `tensor`, and write its projection on them to `out`. A tensor that `is_new` shares only
+        the bases with the last one, and not the core."""
+        for sweep in range(sweeps):
             rest = tensor
             for axis, size in enumerate(self._shape):
                 unfolding = rest.reshape(size, -1)
-                directions = (unfolding @ self._partial[axis].conj().T).T.astype(np.complex128, order="C")
-                orthonormalise(directions)
-                self._bases[axis] = basis = directions.astype(np.complex64)
+                basis = self._bases[axis]
+                if not is_new or len(basis) < size:  # a square basis spans all as it is
+                    partial = basis.conj() @ unfolding if is_new and not sweep else self._partial[axis]
+                    directions = (unfolding @ partial.conj().T).T.astype(np.complex128, order="C")
+                    orthonormalise(directions)
+                    self._bases[axis] = basis = directions.astype(np.complex64)
                 rest = unfolding.T @ basis.conj().T
             self._expand(rest)
         mode_product(self._partial[0][None], self._bases[0].T.copy(), out.reshape(1, len(out), -1))

@@ -1,10 +1,11 @@
 """One-dimensional two-stage searches: an FFT gives the coarse grid, Nelder-Mead polishes its best peaks."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from risflow.kernels.paper.peak_search import FINEST_STEPS, climb
+from risflow.kernels.paper.peak_search import FINEST_STEPS, climb, climb_again
 from risflow.kernels.paper.projection import unit_rows
 from risflow.model.ranges import Range
 
@@ -35,10 +36,16 @@ class Grid:
         self.bins = numbers % self.size
         self._points = (numbers * step).clip(*edges)[:, None]
         self._search = step, loss, peaks, *edges, 0.0, FINEST_STEPS
+        self._found = self._points[:0]
 
-    def climb(self, inner: np.ndarray, modes: np.ndarray, targets: np.ndarray) -> list[float]:
-        """The ω of each set of targets; see `kernels.paper.peak_search.climb`."""
-        omegas = climb(inner, self._points, modes, targets, self._search)[0].ravel().tolist()
+    def climb(self, inner: Callable[[], np.ndarray], modes: np.ndarray, targets: np.ndarray, warm: bool) -> list[float]:
+        """The ω of each set of targets; see `kernels.paper.peak_search.climb`. A `warm` search first tries its last
+        peaks, and asks for the `inner` products with the grid only if it is not sure of those."""
+        found = climb_again(self._found if warm else self._found[:0], len(self._points), modes, targets, self._search)[
+            0
+        ]
+        self._found = found if len(found) else climb(inner(), self._points, modes, targets, self._search)[0]
+        omegas = self._found.ravel().tolist()
         return [self._low + (omega - self._low) % (2 * math.pi) for omega in omegas] if self._whole_turn else omegas
 
 
@@ -49,11 +56,14 @@ class ToneSearch:
         self._grid = Grid(bounds, _TONE_OVERSAMPLING * length, _TONE_GRID_LOSS, peaks)
         self._modes = np.empty((0, 2, length), np.float32)
 
-    def each(self, targets: np.ndarray) -> list[float]:
+    def each(self, targets: np.ndarray, warm: bool = False) -> list[float]:
         """One ω for each unit row."""
-        size, length = self._grid.size, targets.shape[1]
-        inner = np.fft.fft(targets, size).take(self._grid.bins, axis=1) * length**-0.5
-        return self._grid.climb(inner.astype(np.complex64)[:, None], self._modes, targets[:, None])
+
+        def inner() -> np.ndarray:
+            spectrum = np.fft.fft(targets, self._grid.size).take(self._grid.bins, axis=1) * targets.shape[1] ** -0.5
+            return spectrum.astype(np.complex64)[:, None]
+
+        return self._grid.climb(inner, self._modes, targets[:, None], warm)
 
 
 class BeamSearch:
@@ -65,12 +75,13 @@ class BeamSearch:
         responses = unit_rows(np.fft.ifft(harmonics, grid.size).take(grid.bins, axis=1))[0]
         self._matched = np.ascontiguousarray(responses.conj().T, np.complex64)
 
-    def each(self, targets: np.ndarray) -> list[float]:
+    def each(self, targets: np.ndarray, warm: bool = False) -> list[float]:
         """One ω for each unit row."""
-        return self._grid.climb((targets.astype(np.complex64) @ self._matched)[:, None], self._modes, targets[:, None])
+        return self._grid.climb(lambda: self._inner(targets)[:, None], self._modes, targets[:, None], warm)
 
-    def common(self, targets: np.ndarray) -> float:
+    def common(self, targets: np.ndarray, warm: bool = False) -> float:
         """The one ω that gathers the most of the rows' energy, which is 1 in all."""
-        return self._grid.climb(
-            (targets.astype(np.complex64) @ self._matched)[None], self._modes, targets[None].copy()
-        )[0]
+        return self._grid.climb(lambda: self._inner(targets)[None], self._modes, targets[None].copy(), warm)[0]
+
+    def _inner(self, targets: np.ndarray) -> np.ndarray:
+        return targets.astype(np.complex64) @ self._matched

@@ -13,7 +13,14 @@ import numpy as np
 
 from risflow.estimation.paper.peaks import NO_EDGES, BeamSearch, Grid, real_modes
 from risflow.estimation.settings import EstimatorSettings
-from risflow.kernels.paper.peak_search import FINEST_STEPS, WHOLE_VECTORS, bessel_table, climb, jacobi_anger_order
+from risflow.kernels.paper.peak_search import (
+    FINEST_STEPS,
+    WHOLE_VECTORS,
+    bessel_table,
+    climb,
+    climb_again,
+    jacobi_anger_order,
+)
 from risflow.kernels.paper.ring_angles import (
     along_arc,
     nearest_within,
@@ -140,12 +147,20 @@ class PlaneSearch:
         self._modes = ring_modes(link.ris_patterns / np.abs(link.ris_patterns).max(), order, grid.origin_rad)
         self._table = grid.table(self._modes)
         self._arc_rad = np.linspace(*self._outgoing, math.ceil(1.5 * np.ptp(self._outgoing) * aperture / _STEP) + 2)
+        self._incoming_rad, self._found = 0.0, grid.points[:0]
 
-    def angles(self, targets: np.ndarray, energies: np.ndarray) -> tuple[float, np.ndarray]:
-        """The angles of B's unit columns, given as rows, whose paths have these energies.
+    def angles(self, targets: np.ndarray, energies: np.ndarray, warm: bool = False) -> tuple[float, np.ndarray]:
+        """The angles of B's unit columns, given as rows, whose paths have these energies."""
+        starts = self._found if warm else self._found[:0]
+        self._found, shares = climb_again(starts, len(self._arc_rad), self._modes, targets[:, None], self._fine)
+        if not len(shares):
+            self._incoming_rad, self._found, shares = self._searched(targets, energies)
+        waves = self._found.view(np.complex128)[:, 0] / self._unit
+        self._incoming_rad, outgoing_rad = part_waves(waves, shares, self._incoming_rad, self._incoming, self._outgoing)
+        return self._incoming_rad, outgoing_rad
 
-        A strong path proposes the BS's direction from the whole plane, and all are then sought along that arc.
-        """
+    def _searched(self, targets: np.ndarray, energies: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """A strong path proposes the BS's direction from the whole plane, and all are then sought along that arc."""
         fits = []
         for leader in np.argsort(-energies)[:_LEADING_PATHS].tolist():
             for incoming_rad in self._proposals(targets[leader]):
@@ -155,8 +170,7 @@ class PlaneSearch:
             score, incoming_rad, found, shares = max(fits, key=lambda fit: fit[0])
             if score >= _SURE_SHARE * energies.sum():
                 break
-        waves = found.view(np.complex128)[:, 0] / self._unit
-        return part_waves(waves, shares, incoming_rad, self._incoming, self._outgoing)
+        return incoming_rad, found, shares
 
     def _proposals(self, target: np.ndarray) -> list[float]:
         """Of the two angles in the best wave vector of the whole grid, those that the ranges allow to be the BS's."""
@@ -184,6 +198,6 @@ class ArcSearch:
         grid = Grid(settings.ris_aod_range_rad, size, _LINE_GRID_LOSS, settings.search_peaks)
         self._search = BeamSearch(np.fft.fft(lit)[:, orders % link.ris_cells] * weights, grid)
 
-    def angles(self, targets: np.ndarray, energies: np.ndarray) -> tuple[float, np.ndarray]:
+    def angles(self, targets: np.ndarray, energies: np.ndarray, warm: bool = False) -> tuple[float, np.ndarray]:
         """As `PlaneSearch.angles`."""
-        return self._incoming_rad, np.array(self._search.each(targets))
+        return self._incoming_rad, np.array(self._search.each(targets, warm))

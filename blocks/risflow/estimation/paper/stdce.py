@@ -3,8 +3,8 @@
 import numpy as np
 
 from risflow.estimation.lapack import eigen, solve_positive
-from risflow.estimation.paper.factorising import FactorEstimator
 from risflow.estimation.paper.smoothing import SmoothedMatrix
+from risflow.estimation.paper.tracking import TrackingEstimator
 from risflow.kernels.paper.multilinear import rank_one_factors
 from risflow.kernels.paper.smoothing import shift_factors
 from risflow.model.link import LinkSetup
@@ -14,14 +14,20 @@ from risflow.model.signal import Factors
 _RIDGE = 1e-12
 
 
-class Stdce(FactorEstimator):
+class Stdce(TrackingEstimator):
     """Spatial smoothing and shift invariance over the slots. It parts paths by their Dopplers alone."""
 
     name = "4dstdce"
 
     def decompose(self, tensor: np.ndarray, link: LinkSetup) -> tuple[Factors, np.ndarray]:
         smoothed = SmoothedMatrix(tensor, self.window_slots(link))
-        return structured_factors(smoothed, self.signal_subspace(smoothed, link)), tensor
+        self._subspace = self.signal_subspace(smoothed, link)
+        return structured_factors(smoothed, self._subspace), tensor
+
+    def decompose_again(self, tensor: np.ndarray, link: LinkSetup, slots_later: float) -> tuple[Factors, np.ndarray]:
+        smoothed = SmoothedMatrix(tensor, self.window_slots(link))
+        self._subspace = smoothed.refine(self._subspace)
+        return structured_factors(smoothed, self._subspace), tensor
 
 
 def structured_factors(smoothed: SmoothedMatrix, subspace: np.ndarray) -> Factors:

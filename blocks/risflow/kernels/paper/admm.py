@@ -8,7 +8,7 @@ import numpy as np
 from risflow.kernels.jit import kernel
 
 _CHUNK = 512  # float32 sums stay accurate over this many terms
-_NOISE_SAMPLES = 1024
+NOISE_SAMPLES = 1024
 
 
 @kernel
@@ -47,7 +47,7 @@ def best_scale(cleaned: np.ndarray, z: np.ndarray, r: np.ndarray, mu1: float) ->
 @kernel
 def sample_misfits(y: np.ndarray, z: np.ndarray, r: np.ndarray, scale: float, mu1: float) -> np.ndarray:
     """|Y − scale·(Z + μ₁R)|² at a thousand or so evenly spaced entries."""
-    stride = len(y) // (2 * _NOISE_SAMPLES) | 1
+    stride = len(y) // (2 * NOISE_SAMPLES) | 1
     powers = np.zeros((len(y) // 2 - 1) // stride + 1, np.float32)
     for n in range(len(powers)):
         for i in range(2 * n * stride, 2 * n * stride + 2):
@@ -81,6 +81,47 @@ def sparse_step(
         cp_misfit += float(cp)
         sparse_sum += float(sparse)
     return tucker_misfit, cp_misfit, sparse_sum
+
+
+@kernel
+def sparse_rows(
+    y: np.ndarray, left: np.ndarray, right: np.ndarray, threshold: float, cleaned: np.ndarray
+) -> tuple[float, float, np.ndarray]:
+    """`sparse_step` on a matrix, with Z = R = left·right, which is never formed. `left` is complex64 (rows, L).
+
+    Returns ‖Y − R − S‖², ‖S‖₁ and (Y − S)·rightᴴ. Beside j·right, complex products are real ones on the parts.
+    """
+    turned, gap, level = np.empty((len(right), _CHUNK), np.float32), np.empty(_CHUNK, np.float32), np.float32(threshold)
+    misfit, sparse_sum, inner, zero = 0.0, 0.0, np.zeros(left.shape, np.complex128), np.float32(0)
+    for start in range(0, y.shape[1], _CHUNK):
+        size = min(_CHUNK, y.shape[1] - start)
+        for path in range(len(right)):
+            x, jx = right[path, start:], turned[path]
+            for i in range(size // 2):
+                jx[2 * i], jx[2 * i + 1] = -x[2 * i + 1], x[2 * i]
+        for row in range(len(y)):
+            ys, out, kept, sparse = y[row, start:], cleaned[row, start:], zero, zero
+            for i in range(size):
+                gap[i] = ys[i]
+            for path in range(len(right)):
+                x, jx, weight = right[path, start:], turned[path], left[row, path]
+                for i in range(size):
+                    gap[i] -= weight.real * x[i] + weight.imag * jx[i]
+            for i in range(size // 2):
+                re, im = gap[2 * i], gap[2 * i + 1]
+                length = np.sqrt(re * re + im * im) + np.float32(1e-30)
+                over = max(length - level, zero)
+                sparse += over
+                kept += (length - over) * (length - over)
+                out[2 * i], out[2 * i + 1] = ys[2 * i] - re * (over / length), ys[2 * i + 1] - im * (over / length)
+            misfit, sparse_sum = misfit + float(kept), sparse_sum + float(sparse)
+            for path in range(len(right)):
+                x, jx, re, im = right[path, start:], turned[path], zero, zero
+                for i in range(size):
+                    re += out[i] * x[i]
+                    im += out[i] * jx[i]
+                inner[row, path] += complex(re, im)
+    return misfit, sparse_sum, inner
 
 
 @kernel

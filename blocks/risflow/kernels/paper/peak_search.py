@@ -128,14 +128,14 @@ def _move(simplex: np.ndarray, worst: int, factor: float, into: int, problem: tu
 
 
 @helper
-def _nelder_mead(point: np.ndarray, step: float, finest_steps: float, problem: tuple) -> float:
+def _nelder_mead(point: np.ndarray, step: float, first_steps: float, finest_steps: float, problem: tuple) -> float:
     """Move `point` to the nearest minimum of the cost, and return that."""
     axes = len(point)
     reflected, other = axes + 1, axes + 2
     simplex, costs = np.empty((axes + 3, axes)), np.empty(axes + 1)
     for vertex in range(axes + 1):
         for axis in range(axes):
-            simplex[vertex, axis] = point[axis] + (step / 2 if vertex == axis + 1 else 0.0)
+            simplex[vertex, axis] = point[axis] + (step * first_steps if vertex == axis + 1 else 0.0)
         costs[vertex] = _cost(simplex[vertex], problem)
     best = 0
     for _ in range(_MAX_SIMPLEX_MOVES):
@@ -192,6 +192,12 @@ def _candidates(inner: np.ndarray, grid_loss: float, scores: np.ndarray, out: np
     return count
 
 
+@helper
+def _sure_share(size: int, points: int) -> float:
+    """No sidelobe reaches this: a random direction in S dimensions scores above x with the chance (1 − x)^(S−1)."""
+    return max(0.99, 1 - (1e-6 / points) ** (1 / max(size - 2, 1)))
+
+
 @kernel
 def climb(
     inner: np.ndarray, points: np.ndarray, modes: np.ndarray, targets: np.ndarray, search: tuple
@@ -204,11 +210,10 @@ def climb(
     least simplex in steps).
     """
     step, grid_loss, peaks, low, high, tolerance, finest_steps = search
-    size, axes = targets.shape[2], points.shape[1]
+    axes = points.shape[1]
     found, shares, point = np.zeros((len(targets), axes)), np.zeros(len(targets)), np.empty(axes)
     scores, candidates = np.empty(len(points), np.float32), np.empty(len(points), np.int32)
-    # No sidelobe reaches this: a random direction in S dimensions scores above x with the chance (1 − x)^(S−1).
-    sure = max(0.99, 1 - (1e-6 / len(points)) ** (1 / max(size - 2, 1)))
+    sure = _sure_share(targets.shape[2], len(points))
     for target in range(len(targets)):
         problem = _problem(modes, targets[target], axes, low, high, tolerance)
         count, best = _candidates(inner[target], grid_loss, scores, candidates), -1.0
@@ -222,7 +227,7 @@ def climb(
                 break
             for axis in range(axes):
                 point[axis] = points[start, axis]
-            score = -_nelder_mead(point, step, finest_steps, problem)
+            score = -_nelder_mead(point, step, np.float64(0.5), finest_steps, problem)
             if score > best:
                 best = score
                 for axis in range(axes):
@@ -237,4 +242,36 @@ def climb(
                     kept += 1
             count = kept
         shares[target] = best
+    return found, shares
+
+
+@kernel
+def climb_again(
+    starts: np.ndarray, grid_points: int, modes: np.ndarray, targets: np.ndarray, search: tuple
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `climb`, but each from the best of `starts`, the peaks of similar targets. It gives no point at all unless
+    every one is sure to be the best of a grid of so many points."""
+    step, _, _, low, high, tolerance, finest_steps = search
+    found, shares = np.empty((len(targets), starts.shape[1])), np.zeros(len(targets))
+    sure = _sure_share(targets.shape[2], grid_points)
+    if not len(starts):
+        return found[:0], shares[:0]
+    for target in range(len(targets)):
+        problem = _problem(modes, targets[target], starts.shape[1], low, high, tolerance)
+        point, best = found[target], -1.0
+        for n in range(len(starts)):
+            start = starts[(target + n) % len(starts)]
+            score = -_cost(start, problem)
+            if score > best:
+                best = score
+                for axis in range(len(point)):
+                    point[axis] = start[axis]
+            if best > sure:
+                break
+        # What the start leaves unmatched is about the square of its distance from the peak.
+        shares[target] = -_nelder_mead(point, step, math.sqrt(max(1 - best, 0.0)) + finest_steps, finest_steps, problem)
+        if not shares[target] > sure:
+            return found[:0], shares[:0]
+        for axis in range(len(point)):
+            point[axis] = min(max(point[axis], low), high)
     return found, shares
