@@ -38,8 +38,8 @@ def hints_for(result: Result, link: LinkSetup, settings: EstimatorSettings) -> l
     if reason == "thin_training":
         return [
             f"the training is too thin for this channel: {link.half_slots} patterns, {link.streams} streams and "
-            f"{link.symbols} symbols cannot tell its paths apart. Use more patterns (half slots), or track with new "
-            "ones in each subframe. If the channel is known to be simple, check the order of the patterns in Xi",
+            f"{link.symbols} symbols cannot tell its paths apart. Use more patterns (half slots), or let ml track with "
+            "new ones in each subframe. If the channel is known to be simple, check the order of the patterns in Xi",
             *model,
         ]
     if reason != "misfit" or result.findings is None:

@@ -71,7 +71,9 @@ class Dlr4dtd(TrackingEstimator):
             if still or not abs(history[-2] - history[-1]) * total > settings.tolerance * float(z @ z):
                 break
         self.objective_history, self._tucker = tuple(history[1:]), None
-        return self._factors, _tensor(cleaned, tensor)
+        factors = self._factors
+        self._factors = (factors[0] * (scale * (1 + mu1)), *factors[1:])  # R as it would be fully grown
+        return factors, _tensor(cleaned, tensor)
 
     def decompose_again(self, tensor: np.ndarray, link: LinkSetup, slots_later: float) -> tuple[Factors, np.ndarray]:
         """The S step comes first, from the last R as its Dopplers have turned it. The Z and R steps then work within

@@ -112,7 +112,8 @@ class TrackingEstimator(FactorEstimator):
             record.snr_db = record.snr_db and record.snr_db + to_db(fit.signal / check.fit.signal / louder)
             self._name(record, rows, owners)
             return Result(record, lambda: self._findings(y, link, record), check.left)
-        if self.settings.paths == "auto" and self.rank(white, link) != len(fit.paths):
+        has_jumped = 2 * owners.count(None) > len(owners)
+        if has_jumped or (self.settings.paths == "auto" and self.rank(white, link) != len(fit.paths)):
             return None
         result = self._weighed(y, link, None, fit.paths)
         if result.record.status != "ok" or _error(result.record) > LEVEL_CHANGE * _error(check.record):
