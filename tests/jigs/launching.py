@@ -6,6 +6,7 @@ import re
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import psutil
@@ -78,8 +79,10 @@ class Launch:
         return self.process.returncode
 
     def survivors(self):
-        psutil.wait_procs([each for each in self.family if _lives(each)], timeout=2)
-        return [each for each in self.family if _lives(each)]
+        deadline = time.monotonic() + 2
+        while (alive := [each for each in self.family if _lives(each)]) and time.monotonic() < deadline:
+            psutil.wait_procs(alive, timeout=0.02)  # which alone would wait for a zombie too
+        return alive
 
     def __enter__(self):
         return self

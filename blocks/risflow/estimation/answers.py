@@ -6,9 +6,9 @@ from collections.abc import Callable
 import msgspec
 import numpy as np
 
-from risflow.errors import InputError
 from risflow.estimation.holes import whole_rows
 from risflow.estimation.priors import MAX_STEPS
+from risflow.inputs.naming import prefixed
 from risflow.model.cascade import Answer, as_channel
 from risflow.model.channel import Channel
 from risflow.model.link import LinkSetup
@@ -18,10 +18,8 @@ from risflow.model.signal import pilot_tensor
 
 def checked(answer: Answer, link: LinkSetup) -> Paths | Channel:
     """Paths stay paths, and all else becomes a channel of this link."""
-    try:
+    with prefixed("fit"):
         return answer if isinstance(answer, Paths) else msgspec.structs.replace(as_channel(answer, link), link=link)
-    except InputError as error:
-        raise InputError(f"fit: {error}") from None
 
 
 def paths_in(answer: Paths | Channel) -> Paths:

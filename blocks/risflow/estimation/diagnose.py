@@ -52,11 +52,11 @@ def hints_for(result: Result, link: LinkSetup, settings: EstimatorSettings) -> l
 
 def response_hints(response: Response, link: LinkSetup) -> dict[str, str]:
     """One for each of its parts, by the part's name."""
-    (has_filter, has_skew, _), (band, levels), hints = response.parts, response, {}
+    parts, (band, levels), hints = response.parts, response, {}
     fixed = "It is set aside, and `risflow calibrate` can learn it"
-    if band is not None and has_filter:
+    if band is not None and parts.has_filter:
         hints["filter"] = f"a filter shapes all paths alike, by {band.ripple_db:.1f} dB over the pilots. {fixed}"
-    if band is not None and has_skew:
+    if band is not None and parts.has_skew:
         late_ns = 1e9 * (band.skews_s - band.skews_s.min())
         hints["skew"] = (
             f"the channels have a skew: the streams are late by {', '.join(f'{each:.1f}' for each in late_ns)} ns, "

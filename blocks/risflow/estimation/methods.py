@@ -6,6 +6,7 @@ from typing import Any
 from risflow.errors import InputError
 from risflow.estimation.base import Estimator
 from risflow.estimation.settings import EstimatorSettings
+from risflow.inputs.naming import prefixed
 from risflow.inputs.parameters import convert, load_class
 
 BASELINES = {
@@ -30,10 +31,8 @@ def estimator_for(settings: EstimatorSettings) -> Estimator:
         raise InputError(
             f"method: unknown method {method!r}; did you mean {nearest!r}? Valid: {', '.join(METHODS)}, or module:Class"
         )
-    try:
+    with prefixed("method"):
         found = load_class(METHODS.get(method, method))
-    except InputError as error:
-        raise InputError(f"method: {error}") from None
     if not issubclass(found, Estimator):
         raise InputError(f"method: {method} is not a subclass of risflow.Estimator")
     return found(settings)

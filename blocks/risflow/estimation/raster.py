@@ -10,10 +10,11 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from risflow.errors import InputError, hushed
+from risflow.errors import hushed
 from risflow.estimation.findings import Findings, Result
 from risflow.estimation.holes import five_axes
 from risflow.estimation.settings import EstimatorSettings
+from risflow.inputs.naming import prefixed
 from risflow.model.channel import Channel
 from risflow.model.link import LinkSetup
 from risflow.model.signal import pilot_tensor
@@ -25,11 +26,8 @@ class Raster:
     def __init__(self, uneven: LinkSetup, settings: EstimatorSettings) -> None:
         self.uneven = uneven
         self._places = np.round(uneven.pilot_subcarriers).astype(int) - uneven.pilot_offset - 1
-        try:
-            with hushed():
-                self.link = replace(uneven, frequencies_hz=None, pilots=int(self._places.max()) + 1)
-        except InputError as error:
-            raise InputError(f"frequencies_hz: on an even raster these are too many: {error}") from None
+        with prefixed("frequencies_hz: on an even raster these are too many"), hushed():
+            self.link = replace(uneven, frequencies_hz=None, pilots=int(self._places.max()) + 1)
         delay_range_s = settings.delay_range_s or settings.delay_bounds_s(uneven)
         as_corrected = {"physical": None, "calibration": None, "hermitian_combiner": False}
         self.settings = msgspec.structs.replace(settings, delay_range_s=delay_range_s, **as_corrected)

@@ -11,6 +11,7 @@ from msgspec import Meta
 
 from risflow.errors import InputError, warn
 from risflow.inputs import limits
+from risflow.inputs.naming import prefixed
 from risflow.inputs.parameters import Live
 from risflow.model import ranges
 from risflow.model.gains import ElementGains
@@ -203,12 +204,10 @@ class EstimatorSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknow
         if self.calibration is None:
             return link
         gains, response = _calibration_in(self.calibration)
-        try:
+        with prefixed(f"calibration: {self.calibration}"):
             if response is not None:
                 response.check(link)
             return gains.applied_to(link)
-        except InputError as error:
-            raise InputError(f"calibration: {self.calibration}: {error}") from None
 
     def calibrated_response(self) -> BandResponse | None:
         """That of the receiver, if the calibration has one."""
@@ -222,10 +221,8 @@ def _calibration_in(path: str) -> tuple[ElementGains, BandResponse | None]:
 
 @lru_cache(maxsize=4)
 def _read(path: str, modified_ns: int) -> tuple[ElementGains, BandResponse | None]:
-    try:
+    with prefixed("calibration"):
         return read_gains(path), read_response(path)
-    except InputError as error:
-        raise InputError(f"calibration: {error}") from None
 
 
 def cosine_bounds(range_rad: Range) -> Range:

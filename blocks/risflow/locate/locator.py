@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from risflow.errors import InputError
+from risflow.kernels.ahead import compile_ahead
 from risflow.locate.location import Locator
 from risflow.locate.position import Position
 from risflow.locate.settings import LocatorSettings
@@ -15,6 +16,14 @@ from risflow.model.record import Estimate, PathEstimate
 from risflow.runtime import Block, Port
 
 _SURVEY_TOLERANCE_RAD = 1e-3
+
+
+def warm_up() -> None:
+    """Compile or load the kernels, so that no record waits for them."""
+    compile_ahead("locator")
+    path = PathEstimate(id=0, ms_aoa_rad=None, ris_aod_rad=0.0, delay_s=1e-6, doppler_hz=None, gain=(1.0, 0.0))
+    survey = LocatorSettings(bs_position_m=(1, 0, 0), ris_position_m=(0, 0, 0))
+    Locator(survey).locate(Estimate(status="ok", paths=[path]))
 
 
 class LocatorBlock(Block):
@@ -30,9 +39,7 @@ class LocatorBlock(Block):
         self._locator = Locator(self.params, streams["in"].link)
 
     def start(self) -> None:
-        path = PathEstimate(id=0, ms_aoa_rad=None, ris_aod_rad=0.0, delay_s=1e-6, doppler_hz=None, gain=(1.0, 0.0))
-        survey = LocatorSettings(bs_position_m=(1, 0, 0), ris_position_m=(0, 0, 0))
-        Locator(survey).locate(Estimate(status="ok", paths=[path]))  # so that no record waits for the kernel
+        warm_up()
 
     def work(self, estimate: Estimate) -> None:
         surveyed_rad, found_rad = self._locator.leg.ris_aoa_rad, estimate.ris_aoa_rad

@@ -1,13 +1,11 @@
 """The pattern to load; the beams of a steered subframe, and the link set-up that they make."""
 
-import copy
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
 from risflow.errors import InputError
-from risflow.model.link import LinkSetup
 
 PATTERN_VERSION = 1
 MOST_BITS = 8
@@ -43,18 +41,3 @@ def check_vehicle(beams: Beams, vehicle: int) -> None:
     """Refuse one that the controller does not serve."""
     if vehicle >= len(beams.combiners):
         raise InputError(f"vehicle: the controller serves only vehicle 0, not {vehicle}; connect its input `near`")
-
-
-def steered_link(link: LinkSetup, beams: Beams, vehicle: int) -> LinkSetup:
-    """The set-up of a steered subframe: the beams on the first stream, and one pattern in every half slot."""
-    check_vehicle(beams, vehicle)
-    first, steered = np.eye(1, link.streams), copy.copy(link)  # the checks of a new set-up would take too long
-    for name, matrix in (
-        ("precoder", beams.precoder[:, None] * first),
-        ("combiner", beams.combiners[vehicle, :, None] * first),
-        ("ris_patterns", np.repeat(beams.pattern[:, None], link.half_slots, axis=1)),
-    ):
-        if matrix.shape != getattr(link, name).shape or not np.isfinite(matrix).all():
-            raise InputError(f"steering: expected finite beams that fit the link, got {name} of shape {matrix.shape}")
-        object.__setattr__(steered, name, matrix.astype(complex, copy=False))
-    return steered

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from risflow.kernels.ahead import compile_ahead
 from risflow.kernels.direct import direct
 from risflow.kernels.nmse import Band, mean_nmse
 from risflow.kernels.path_responses import Places
@@ -70,6 +71,7 @@ class MetricsSink(Block):
         self._nmse_db, self._pilot_band_nmse_db = Median(), Median()
         self._statuses: Counter[str] = Counter()
         if self._has_truth:
+            compile_ahead("metrics")
             _mean_nmse(np.ones((1, packed.COLUMNS)), 1, *_set_up(LinkSettings().draw(np.random.default_rng(0)), 1))
 
     def work(self, estimate: Estimate) -> None:

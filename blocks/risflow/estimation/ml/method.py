@@ -19,6 +19,8 @@ from risflow.estimation.ml.track.tracker import Tracker
 from risflow.estimation.rehearsal import made_up_subframe
 from risflow.estimation.search.tables import Tables, tables_for
 from risflow.estimation.settings import EstimatorSettings
+from risflow.kernels.lanes import PACK
+from risflow.kernels.ml.directions import store_units
 from risflow.kernels.ml.factors import TERMINAL
 from risflow.model.link import LinkSetup
 from risflow.model.paths import Paths
@@ -93,6 +95,7 @@ class MaximumLikelihood(Estimator):
         posterior.weighed(crowded, covariance.at_places(crowded, fit.paths, 1.0))
         model = fit.problem.tables.tensor_of(fit.rows, fit.gains)
         phases.shows_phases(model, model, 1.0, 1.0)
+        store_units(np.ones((1, 1, 1), np.complex64), 1, np.empty((1, 1, 1, PACK), np.float32))  # for a large ring
         if self.settings.max_bs_paths > 1:
             MaximumLikelihood(self._made_up_settings(max_bs_paths=2)).estimate(*made_up_subframe(echo=True))
 
