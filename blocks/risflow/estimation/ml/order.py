@@ -13,7 +13,7 @@ import numpy as np
 from risflow.estimation.ml import echoes, moves
 from risflow.estimation.ml.covariance import accounts_of, covariance_of, is_white, log_odds, white
 from risflow.estimation.ml.nuisance.cleaning import cleaned, has_new_nuisance, kept_clean, without_twins
-from risflow.estimation.ml.posterior import Posterior, disagreement, weighed
+from risflow.estimation.ml.posterior import ALL_FALSE, Posterior, disagreement, weighed
 from risflow.estimation.ml.refine import Fit, Start
 from risflow.estimation.priors import COARSE_SHARE, LEFT_SHARE, MAX_STEPS, OCCAM_WINDOW, RIVALS, SEARCH_WORK
 from risflow.estimation.search.space import Space
@@ -133,14 +133,14 @@ def _is_one_of_many(added: Fit, fit: Fit) -> bool:
 
 @lru_cache(maxsize=1)
 def _is_overfitted(fit: Fit) -> bool:
-    """Whether the paths that share a bin and a beam have more unknowns than the patterns have values, and are
-    worse than none. More would then explain whatever is left, and tell nothing. A tracker knows more than this."""
+    """Whether the paths that share a bin and a beam have more unknowns than the patterns have values, and all
+    seem false. More would then explain whatever is left, and tell nothing. A tracker knows more than this."""
     problem, tables = fit.problem, fit.problem.tables
     most = tables.live_half_slots / (tables.live_half_slots - tables.freedom[0])
     if problem.prediction is not None or fit.size <= most or fit.remains.crowding <= most:
         return False
     is_shared = accounts_of(fit, white(fit), problem.resolution).sharing > most
-    return is_shared and _posterior(fit).avoidable_error > 1
+    return is_shared and _posterior(fit).avoidable_error >= ALL_FALSE
 
 
 def _simpler(fit: Fit) -> Iterator[Fit]:

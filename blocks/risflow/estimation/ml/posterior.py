@@ -22,6 +22,9 @@ from risflow.kernels.ml.readout import Errors
 from risflow.model.metrics import to_db
 from risflow.model.record import Estimate
 
+ALL_FALSE = 2.0
+"""The error of paths that are all false: that of the channel, and their own."""
+
 _COPIES = {PILOTS: "pilot", SLOTS: "slot"}
 
 
@@ -66,13 +69,13 @@ class Posterior(NamedTuple):
 
     @property
     def expected_error(self) -> float:
-        """Paths that are all false make the error of the channel and of themselves."""
-        return min(sum(self.causes.values()), 2.0)
+        """The sum of the causes, as far as it can go."""
+        return min(sum(self.causes.values()), ALL_FALSE)
 
     @property
     def avoidable_error(self) -> float:
         """That by which sets of paths are compared."""
-        return min(sum(self.causes.values()) - self.lasting, 2.0)
+        return min(sum(self.causes.values()) - self.lasting, ALL_FALSE)
 
     def no_less_than(self, error: float) -> "Posterior":
         """With what its expected error lacks of this one put down to the training."""
