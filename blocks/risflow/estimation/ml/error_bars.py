@@ -41,7 +41,8 @@ def extra_errors(fit: Fit, covariance: Covariance) -> Errors | None:
     levels[:, AZIMUTH : CURVATURE + 1] = (variances[PATTERNS] + phases.quick * energies)[:, None]
     levels[:, TERMINAL] = variances[STREAMS]
     gain_noise = levels[:, AZIMUTH] + levels[:, TERMINAL] - variances[BOTH]
-    levels += _from_neighbours(fit, variances)
+    if variances.any():
+        levels += _from_neighbours(fit, variances)
     # The band and the running Doppler carry a little of the arrays' errors into the plane.
     levels[:, DELAY] += space.band_share * (
         variances[PATTERNS] * tables.half_slots + variances[STREAMS] * tables.streams
