@@ -27,6 +27,7 @@ import numba
 import numpy as np
 from llvmlite import binding as llvm
 from numba import types
+from numba.core import event
 
 from risflow.kernels.cache import FOLDER_VARIABLE, cache_folder, discard_damaged
 
@@ -155,7 +156,7 @@ def compile_ahead(*users: str) -> None:
     command = [sys.executable, "-c", f"from {__name__} import _help; _help()"]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), FOLDER_VARIABLE: str(cache_folder())}
     # The kernels that a helper leaves are compiled at their first call, where any fault shows.
-    with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+    with event.trigger_event("risflow:compile_ahead"), contextlib.suppress(OSError), contextlib.ExitStack() as stack:
         helpers = []
         for number in range(min(usable_cores(), len(due), _MOST_PROCESSES)):
             # Ctrl-C is the parent's to answer, so each has a group of its own.

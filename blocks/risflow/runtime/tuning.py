@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import os
+import sys
 from pathlib import Path
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -17,6 +18,12 @@ def use_one_thread() -> None:
         for library in ThreadpoolController().lib_controllers:
             if not os.environ.get(f"{library.internal_api.upper()}_NUM_THREADS"):
                 library.set_num_threads(1)
+
+
+def prepare_numba() -> None:
+    """It loads its tables at its first use, which takes a quarter of a second. Before a fork, that is once for all."""
+    if numba := sys.modules.get("numba"):
+        numba.njit(lambda: None)()
 
 
 def keep_freed_memory() -> None:

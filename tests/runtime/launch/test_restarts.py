@@ -145,7 +145,8 @@ def test_drops_before_a_block_that_restarts_add_up(tmp_path):
     assert summary["dropped"] == 3000 - len(values) > 0
 
 
-def test_compiling_is_shown_and_is_no_hang(tmp_path, capfd):
+@pytest.mark.parametrize("kind", ["numba:compile", "risflow:compile_ahead"])
+def test_compiling_is_shown_and_is_no_hang(tmp_path, capfd, kind):
     from numba.core import event
 
     os.mkfifo(gate := tmp_path / "gate")
@@ -153,7 +154,7 @@ def test_compiling_is_shown_and_is_no_hang(tmp_path, capfd):
 
     class Compiling(Sturdy):
         def answer(self, number):
-            with event.trigger_event("numba:compile"):
+            with event.trigger_event(kind):
                 gate.read_bytes()
             super().answer(number)
 

@@ -92,13 +92,13 @@ def _show_compiling(status: Status) -> None:
 
     class Listener(event.Listener):
         def on_start(self, event: Any) -> None:
-            status.compiling += os.getpid() == status.pid  # those that it forks to help it would race for this
+            status.compiling += 1
 
         def on_end(self, event: Any) -> None:
-            status.compiling -= os.getpid() == status.pid
-            status.compiled += 1
+            status.compiling -= 1
 
-    event.register("numba:compile", Listener())
+    for kind in ("numba:compile", "risflow:compile_ahead"):
+        event.register(kind, Listener())
 
 
 def _report(worker: Worker) -> Report:

@@ -34,10 +34,9 @@ class Status(ctypes.Structure):
         ("in_hand", ctypes.c_int64),  # the message that a restartable block is working on
         ("position", ctypes.c_int64),  # where its next life takes up the stream
         ("compiling", ctypes.c_int64),
-        ("compiled", ctypes.c_int64),
         ("busy_s", ctypes.c_double),
         ("cpu_s", ctypes.c_double),
-        ("_padding", ctypes.c_int64 * 2),
+        ("_padding", ctypes.c_int64 * 3),
         ("latencies", ctypes.c_int64 * LATENCY_STEPS),  # a restartable block's `Meter.latencies`
     )
 

@@ -28,6 +28,7 @@ from risflow.runtime.transport.endpoints import listen
 from risflow.runtime.transport.keys import Access
 from risflow.runtime.transport.mailbox import Address
 from risflow.runtime.transport.pool import make_pool
+from risflow.runtime.tuning import prepare_numba
 
 STUCK_S = 5.0
 _CLOSE_S = 10.0
@@ -90,6 +91,7 @@ class Supervisor:
             )
             self._children.append(Child(post))
         stack.push(self._end)
+        prepare_numba()
         for child in self._children:
             child.start()
         self._control.attach(self._deliver, self._look_after)
@@ -196,8 +198,7 @@ class Supervisor:
     def _show_compiling(self) -> None:
         names = [child.name for child in self._children if child.status.compiling]
         if names and time.monotonic() >= self._news_s:
-            compiled = sum(status.compiled for status in self._statuses)
-            news = f"{compiled} functions in {time.monotonic() - self._launched_s:.0f} s"
+            news = f"{time.monotonic() - self._launched_s:.0f} s so far"
             self._say(f"compiling kernels for {', '.join(names)}: {news if self._news_s else 'on the first run only'}")
             self._news_s = time.monotonic() + _COMPILE_NEWS_S
 
