@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -74,6 +75,15 @@ def test_a_damaged_file_is_compiled_again(package, tmp_path):
         assert run(package, **place) == ("15 0", "")
     assert run(package, **place) == ("15 1", "")
     assert not list(package.rglob("*.nbi"))
+
+
+def test_a_kernel_that_two_processes_have_both_stored_is_no_damage(tmp_path):
+    file, draft = tmp_path / "tiny.1.nbc", tmp_path / "draft"
+    for version in range(2):
+        draft.write_bytes(pickle.dumps((version, "code")))
+        draft.replace(file)
+        cache.discard_damaged(tmp_path)
+    assert pickle.loads(file.read_bytes()) == (1, "code")
 
 
 @pytest.mark.parametrize("home_is_usable", [True, False])

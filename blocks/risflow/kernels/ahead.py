@@ -4,7 +4,7 @@ Other processes do all of it, and this one only loads. Under fast math a kernel 
 than its copy from the cache, so a first run would differ from later ones in its last digits.
 
 numba learns a kernel's types from its first call, and the next call needs that one's result. So the types are kept in
-`signatures.json`, which `tools/list_kernels` writes. A list that is out of date costs time, and nothing else.
+`signatures.json`, which `tools/list_kernels` writes. What it lacks is compiled at its first call.
 """
 
 import contextlib
@@ -12,7 +12,6 @@ import fcntl
 import functools
 import gc
 import importlib
-import multiprocessing
 import os
 import sys
 import threading
@@ -132,17 +131,6 @@ def _help() -> None:
     os._exit(0)
 
 
-def end_with_parent() -> None:
-    """Have this child of `multiprocessing` end when its parent does, even a parent that is killed."""
-
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
 def usable_cores() -> int:
     """Those that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -153,15 +141,15 @@ def compile_ahead(*users: str) -> None:
     """Fill the cache with the kernels of these users. If they are there, this takes milliseconds."""
     if not (due := [each for each in all_listed() if {*users} & {*each.needed_by} and _is_due(each)]):
         return
-    command = [sys.executable, "-c", f"from {__name__} import _help; _help()"]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), FOLDER_VARIABLE: str(cache_folder())}
+    command = [sys.executable, "-P", "-c", f"from {__name__} import _help; _help()"]
+    places = {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), FOLDER_VARIABLE: str(cache_folder())}
     # The kernels that a helper leaves are compiled at their first call, where any fault shows.
     with event.trigger_event("risflow:compile_ahead"), contextlib.suppress(OSError), contextlib.ExitStack() as stack:
         helpers = []
         for number in range(min(usable_cores(), len(due), _MOST_PROCESSES)):
             # Ctrl-C is the parent's to answer, so each has a group of its own.
-            helper = Popen(command, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, env=environment, process_group=0)
-            stack.enter_context(helper)
+            pipes: dict[str, Any] = {"stdin": PIPE, "stdout": DEVNULL, "stderr": DEVNULL}
+            helper = stack.enter_context(Popen(command, env=os.environ | places, process_group=0, **pipes))
             assert helper.stdin is not None
             # From both ends, so that the large kernels, which call the same functions, tend to meet in one process.
             helper.stdin.write(msgspec.json.encode(due[::-1] if number % 2 else due) + b"\n")

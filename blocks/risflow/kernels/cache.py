@@ -75,15 +75,17 @@ def _sources(file: Path) -> frozenset[Path]:
 
 def _is_whole(file: Path) -> bool:
     """Altered machine code would load, and then crash or give wrong numbers. So its first checksum is kept."""
-    data = file.read_bytes()
+    with file.open("rb") as opened:
+        data, inode = opened.read(), os.fstat(opened.fileno()).st_ino
     if not (data.startswith(_PICKLE_START) and data.endswith(_PICKLE_END)):
         return False
     if file.suffix == ".nbi":  # an index grows
         return True
-    checksum, seal = b"%08x" % zlib.crc32(data), file.with_suffix(".crc")
-    if not (seal.exists() and (noted := seal.read_bytes())):
-        seal.write_bytes(noted := checksum)
-    return noted == checksum
+    identity, checksum, seal = b"%d " % inode, b"%08x" % zlib.crc32(data), file.with_suffix(".crc")
+    if seal.exists() and (noted := seal.read_bytes()).startswith(identity):
+        return noted == identity + checksum
+    seal.write_bytes(identity + checksum)  # numba stores by renaming, so what it has written anew is another inode
+    return True
 
 
 def discard_damaged(folder: Path) -> None:

@@ -6,6 +6,7 @@ import gc
 import itertools
 import logging
 import multiprocessing.connection
+import os
 import pickle
 import signal
 import sys
@@ -20,7 +21,6 @@ from typing import Any, NamedTuple
 from threadpoolctl import threadpool_limits
 
 from risflow.errors import InputError, RunError, diverted, warn
-from risflow.kernels.ahead import end_with_parent
 from risflow.runtime.tuning import keep_freed_memory
 from risflow.studies.job import user_modules, warm_up
 
@@ -110,6 +110,17 @@ def _can_share_out(methods: Sequence[str], can_fork: bool) -> bool:
     return True
 
 
+def _end_with_parent() -> None:
+    """Have this child of `multiprocessing` end when its parent does, even a parent that is killed."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 @contextmanager
 def local(workers: int, methods: Sequence[str], work: Work) -> Iterator[Runner]:
     """This machine's cores. The kernels compile here first, once for all the workers."""
@@ -154,7 +165,7 @@ def local(workers: int, methods: Sequence[str], work: Work) -> Iterator[Runner]:
 
 def _enlist() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    end_with_parent()
+    _end_with_parent()
     gc.freeze()  # the collector would touch, and so copy, every page that is shared with the parent
     _tune()
 
