@@ -126,9 +126,14 @@ def _grown(fit: Fit, window: float, *, outside_bins: bool = False) -> Fit | None
 
 def _is_one_of_many(added: Fit, fit: Fit) -> bool:
     """Whether the new path is only the strongest ray of the dense part: it is weaker than what lies spread over the
-    plane, and all the ever weaker paths that there is room for could not explain what is left."""
-    gained, room = fit.cost - added.cost, moves.path_limit(fit.problem) - fit.size
-    return gained * room / 2 < fit.excess and fit.problem.prediction is None and gained < covariance_of(fit).left.dense
+    plane, and all the ever weaker paths that there is room for could not explain what is left. Near the tolerance
+    even such rays are worth their time."""
+    problem, gained = fit.problem, fit.cost - added.cost
+    if problem.prediction is not None or gained * (moves.path_limit(problem) - fit.size) / 2 > fit.excess:
+        return False
+    if not fit.size or gained > covariance_of(fit).left.dense:
+        return False
+    return _posterior(fit).avoidable_error / 2 > 10 ** (problem.space.settings.max_error_db / 10)
 
 
 @lru_cache(maxsize=1)
@@ -226,6 +231,7 @@ def _least_error(fit: Fit) -> Fit:
     return trial if error < found.avoidable_error else fit
 
 
+@lru_cache(maxsize=1)
 def _posterior(fit: Fit) -> Posterior:
     return weighed(fit, covariance_of(fit)).posterior
 
