@@ -76,6 +76,17 @@ def test_the_table_of_a_ring_by_fft(cells, range_rad, monkeypatch):
         assert_close(table[point], over_half_slots(tables, bs_row, rows[point].clip(max=[9, 9, 1, *[9] * 5])), 2e-4)
 
 
+@pytest.mark.parametrize(("arc_rad", "range_rad"), [(0.3, (-np.pi, np.pi)), (6.0, (-0.7, -0.7)), (6.0, (-0.7, -0.699))])
+def test_a_short_arc_or_a_narrow_range_gets_a_true_table_too(arc_rad, range_rad, monkeypatch):
+    monkeypatch.setattr(grids, "_KEPT_BYTES", 2**14)
+    cells = np.linspace(0, arc_rad, 24)
+    positions = 20 * np.c_[np.cos(cells), np.sin(cells), 0 * cells]
+    trial = draw_trial(0, link={"ris_positions_wavelengths": positions})
+    test_the_table_of_departures_and_its_power(
+        problem_of(trial, max_elevation_rad=0.9, ris_aod_range_rad=range_rad).tables
+    )
+
+
 @pytest.mark.parametrize("cells", [61, 64])
 def test_wave_power_and_the_arrival_behind_it(cells):
     tables = problem_of(draw_trial(0, link=ODD_LINK | {"ris_cells": cells})).tables

@@ -115,9 +115,10 @@ terminal_directions = lru_cache(maxsize=8)(Directions)
 def ris_directions(
     manifold: Manifold, axes: tuple[Axis, Axis, Axis], frequency_ratio: float, step_rad: float
 ) -> Directions | RingDirections:
-    """Plain sums while the elements' phasors can be kept."""
+    """Plain sums while the elements' phasors can be kept, and for a narrow range: an FFT gives the whole circle."""
     is_large = math.prod(axis.size for axis in axes) * len(manifold.array) * np.complex64().nbytes > _KEPT_BYTES
-    kind = RingDirections if manifold.is_ring and is_large else Directions
+    is_wide = axes[0].step * axes[0].size > math.tau / 8
+    kind = RingDirections if manifold.is_ring and is_large and is_wide else Directions
     return kind(manifold, axes, frequency_ratio, step_rad)
 
 

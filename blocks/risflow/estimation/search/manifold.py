@@ -26,11 +26,13 @@ class Manifold:
         places = np.array([ground.real, ground.imag * (not self.sees_cosine), z, x * x + y * y + z * z])
         padded = np.pad(places, ((0, 0), (0, -len(array) % LANES)))
         self.geometry = Geometry(padded, array.wavelength_m, self.sees_cosine, self.is_level)
-        radii = np.hypot(x, y)
-        self.is_ring = bool(self.is_level and not self.sees_cosine and np.ptp(radii) < NEAR_RAD / math.tau)
-        """Whether the elements lie on one level circle about the origin, as nearly as a table needs."""
         widest = max(float(np.linalg.eigvalsh(np.cov(places[:2], bias=True))[-1]), 0.0)
         self.azimuth_aperture, self._height_aperture = math.tau * math.sqrt(widest), math.tau * float(np.std(z))
+        radii = np.hypot(x, y)
+        is_round = self.is_level and not self.sees_cosine and np.ptp(radii) < NEAR_RAD / math.tau
+        self.is_ring = bool(is_round and self.azimuth_aperture > math.tau * radii.max() / 2)
+        """Whether the elements lie on one level circle about the origin, as nearly as a table needs, and on so much of
+        it that their grid of azimuths samples each one's phasor finely enough."""
         self.off_centre = math.tau * float(np.linalg.norm(places[:3].mean(axis=1)))
         """What a unit of an angle turns the whole response by, at most."""
         bends = array.leads(np.linspace(0, np.pi, 8, endpoint=False)).by_curvature
