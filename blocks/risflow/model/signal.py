@@ -37,8 +37,11 @@ class Cascades(NamedTuple):
 
     def responses(self, link: LinkSetup, frequency_ratios: np.ndarray) -> list[np.ndarray]:
         """Those of the BS, the vehicle and the RIS, of unit norm, (ratios, cascades, elements)."""
-        leads = {link.bs_array: self.at_bs.value, link.ms_array: self.at_vehicle.value, link.ris_array: self.ris_leads}
-        return [phasors(array, each, frequency_ratios) for array, each in leads.items()]
+        return [
+            phasors(link.bs_array, self.at_bs.value, frequency_ratios),
+            phasors(link.ms_array, self.at_vehicle.value, frequency_ratios),
+            phasors(link.ris_array, self.ris_leads, frequency_ratios),
+        ]
 
 
 def cascades(link: LinkSetup, paths: Paths, effects: Effects | None = None) -> Cascades:
