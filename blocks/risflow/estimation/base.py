@@ -1,16 +1,16 @@
 """The interface of every estimator, and what they all do around their fit."""
 
 import time
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risflow.errors import InputError, hushed, warn
+from risflow.errors import InputError, hushed
 from risflow.estimation import answers
-from risflow.estimation.diagnose import conjugate_hints, hints_for, may_be_conjugate, response_hints
+from risflow.estimation.diagnose import Adviser
 from risflow.estimation.findings import Findings, Result, no_findings
 from risflow.estimation.holes import missing_samples
 from risflow.estimation.measurement import Measurement, compressed, holds_still
@@ -48,8 +48,6 @@ class Estimator:
     _last: Result | None = None
     _last_measurement: Measurement | None = None  # if the last tensor was fitted in fewer patterns
     _last_channel: Channel | None = None
-    _hinted: LinkSetup | None = None  # the link of the last tensor that was examined for hints
-    _named: frozenset[str] = frozenset()  # the parts of the receiver's response that a warning has named
     _wide: "Estimator | None" = None  # this method with the whole for each unset range
     _stays_wide = False
     _even: "tuple[Raster, Estimator] | None" = None  # this method on the raster under uneven frequencies
@@ -217,27 +215,19 @@ class Estimator:
             record.channel_error_db = self.last_channel().expected_error_db or None  # 0 dB promises nothing
         if result.left is None:
             return record
-        for part, hint in response_hints(result.response, link).items():
-            if part not in self._named:
-                self._named |= {part}
-                warn(hint)
-        # A stream on one link keeps its fault, and the hint is not free.
-        if (
-            before is None
-            or before.record.reason != record.reason
-            or (result.was_searched and link is not self._hinted)
-        ):
-            self._hinted = link
-            hints = hints_for(result, link, self.settings)
-            if _is_built_in(self) and may_be_conjugate(record, link):
-                other = type(self)(self.settings)._on_even_pilots(np.conj(y), link, time_s, missing)
-                hints = conjugate_hints(record, other.record) or hints
-            for hint in hints:
-                warn(hint)
+
+        def of_conjugate() -> Estimate:
+            return type(self)(self.settings)._on_even_pilots(np.conj(y), link, time_s, missing).record
+
+        self._adviser.advise(result, before, link, self.settings, of_conjugate if _is_built_in(self) else None)
         if result.left.total:  # between its searches a tracker leaves much the same
             held_db = None if result.was_searched or before is None else before.record.channel_error_db
             record.channel_error_db = self.last_channel().expected_error_db if held_db is None else held_db
         return record
+
+    @cached_property
+    def _adviser(self) -> Adviser:
+        return Adviser()
 
     def _on_even_pilots(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Result:
         """The link's own, or a raster under its uneven frequencies."""

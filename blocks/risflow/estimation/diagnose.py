@@ -1,7 +1,10 @@
 """From what a fit leaves to what its user can change, for every method."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from risflow.errors import warn
 from risflow.estimation.findings import Findings, Result, Unexplained
 from risflow.estimation.holes import AXES
 from risflow.estimation.priors import COARSE_SHARE, LEFT_SHARE, ROUGH_SHARE, SIGMAS
@@ -19,13 +22,43 @@ _CAUSES = {
     "hermitian_combiner=true takes that convention",
     "pattern": "the RIS's patterns (half slots): check the survey, the order of Xi's rows and columns and the cells' "
     "positions, or calibrate",
-    "pilot": "the pilots (subcarriers): they must be in order of rising frequency, not in the FFT's",
+    "pilot": "the pilots (subcarriers): check that they are in order of rising frequency, not in the FFT's",
     "slot": "the slots: check their order and timing",
 }
 PAPERS_MODEL = "the paper's model fits badly; for a real link try the physical one, with the setting physical=1"
 
 
-def hints_for(result: Result, link: LinkSetup, settings: EstimatorSettings) -> list[str]:
+class Adviser:
+    """Warns of each fault of a stream of results once."""
+
+    def __init__(self) -> None:
+        self._examined: LinkSetup | None = None
+        self._named_parts: set[str] = set()  # of the receiver's response
+
+    def advise(
+        self,
+        result: Result,
+        before: Result | None,
+        link: LinkSetup,
+        settings: EstimatorSettings,
+        of_conjugate: Callable[[], Estimate] | None,
+    ) -> None:
+        """`of_conjugate` estimates the conjugate of the tensor."""
+        for part, hint in _response_hints(result.response, link).items():
+            if part not in self._named_parts:
+                self._named_parts.add(part)
+                warn(hint)
+        # A stream on one link keeps its fault, and the hint is not free.
+        is_new = before is None or before.record.reason != result.record.reason
+        if is_new or (result.was_searched and link is not self._examined):
+            self._examined, hints = link, _hints_for(result, link, settings)
+            if of_conjugate and _may_be_conjugate(result.record, link):
+                hints = _conjugate_hints(result.record, of_conjugate()) or hints
+            for hint in hints:
+                warn(hint)
+
+
+def _hints_for(result: Result, link: LinkSetup, settings: EstimatorSettings) -> list[str]:
     """None if nothing is wrong, or nothing can be done, as about diffuse scattering."""
     reason, left = result.record.reason, result.left or Unexplained()
     model = [PAPERS_MODEL] * (not link.physical and (reason == "misfit" or left.total > ROUGH_SHARE))
@@ -50,7 +83,7 @@ def hints_for(result: Result, link: LinkSetup, settings: EstimatorSettings) -> l
     return [f"the paths do not fit along {_CAUSES[axis]}", *model] if axis else model
 
 
-def response_hints(response: Response, link: LinkSetup) -> dict[str, str]:
+def _response_hints(response: Response, link: LinkSetup) -> dict[str, str]:
     """One for each of its parts, by the part's name."""
     parts, (band, levels), hints = response.parts, response, {}
     fixed = "It is set aside, and `risflow calibrate` can learn it"
@@ -72,13 +105,13 @@ def response_hints(response: Response, link: LinkSetup) -> dict[str, str]:
     return hints
 
 
-def may_be_conjugate(record: Estimate, link: LinkSetup) -> bool:
+def _may_be_conjugate(record: Estimate, link: LinkSetup) -> bool:
     """Whether a sweep's strongest path seems to come before it is sent, as with the physicists' sign of time."""
     is_sweep = link.physical and link.symbols * link.slots == 1 and link.pilots > 1
     return bool(is_sweep and record.paths and (record.paths[0].delay_s or 0.0) / link.delay_limit_s % 1 > 0.5)
 
 
-def conjugate_hints(record: Estimate, conjugate: Estimate) -> list[str]:
+def _conjugate_hints(record: Estimate, conjugate: Estimate) -> list[str]:
     """The records are those of a tensor and of its conjugate, whose waves are curved the other way."""
     gain_db = (record.expected_error_db or 0.0) - (conjugate.expected_error_db or 0.0)
     return [

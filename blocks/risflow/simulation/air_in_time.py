@@ -82,7 +82,7 @@ class AirInTime:
         origins = np.rint(exact).astype(np.int64)
         arrivals = self._taken(first + framing.starts + rows[:, packed.DELAY, None] * timeline.rate_hz)
         rays, order = air.band_rays(rows), (np.arange(size) + size // 2 - 1) % size
-        sent, combined, reflected = (each.take(order, axis=3) for each in rays[:3])
+        sent, combined, reflected = (each.take(order, axis=3) for each in (rays.sent, rays.combined, rays.reflected))
         phases, steps = self._turning(rows[:, packed.DOPPLER], subframe)
         echoes = Echoes(
             turns=(timeline.bins(order + 1) / size).astype(np.float32),
