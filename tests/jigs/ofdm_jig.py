@@ -6,12 +6,12 @@ import risflow as rf
 from risflow.frame_assembler import FrameAssembler
 from risflow.model import packed
 from risflow.model.metrics import to_db
-from risflow.model.relative import aligned_rows
 from risflow.model.timeline import Timeline
 from risflow.ofdm.demodulator import Demodulator
 from risflow.ofdm.modulator import Modulator
 from risflow.ofdm.radio_channel import RadioChannel
 from risflow.ofdm.synchroniser import Synchroniser
+from risflow.sinks.relative import aligned_rows
 from risflow.source import NomaSource
 from risflow.tensor_buffer import TensorBuffer
 

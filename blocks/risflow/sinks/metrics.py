@@ -21,10 +21,10 @@ from risflow.model.link import LinkSetup
 from risflow.model.link_settings import LinkSettings
 from risflow.model.metrics import measuring_nodes, to_db
 from risflow.model.record import Estimate
-from risflow.model.relative import aligned_rows
 from risflow.runtime import Block, Join, Port
 from risflow.simulation.air import places_of
 from risflow.sinks.median import Median
+from risflow.sinks.relative import aligned_rows
 from risflow.sinks.rich_score import sampled_nmse
 from risflow.sinks.window import window_truth
 

@@ -54,7 +54,8 @@ def shows_phases(model: np.ndarray, y: np.ndarray, noise: float, excess: float) 
 
 def turned_back(y: np.ndarray, phases_rad: np.ndarray) -> np.ndarray:
     """A tensor (N_b, N_s, N_st, K, M) without these phases of its symbols."""
-    return y * np.exp(-1j * phases_rad).astype(np.complex64)[:, None, :, None, :]
+    turns = np.tile(np.exp(-1j * phases_rad).astype(np.complex64), y.shape[3])  # long rows multiply faster
+    return (y.reshape(*y.shape[:3], -1) * turns[:, None]).reshape(y.shape)
 
 
 def fitted_phases(model: np.ndarray, y: np.ndarray, before_rad: np.ndarray, noise: float) -> tuple[np.ndarray, float]:

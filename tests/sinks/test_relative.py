@@ -5,7 +5,7 @@ import pytest
 
 from risflow import LinkSettings, Scenario, cascade_nmse
 from risflow.model.packed import pack, unpack
-from risflow.model.relative import aligned_rows
+from risflow.sinks.relative import aligned_rows
 
 
 def test_only_what_all_paths_have_in_common_is_set_right():

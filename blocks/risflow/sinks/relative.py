@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from risflow.kernels.path_responses import cascade_leads, element_phasors, products
 from risflow.model import packed
 from risflow.model.link import LinkSetup
-from risflow.model.signal import cascades, delay_response, doppler_response
+from risflow.model.signal import delay_response, doppler_response
+from risflow.simulation.air import places_of
 
 _STEPS = 3
 
@@ -14,11 +16,11 @@ def aligned_rows(link: LinkSetup, true_rows: np.ndarray, rows: np.ndarray) -> np
     if not len(rows) or not len(true_rows):
         return rows
     count, subcarriers, times_s = len(true_rows), link.pilot_subcarriers, link.symbol_times().slots_s
-    ratio = link.frequency_ratios(subcarriers.mean())
-    both = [cascades(link, packed.unpack(each)).responses(link, ratio) for each in (true_rows, rows)]
+    ratio = float(link.frequency_ratios(subcarriers.mean()))
     overlaps = np.ones((count + len(rows), len(rows)), complex)
-    for waves in map(np.vstack, zip(*both, strict=True)):
-        overlaps *= waves.conj() @ waves[count:].T
+    for leads in cascade_leads(np.concatenate([true_rows, rows]), places_of(link)):
+        waves = element_phasors(leads, ratio)
+        overlaps *= products(waves[:, count:].copy(), waves, True).T
 
     def weights(each: np.ndarray) -> np.ndarray:
         over_slots = doppler_response(each[:, packed.DOPPLER], times_s).T * packed.gains_of(each)
