@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from risflow.errors import InputError, hushed
-from risflow.estimation import answers
+from risflow.estimation import answers, ranges
 from risflow.estimation.diagnose import Adviser
 from risflow.estimation.findings import Findings, Result, no_findings
 from risflow.estimation.holes import missing_samples
@@ -241,24 +241,20 @@ class Estimator:
         return raster.gathered(estimator._in_best_ranges(spread, raster.link, time_s, left_out), y, missing)
 
     def _in_best_ranges(self, y: np.ndarray, link: LinkSetup, time_s: float, missing: np.ndarray | None) -> Result:
-        """In the paper's ranges where they are unset, and in the whole if that at least halves the expected error. A
-        tracker stays there."""
+        """In the paper's ranges where they are unset, or in the whole. A tracker stays there."""
         narrow = None if self._stays_wide else self._result(y, link, time_s, missing)
-        if narrow is not None and not (narrow.may_lie_outside and self._widen(link, narrow)):
+        if narrow is not None and not self._widen(link, narrow):
             return narrow
         assert self._wide is not None
         wide = self._wide._result(y, link, time_s, missing)
-        if narrow is not None and 2 * _expected_error(wide.record) > min(_expected_error(narrow.record), 1):
+        if narrow is not None and ranges.keeps_narrow(narrow, wide):
             return narrow
         self._stays_wide = self.settings.track
         return wide
 
     def _widen(self, link: LinkSetup, narrow: Result) -> bool:
         """Whether there are wider ranges to try. A user's own method is run once, with its settings as they are."""
-        if not _is_built_in(self) or (settings := self.settings.widened(link)) is None:
-            return False
-        fits_at_bs = bool(narrow.record.paths) and narrow.left is not None and not narrow.left.at_bs
-        if fits_at_bs and self.settings.widened(link, at_bs=False) is None:
+        if not _is_built_in(self) or (settings := ranges.wider_settings(self.settings, link, narrow)) is None:
             return False
         if self._wide is None or self._wide.settings != settings:
             self._wide = type(self)(settings)
@@ -337,10 +333,6 @@ def _is_built_in(estimator: Estimator) -> bool:
 
 def _is_mostly_missing(missing: np.ndarray | None) -> bool:
     return missing is not None and bool(np.count_nonzero(missing) > MAX_MISSING_SHARE * missing.size)
-
-
-def _expected_error(record: Estimate) -> float:
-    return 1.0 if record.expected_error_db is None else 10 ** (record.expected_error_db / 10)
 
 
 def as_tensor(y: np.ndarray, link: LinkSetup) -> np.ndarray:
