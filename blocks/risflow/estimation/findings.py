@@ -82,3 +82,8 @@ class Result(NamedTuple):
         findings = self.findings
         assert findings is not None
         return self._replace(findings=lambda: findings()._replace(answer=channel), gives_channel=True)
+
+
+def expected_error(record: Estimate) -> float:
+    """As a share of the channel's power; all of it if the record promises nothing."""
+    return 10 ** ((record.expected_error_db or 0.0) / 10)

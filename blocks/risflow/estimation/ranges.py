@@ -1,6 +1,6 @@
 """When an estimate in the paper's ranges of angles gives way to one in the whole."""
 
-from risflow.estimation.findings import Result
+from risflow.estimation.findings import Result, expected_error
 from risflow.estimation.settings import EstimatorSettings
 from risflow.model.link import LinkSetup
 
@@ -17,9 +17,4 @@ def wider_settings(settings: EstimatorSettings, link: LinkSetup, narrow: Result)
 
 def keeps_narrow(narrow: Result, wide: Result) -> bool:
     """Wider ranges hold more false peaks, so they must at least halve the expected error."""
-    return 2 * _expected_error(wide) > min(_expected_error(narrow), 1)
-
-
-def _expected_error(result: Result) -> float:
-    error_db = result.record.expected_error_db
-    return 1.0 if error_db is None else 10 ** (error_db / 10)
+    return 2 * expected_error(wide.record) > min(expected_error(narrow.record), 1)

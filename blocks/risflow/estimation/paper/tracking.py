@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from risflow.estimation import report
-from risflow.estimation.findings import Findings, Result, Unexplained
+from risflow.estimation.findings import Findings, Result, Unexplained, expected_error
 from risflow.estimation.paper.extraction import Extractor
 from risflow.estimation.paper.factorising import FactorEstimator
 from risflow.estimation.paper.whitening import peak_of
@@ -116,7 +116,7 @@ class TrackingEstimator(FactorEstimator):
         if has_jumped or (self.settings.paths == "auto" and self.rank(white, link) != len(fit.paths)):
             return None
         result = self._weighed(y, link, None, fit.paths)
-        if result.record.status != "ok" or _error(result.record) > LEVEL_CHANGE * _error(check.record):
+        if result.record.status != "ok" or expected_error(result.record) > LEVEL_CHANGE * expected_error(check.record):
             return None
         return self._accept(result._replace(may_lie_outside=False, was_searched=False), fit, extractor)
 
@@ -137,7 +137,7 @@ class TrackingEstimator(FactorEstimator):
         """Whether the verdict stands for this fit too, and would be `ok` even with all that these tests let pass."""
         assert self._tables is not None
         allowed = fit.chance + (LEVEL_CHANGE - 1) * max(check.fit.excess, 0.0)
-        worst = LEVEL_CHANGE**2 * _error(check.record) + allowed / fit.signal
+        worst = LEVEL_CHANGE**2 * expected_error(check.record) + allowed / fit.signal
         before: dict[int | None, float] = {path.id: _size(path) for path in check.record.paths}
         changes = [_size(path) / before.get(owner, math.inf) for path, owner in zip(record.paths, owners, strict=True)]
         space = self._tables.space
@@ -181,10 +181,6 @@ class TrackingEstimator(FactorEstimator):
         for path, owner in zip(record.paths, owners, strict=True):
             path.id = next(self._new_ids) if owner is None else owner
         self._rows, self._ids = rows, [path.id for path in record.paths] or self._ids
-
-
-def _error(record: Estimate) -> float:
-    return 10 ** ((record.expected_error_db or 0.0) / 10)
 
 
 def _size(path: PathEstimate) -> float:
